@@ -1,0 +1,41 @@
+#!/usr/bin/env node
+import { Command, CommanderError } from 'commander';
+import { codeOf, messageOf, UsageError } from '../util/errors.ts';
+import { printable } from '../util/text.ts';
+
+interface Entry {
+  summary: string;
+  /** The module adds the command's flags, help and action. */
+  load(): Promise<{ define(command: Command): void }>;
+}
+
+const COMMANDS: Record<string, Entry> = {
+  // The gate
+  // Evidence
+  // This machine
+  // Trust
+};
+
+function exitStatus(error: unknown): number {
+  if (error instanceof CommanderError) return error.exitCode === 0 ? 0 : 2;
+  if (error instanceof UsageError) return 2;
+  return codeOf(error) === 'collateral-unavailable' ? 3 : 1;
+}
+
+async function run(args: string[]): Promise<void> {
+  const program = new Command('teegate').exitOverride().enablePositionalOptions();
+  for (const [name, { summary, load }] of Object.entries(COMMANDS)) {
+    const command = program.command(name).description(summary);
+    if (args.slice(0, 2).includes(name)) (await load()).define(command);
+  }
+  await program.parseAsync(args, { from: 'user' });
+}
+
+try {
+  await run(process.argv.slice(2));
+} catch (error) {
+  if (!(error instanceof CommanderError)) {
+    console.error(`teegate: ${messageOf(error).split('\n').map(printable).join('\n')}`);
+  }
+  process.exitCode = exitStatus(error);
+}

@@ -1,0 +1,36 @@
+import { createReadStream } from 'node:fs';
+import { codeOf, messageOf, UsageError } from '../util/errors.ts';
+import { decodeText } from '../util/text.ts';
+
+const REASONS: Record<string, string> = {
+  ENOENT: 'no such file',
+  EISDIR: 'it is a folder',
+  EACCES: 'permission denied',
+};
+
+/** A file is larger than the limit for its kind. */
+export class TooLargeError extends UsageError {}
+
+/** Reads a file, or standard input for `-`, and stops as soon as it passes `maxBytes`. */
+export async function readBytes(path: string, maxBytes: number): Promise<Buffer> {
+  const chunks: Buffer[] = [];
+  let size = 0;
+  try {
+    for await (const chunk of path === '-' ? process.stdin : createReadStream(path)) {
+      size += chunk.length;
+      if (size > maxBytes) break;
+      chunks.push(chunk);
+    }
+  } catch (cause) {
+    throw new UsageError(`cannot read ${path}: ${REASONS[codeOf(cause) ?? ''] ?? messageOf(cause)}`, { cause });
+  }
+  if (size > maxBytes) throw new TooLargeError(`${path} is larger than the limit of ${maxBytes} bytes`);
+  return Buffer.concat(chunks);
+}
+
+/** Reads a text file in UTF-8 or UTF-16. Every kind of line ending becomes `\n`. */
+export async function readText(path: string, maxBytes: number): Promise<string> {
+  const text = decodeText(await readBytes(path, maxBytes));
+  if (text === undefined) throw new UsageError(`${path} is not UTF-8 or UTF-16 text; save it as UTF-8`);
+  return text.replace(/\r*\n|\r/g, '\n');
+}

@@ -1,0 +1,187 @@
+/** The one outbound HTTP client: every request has a deadline and a size cap. */
+import { isIP, type LookupFunction } from 'node:net';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { type ConnectionOptions, checkServerIdentity, type PeerCertificate } from 'node:tls';
+import { Agent, type Dispatcher, EnvHttpProxyAgent } from 'undici';
+import { messageOf } from '../util/errors.ts';
+
+export interface FetchOptions {
+  method?: 'GET' | 'POST';
+  headers?: Record<string, string>;
+  body?: string | Uint8Array;
+  /** For the whole exchange, with redirects and retries. Default 10 s. */
+  timeoutMs?: number;
+  connectTimeoutMs?: number;
+  headersTimeoutMs?: number;
+  /** Default 1 MiB. */
+  maxBytes?: number;
+  /** Further tries after a network failure, a 429 or a 5xx, as far as the deadline allows. Default 0. */
+  retries?: number;
+  /** Default 0: a redirect is returned as it is. Only GET is redirected, and never from HTTPS to HTTP. */
+  maxRedirects?: number;
+  /** Sees the URL and each redirect's target before it is contacted, and throws to refuse it. */
+  checkUrl?: (url: URL) => void | Promise<void>;
+  /** Replaces the system's resolver: only the addresses that it returns are connected to. */
+  resolve?: (hostname: string) => Promise<string[]>;
+  tls?: Pick<ConnectionOptions, 'ca' | 'cert' | 'key' | 'minVersion'>;
+  socketPath?: string;
+  /** Honour `HTTP_PROXY`, `HTTPS_PROXY` and `NO_PROXY`. A proxy resolves names itself. */
+  allowProxy?: boolean;
+  signal?: AbortSignal;
+}
+
+export interface Reply {
+  status: number;
+  /** Lower-case names; repeated headers are joined with commas. */
+  headers: Record<string, string>;
+  body: Buffer;
+  /** The URLs that were redirected to, in order. */
+  redirects: string[];
+  /** The server's certificate, as DER. */
+  certificate: Buffer | undefined;
+}
+
+export class FetchError extends Error {
+  override readonly name: string = 'FetchError';
+  readonly code: 'timeout' | 'too-large' | 'redirect' | 'network';
+
+  constructor(code: FetchError['code'], url: URL, problem: string, cause?: unknown) {
+    // The query and credentials of a URL may be secret.
+    super(`${url.protocol}//${url.host}${url.pathname}: ${problem}`, { cause });
+    this.code = code;
+  }
+}
+
+const REDIRECTS = new Set([301, 302, 303, 307, 308]);
+
+/** A `Retry-After` value, in seconds or as a date, in milliseconds from now. */
+export function retryAfterMs(value: string | undefined): number | undefined {
+  if (!value) return undefined;
+  const wait = /^\d+$/.test(value) ? Number(value) * 1000 : Date.parse(value) - Date.now();
+  return Number.isNaN(wait) ? undefined : Math.max(0, wait);
+}
+
+/** Resolves to a reply of any status, or throws a `FetchError` (or whatever `checkUrl` throws). */
+export async function fetchBytes(target: string | URL, options: FetchOptions = {}): Promise<Reply> {
+  const { timeoutMs = 10_000, retries = 0 } = options;
+  const deadline = Date.now() + timeoutMs;
+  // A plain timer: on Node 20 a collected `AbortSignal.timeout` inside `AbortSignal.any` never fires.
+  const control = new AbortController();
+  const abort = (): void => control.abort();
+  const timer = setTimeout(abort, timeoutMs);
+  options.signal?.throwIfAborted();
+  options.signal?.addEventListener('abort', abort);
+  try {
+    for (let attempt = 0; ; attempt++) {
+      const outcome = await follow(new URL(target), options, control.signal).catch((error: unknown) => {
+        if (error instanceof FetchError && error.code === 'network') return error;
+        throw error;
+      });
+      const failed = outcome instanceof FetchError;
+      const transient = failed || outcome.status === 429 || outcome.status >= 500;
+      const wait = (failed ? undefined : retryAfterMs(outcome.headers['retry-after'])) ?? 200 * 2 ** attempt;
+      if (transient && attempt < retries && Date.now() + wait < deadline) {
+        await sleep(wait, undefined, { signal: options.signal });
+      } else if (failed) throw outcome;
+      else return outcome;
+    }
+  } finally {
+    clearTimeout(timer);
+    options.signal?.removeEventListener('abort', abort);
+  }
+}
+
+async function follow(first: URL, options: FetchOptions, signal: AbortSignal): Promise<Reply> {
+  const { maxRedirects = 0, method = 'GET' } = options;
+  const redirects: string[] = [];
+  for (let url = first; ; ) {
+    await options.checkUrl?.(url);
+    const headers = url.origin === first.origin ? options.headers : undefined;
+    const reply = await exchange(url, { ...options, headers }, signal);
+    const location = reply.headers.location;
+    if (!REDIRECTS.has(reply.status) || !location || maxRedirects === 0 || method !== 'GET') {
+      return { ...reply, redirects };
+    }
+    if (redirects.length === maxRedirects) throw new FetchError('redirect', first, `over ${maxRedirects} redirects`);
+    const next = URL.canParse(location, url.href) ? new URL(location, url) : undefined;
+    if (!next || (next.protocol !== 'https:' && next.protocol !== url.protocol)) {
+      throw new FetchError('redirect', url, 'redirected to something other than an HTTPS URL');
+    }
+    url = next;
+    redirects.push(url.href);
+  }
+}
+
+async function exchange(url: URL, options: FetchOptions, signal: AbortSignal): Promise<Omit<Reply, 'redirects'>> {
+  const { method = 'GET', headers, body, maxBytes = 2 ** 20, headersTimeoutMs } = options;
+  let certificate: Buffer | undefined;
+  const agent = makeAgent(options, (peer) => {
+    certificate = peer.raw;
+  });
+  // Destroying the agent also ends a connection attempt, which a request's own signal would wait for.
+  const destroy = (): Promise<void> => agent.destroy();
+  signal.addEventListener('abort', destroy);
+  try {
+    signal.throwIfAborted();
+    const path = url.pathname + url.search;
+    const reply = await agent.request({
+      origin: url.origin,
+      path,
+      method,
+      headers,
+      body,
+      headersTimeout: headersTimeoutMs,
+    });
+    const chunks: Buffer[] = [];
+    let size = 0;
+    for await (const chunk of reply.body) {
+      size += chunk.length;
+      if (size > maxBytes) throw new FetchError('too-large', url, `the reply is over the limit of ${maxBytes} bytes`);
+      chunks.push(chunk);
+    }
+    const fields = Object.entries(reply.headers).map(([name, value]) => [name, [value].flat().join(', ')]);
+    return { status: reply.statusCode, headers: Object.fromEntries(fields), body: Buffer.concat(chunks), certificate };
+  } catch (error) {
+    if (error instanceof FetchError) throw error;
+    options.signal?.throwIfAborted();
+    if (signal.aborted) throw new FetchError('timeout', url, 'no complete reply before the deadline');
+    throw new FetchError('network', url, messageOf(error), error);
+  } finally {
+    signal.removeEventListener('abort', destroy);
+    await destroy();
+  }
+}
+
+function makeAgent(options: FetchOptions, onCertificate: (peer: PeerCertificate) => void): Dispatcher {
+  const { resolve, socketPath, connectTimeoutMs = 10_000 } = options;
+  const connect = {
+    ...options.tls,
+    ...(resolve && { lookup: asLookup(resolve) }),
+    socketPath,
+    timeout: connectTimeoutMs,
+    // A resumed session shows no certificate and skips the identity check.
+    maxCachedSessions: 0,
+    checkServerIdentity(hostname: string, peer: PeerCertificate): Error | undefined {
+      onCertificate(peer);
+      return checkServerIdentity(hostname, peer);
+    },
+  };
+  return options.allowProxy && !socketPath
+    ? new EnvHttpProxyAgent({ connect, requestTls: connect })
+    : new Agent({ connect });
+}
+
+function asLookup(resolve: (hostname: string) => Promise<string[]>): LookupFunction {
+  return (hostname, { all }, done) => {
+    resolve(hostname).then(
+      (found) => {
+        const addresses = found.map((address) => ({ address, family: isIP(address) }));
+        const [first] = addresses;
+        if (!first) done(new Error(`${hostname} has no address`), '');
+        else if (all) done(null, addresses);
+        else done(null, first.address, first.family);
+      },
+      (error) => done(error, ''),
+    );
+  };
+}

@@ -1,0 +1,17 @@
+/** A mistake in flags, options or a file that the user wrote. Commands exit with status 2. */
+export class UsageError extends Error {
+  override readonly name: string = 'UsageError';
+  readonly code: string = 'usage';
+}
+
+/** The message of anything thrown, for logs and for wrapping in another error. */
+export function messageOf(error: unknown): string {
+  if (error instanceof AggregateError && !error.message) return error.errors.map(messageOf).join('; ');
+  return error instanceof Error ? error.message : String(error);
+}
+
+/** The `code` of anything thrown, such as `ENOENT`. */
+export function codeOf(error: unknown): string | undefined {
+  const code = (error as { code?: unknown } | null | undefined)?.code;
+  return typeof code === 'string' ? code : undefined;
+}

@@ -1,0 +1,30 @@
+import type { Check, VerifyResult } from './types.ts';
+
+export type ErrorCode =
+  | 'malformed'
+  | 'unsupported'
+  | 'bad-signature'
+  | 'untrusted-root'
+  | 'expired'
+  | 'revoked'
+  | 'tcb-rejected'
+  | 'debug-enabled'
+  | 'binding-mismatch'
+  | 'policy-violation'
+  | 'simulated'
+  | 'collateral-unavailable';
+
+/** Why evidence was refused. `collateral-unavailable` means undecided; every other code means rejected. */
+export class VerificationError extends Error {
+  override readonly name: string = 'VerificationError';
+  readonly code: ErrorCode;
+  /** The checks that ran, failures included. */
+  checks: Check[] = [];
+  /** What had been learned when verification stopped. It is for display, not for trust. */
+  partial?: Partial<VerifyResult>;
+
+  constructor(code: ErrorCode, message: string, options?: ErrorOptions) {
+    super(message, options);
+    this.code = code;
+  }
+}

@@ -1,0 +1,157 @@
+/** The verifier's inputs and results. */
+
+/** What signatures can prove. */
+export type Platform = 'snp' | 'tdx' | 'sgx' | 'az-snp' | 'az-tdx' | 'nitro' | 'nitro-tpm' | 'nitro-tpm-snp';
+
+/** What an envelope or a machine may call itself. The extra labels have no proof of their own. */
+export type PlatformLabel = Platform | 'gcp-snp' | 'gcp-tdx' | 'dstack';
+
+export type EvidenceKind = 'sevsnp' | 'tdx' | 'nitronsm' | 'nitrotpm' | 'az-snp' | 'az-tdx';
+
+/** One entry of an attestation document's `evidence`. */
+export interface EvidenceEntry {
+  kind: EvidenceKind;
+  /**
+   * Base64 of: an SNP report and its certificate table; a TDX quote; a Nitro COSE document;
+   * or, for Azure, attestation-rs's evidence object as JSON.
+   */
+  blob: string;
+  /** The blob's fields, for people to read. A verifier never trusts them. */
+  data?: Record<string, unknown>;
+  /** Base64 of the boot event log (CCEL). */
+  cc_eventlog?: string;
+  /** dstack's event log, as JSON text. */
+  event_log?: string;
+  vm_config?: string;
+  /** Base64 of an SVSM service manifest. */
+  manifest?: string;
+}
+
+/** Intel's collateral in dcap-qvl's JSON form: chains in PEM, CRLs and signatures in hex. */
+export interface IntelCollateral {
+  pck_crl_issuer_chain: string;
+  root_ca_crl: string;
+  pck_crl: string;
+  tcb_info_issuer_chain: string;
+  tcb_info: string;
+  tcb_info_signature: string;
+  qe_identity_issuer_chain: string;
+  qe_identity: string;
+  qe_identity_signature: string;
+}
+
+/** A document's `collateral` member. It is untrusted input like the rest. */
+export interface StapledCollateral {
+  /** Base64 DER certificates and CRLs. */
+  certs?: string[];
+  intel?: IntelCollateral;
+}
+
+export interface Check {
+  name: string;
+  status: 'passed' | 'failed' | 'skipped';
+  detail: string;
+}
+
+/** Who must have signed the golden measurements. */
+export interface EndorsementPolicy {
+  /** `owner/name` on GitHub, or a repository's URL. */
+  repository: string;
+  /** The workflow's path in the repository, such as `.github/workflows/release.yml`. */
+  workflow: string;
+}
+
+/** A policy as written in a file, a config or a program. */
+export interface Policy {
+  platforms?: string[];
+  measurements?: string[];
+  'tcb-status'?: string[];
+  'deny-advisories'?: string[];
+  /** A duration such as `5m`, or seconds. */
+  'max-age'?: string | number;
+  endorsements?: EndorsementPolicy;
+  validation_rules?: Record<string, unknown>;
+  metadata?: Record<string, unknown>;
+}
+
+/** What the caller knows of the TLS connection that the evidence arrived on. Each part given must be proven. */
+export interface Channel {
+  /** The server's certificate, as DER. */
+  certificate?: Uint8Array;
+  /** The nonce that was sent: in the batch's proof, or in `data.nonce`. */
+  nonce?: Uint8Array;
+  /** The connection's RFC 9266 exporter. */
+  exporter?: Uint8Array;
+  /** The caller's own certificate, as DER, which `data.tls.client` must name. */
+  clientCertificate?: Uint8Array;
+}
+
+export interface VerifyOptions {
+  /** Defaults to now. */
+  at?: Date;
+  /** Certificates and CRLs, PEM or DER. */
+  certs?: Uint8Array[];
+  collateral?: IntelCollateral;
+  policy?: Policy;
+  /** `revocation`, `tcb`. */
+  skip?: string[];
+  /** Replaces the built-in roots. */
+  trustRoots?: Uint8Array[];
+  eventLog?: Uint8Array;
+  /** Zero-padded before it is compared; on Azure, the TPM quote's nonce. */
+  reportData?: Uint8Array;
+  initData?: Uint8Array;
+  /** Defaults to 0. */
+  maxVmpl?: number;
+  allowDebug?: boolean;
+  allowSimulated?: boolean;
+  channel?: Channel;
+}
+
+export interface Claims {
+  launch_digest: string;
+  report_data: string;
+  signed_data: string;
+  init_data: string;
+  tcb: Record<string, unknown>;
+  platform_data: Record<string, unknown>;
+}
+
+export interface CertificateSummary {
+  subject: string;
+  issuer: string;
+  not_before: string;
+  not_after: string;
+  sha256: string;
+}
+
+/** The signed values of one piece of evidence that an endorsement can pin, all in hex. */
+export interface Measured {
+  kind: EvidenceKind | 'sgx';
+  launch_digest: string;
+  rtmrs?: string[];
+  pcrs?: Record<string, string>;
+}
+
+export interface VerifyResult {
+  verified: boolean;
+  signature_valid: boolean;
+  simulated: boolean;
+  platform: Platform;
+  /** The envelope's own label, where it says more than the signatures prove. */
+  claimed_platform?: PlatformLabel;
+  claims: Claims;
+  report_data_match: boolean | null;
+  init_data_match: boolean | null;
+  tcb_status: string | null;
+  advisory_ids: string[];
+  checks: Check[];
+  measured: Measured[];
+  /** Leaf first. */
+  chain: CertificateSummary[];
+  /** A document's `data`, which the evidence covers. */
+  data?: Record<string, unknown>;
+  /** The attested X25519 HPKE key, in hex. */
+  hpke_key?: string;
+  dependencies: VerifyResult[];
+}

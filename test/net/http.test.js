@@ -1,0 +1,64 @@
+import { createServer } from 'node:http';
+import { describe, expect, it } from 'vitest';
+import { fetchBytes, retryAfterMs } from '../../src/net/http.ts';
+import { freePort, listen } from '../support/servers.js';
+
+const serve = async (handler) => `http://127.0.0.1:${await listen(createServer(handler))}`;
+
+describe('fetchBytes', () => {
+  it('returns any status with its body', async () => {
+    const reply = await fetchBytes(await serve((_, res) => res.writeHead(404).end('gone')));
+    expect([reply.status, String(reply.body)]).toEqual([404, 'gone']);
+  });
+
+  it('stops at the size cap', async () => {
+    const url = await serve((_, res) => res.write(Buffer.alloc(101)));
+    await expect(fetchBytes(url, { maxBytes: 100 })).rejects.toMatchObject({ code: 'too-large' });
+  });
+
+  it('stops at the deadline when the body or the resolver stalls', async () => {
+    const url = await serve((_, res) => res.write('a'));
+    await expect(fetchBytes(url, { timeoutMs: 100 })).rejects.toMatchObject({ code: 'timeout' });
+    const stalled = fetchBytes('http://name.test', { timeoutMs: 100, resolve: () => new Promise(() => {}) });
+    await expect(stalled).rejects.toMatchObject({ code: 'timeout' });
+  });
+
+  it('retries a 503, but not past the deadline', async () => {
+    let calls = 0;
+    const url = await serve((req, res) =>
+      res.writeHead(++calls < 3 ? 503 : 200, { 'retry-after': req.url.slice(1) }).end(),
+    );
+    expect((await fetchBytes(`${url}/3600`, { retries: 5 })).status).toBe(503);
+    expect((await fetchBytes(`${url}/0`, { retries: 5 })).status).toBe(200);
+    expect(calls).toBe(3);
+  });
+
+  it('shows each redirect to checkUrl and keeps headers from other origins', async () => {
+    const other = await serve((req, res) => res.end(String(req.headers.authorization)));
+    const url = await serve((_, res) => res.writeHead(302, { location: `${other}/b` }).end());
+    const seen = [];
+    const checkUrl = ({ href }) => void seen.push(href);
+    const reply = await fetchBytes(url, { maxRedirects: 1, headers: { authorization: 'secret' }, checkUrl });
+    expect([String(reply.body), reply.redirects, seen]).toEqual([
+      'undefined',
+      [`${other}/b`],
+      [`${url}/`, `${other}/b`],
+    ]);
+  });
+
+  it('connects to the addresses that the resolver gives', async () => {
+    const { port } = new URL(await serve((req, res) => res.end(req.headers.host)));
+    const reply = await fetchBytes(`http://name.test:${port}`, { resolve: async () => ['127.0.0.1'] });
+    expect(String(reply.body)).toBe(`name.test:${port}`);
+  });
+
+  it('keeps the query out of errors', async () => {
+    const error = await fetchBytes(`http://127.0.0.1:${await freePort()}/a?token=secret`).catch((thrown) => thrown);
+    expect(error.code).toBe('network');
+    expect(error.message).not.toContain('secret');
+  });
+});
+
+it('reads Retry-After', () => {
+  expect(['2', 'Thu, 01 Jan 1970 00:00:00 GMT', 'soon'].map(retryAfterMs)).toEqual([2000, 0, undefined]);
+});

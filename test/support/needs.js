@@ -1,0 +1,28 @@
+import { existsSync } from 'node:fs';
+import { delimiter, join } from 'node:path';
+import { fileURLToPath } from 'node:url';
+import { describe, it } from 'vitest';
+
+export const ROOT = fileURLToPath(new URL('../..', import.meta.url));
+
+/** Evidence from real hardware, kept beside the checkout. */
+export const FIXTURES = join(ROOT, '../shared/fixtures');
+
+export function which(program) {
+  const folders = [...process.env.PATH.split(delimiter), '/usr/sbin', '/sbin'];
+  return folders.map((folder) => join(folder, program)).find((path) => existsSync(path));
+}
+
+/**
+ * A `describe` for tests that need programs (by name) or files (by absolute path).
+ * Without them it skips visibly, or fails when `CI` is set.
+ */
+export function describeWith(needs, title, body) {
+  const missing = needs.filter((need) => (need.startsWith('/') ? !existsSync(need) : !which(need)));
+  if (missing.length === 0) return describe(title, body);
+  const reason = `${title} (needs ${missing.join(', ')})`;
+  if (!process.env.CI) return it.skip(reason);
+  return it(reason, () => {
+    throw new Error(`missing in CI: ${missing.join(', ')}`);
+  });
+}
