@@ -1,3 +1,4 @@
+import type { Log } from '../util/log.ts';
 import type { EvidenceEntry, PlatformLabel, StapledCollateral, VerifyResult } from '../verify/types.ts';
 
 /** Evidence that the device has made and that has been checked against the report data asked for. */
@@ -23,4 +24,43 @@ export interface Device {
 /** The queue is full: try again shortly. */
 export class DeviceBusyError extends Error {
   override readonly name: string = 'DeviceBusyError';
+}
+
+/** Where the machine's devices and services are, and what to ask of them. */
+export interface MachineOptions {
+  /** SNP: the privilege level to ask for. Defaults to the most privileged that the guest may use. */
+  vmpl?: number;
+  /** SNP: ask the SVSM for a service report. By default it covers all services. */
+  svsm?: { serviceGuid?: string; manifestVersion?: number };
+  /** A prefix for `/sys`, `/dev`, `/run` and `/var/run`: for containers that mount them elsewhere, and for tests. */
+  root?: string;
+  /** The base URL of Azure's instance metadata service. */
+  metadataUrl?: string;
+  /** TDX without configfs-tsm: the quote service, as `vsock:CID:PORT` (default `vsock:2:4050`) or a socket's path. */
+  quoteService?: string;
+}
+
+export interface DeviceOptions extends MachineOptions {
+  platform?: PlatformLabel | 'auto';
+  simulate?: 'snp' | 'tdx';
+  simulatedDelayMs?: number;
+  /** Defaults to 5, or 100 when simulated. */
+  reportsPerSecond?: number;
+  /** The longest wait in the queue, and then for the device. Defaults to 35 s. */
+  timeoutMs?: number;
+  /** Defaults to 128. */
+  maxQueue?: number;
+  /** `false` never contacts AMD or Intel. `refreshMs` defaults to 12 hours. */
+  collateral?:
+    | false
+    | { kdsUrl?: string; pcsUrl?: string; cacheDir?: string; allowProxy?: boolean; refreshMs?: number };
+  log?: Log;
+}
+
+/** One platform's way to unchecked evidence. Calls never overlap. */
+export interface Attester {
+  /** Binds 64 bytes. */
+  collect(reportData: Uint8Array): Promise<EvidenceEntry[]>;
+  /** A simulator's own; hardware's comes from its vendor. */
+  collateral?: StapledCollateral;
 }
