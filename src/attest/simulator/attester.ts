@@ -1,10 +1,10 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Attester } from '../types.ts';
+import { simulateTdx } from './intel.ts';
 import { simulateSnp } from './snp.ts';
 
 export async function openSimulator(platform: 'snp' | 'tdx', delayMs = 0): Promise<Attester> {
-  if (platform !== 'snp') throw new Error(`cannot simulate ${platform}`);
-  const simulator = await simulateSnp();
+  const simulator = await (platform === 'snp' ? simulateSnp() : simulateTdx({ eventLog: 'ccel' }));
   return {
     collateral: simulator.collateral,
     async collect(reportData) {

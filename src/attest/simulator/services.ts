@@ -1,0 +1,105 @@
+/** Stand-ins for AMD's KDS and Intel's PCS or a PCCS, on loopback. */
+import { once } from 'node:events';
+import { createServer } from 'node:http';
+import type { AddressInfo } from 'node:net';
+import { toPem } from '../../pki/certificate.ts';
+import { toHex } from '../../util/bytes.ts';
+import type { IntelCollateral } from '../../verify/types.ts';
+import type { SnpSimulator } from './snp.ts';
+
+export interface Answer {
+  /** Defaults to 200. */
+  status?: number;
+  headers?: Record<string, string>;
+  body?: string | Uint8Array;
+}
+
+export interface StandInService {
+  /** The base URL. */
+  url: string;
+  /** The path and query of each request so far. */
+  requests: string[];
+  /** Set it to answer in the service's place, as in an outage. Returning `undefined` lets the service answer. */
+  intercept?: (url: URL) => Answer | undefined | Promise<Answer | undefined>;
+  close(): Promise<void>;
+}
+
+const SPL_PARAMETERS = { bootloader: 'blSPL', tee: 'teeSPL', snp: 'snpSPL', microcode: 'ucodeSPL', fmc: 'fmcSPL' };
+
+async function serve(answers: (url: URL) => (Answer | undefined)[]): Promise<StandInService> {
+  const server = createServer(async (request, response) => {
+    service.requests.push(request.url ?? '');
+    const url = new URL(service.url + request.url);
+    const answer = (await service.intercept?.(url)) ?? answers(url).find(Boolean) ?? { status: 404 };
+    response.writeHead(answer.status ?? 200, answer.headers).end(answer.body);
+  });
+  await once(server.listen(0, '127.0.0.1'), 'listening');
+  const service: StandInService = {
+    url: `http://127.0.0.1:${(server.address() as AddressInfo).port}`,
+    requests: [],
+    async close() {
+      server.close().closeAllConnections();
+      await once(server, 'close');
+    },
+  };
+  return service;
+}
+
+/**
+ * Serves the chips' VCEKs, chains and CRLs. The list is read at each request, so a test can change it.
+ * @example
+ * const kds = await startKds([snp]);
+ * const source = createCollateralSource({ kdsUrl: kds.url });
+ */
+export function startKds(chips: SnpSimulator[]): Promise<StandInService> {
+  return serve(({ pathname, searchParams }) =>
+    chips.map((chip) => {
+      const base = `/${chip.signer}/v1/${chip.product}/`;
+      if (pathname === `${base}cert_chain`) return { body: toPem(chip.ask) + toPem(chip.root) };
+      if (pathname === `${base}crl`) return { body: chip.crl };
+      const sameTcb = Object.entries(SPL_PARAMETERS).every(
+        ([part, name]) => Number(searchParams.get(name)) === (chip.tcb[part as keyof typeof SPL_PARAMETERS] ?? 0),
+      );
+      const sameChip = chip.signer === 'vcek' && pathname.toLowerCase() === (base + toHex(chip.chipId)).toLowerCase();
+      return sameChip && sameTcb ? { body: chip.leaf } : undefined;
+    }),
+  );
+}
+
+/**
+ * Serves collateral, simulated or real, as Intel's PCS does or, with `pccs`, as a caching service does.
+ * The list is read at each request.
+ * @example
+ * const pcs = await startPcs([tdx.collateral.intel]);
+ */
+export function startPcs(sets: IntelCollateral[], { pccs = false } = {}): Promise<StandInService> {
+  return serve((url) => sets.map((collateral) => pcsAnswer(collateral, url, pccs)));
+}
+
+function pcsAnswer(collateral: IntelCollateral, { pathname, searchParams }: URL, pccs: boolean): Answer | undefined {
+  const { id, fmspc } = JSON.parse(collateral.tcb_info) as { id: string; fmspc: string };
+  const own = `/${id.toLowerCase()}/certification/v4`;
+  const sgx = '/sgx/certification/v4';
+  const signed = (member: string, part: 'tcb_info' | 'qe_identity', header: string): Answer => ({
+    headers: { [header]: encodeURIComponent(collateral[`${part}_issuer_chain`]) },
+    body: `{"${member}":${collateral[part]},"signature":"${collateral[`${part}_signature`]}"}`,
+  });
+  if (pathname === `${own}/tcb` && searchParams.get('fmspc')?.toUpperCase() === fmspc.toUpperCase()) {
+    return signed('tcbInfo', 'tcb_info', `${pccs ? 'SGX-' : ''}TCB-Info-Issuer-Chain`);
+  }
+  if (pathname === `${own}/qe/identity`) {
+    return signed('enclaveIdentity', 'qe_identity', 'SGX-Enclave-Identity-Issuer-Chain');
+  }
+  const crl = Buffer.from(collateral.pck_crl, 'hex');
+  if (
+    pathname === `${sgx}/pckcrl` &&
+    searchParams.get('ca') === (crl.includes('Platform CA') ? 'platform' : 'processor')
+  ) {
+    return {
+      headers: { 'SGX-PCK-CRL-Issuer-Chain': encodeURIComponent(collateral.pck_crl_issuer_chain) },
+      body: searchParams.get('encoding') === 'der' ? crl : pccs ? collateral.pck_crl : toPem(crl, 'X509 CRL'),
+    };
+  }
+  if (pccs) return pathname === `${sgx}/rootcacrl` ? { body: collateral.root_ca_crl } : undefined;
+  return pathname === '/IntelSGXRootCA.der' ? { body: Buffer.from(collateral.root_ca_crl, 'hex') } : undefined;
+}
