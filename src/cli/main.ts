@@ -14,6 +14,10 @@ const COMMANDS: Record<string, Entry> = {
   // Evidence
   // This machine
   // Trust
+  endorsement: {
+    summary: 'Write golden values, or check a Sigstore signature',
+    load: () => import('./endorsement.ts'),
+  },
 };
 
 function exitStatus(error: unknown): number {

@@ -1,0 +1,40 @@
+/** The two files that attestation-server's images carry. */
+import { readBytes } from '../../disk/read.ts';
+import { messageOf, UsageError } from '../../util/errors.ts';
+import { nearest } from '../../util/text.ts';
+import { isRecord, parseJsonFile } from '../json.ts';
+import { BUILD_FIELDS } from '../sigstore/signer.ts';
+import { parseUrls } from './hosts.ts';
+
+/** In attestation-server's order. The last has no counterpart in Fulcio's certificates. */
+const FIELDS = [...BUILD_FIELDS, 'DeploymentEnvironment'] as const;
+const MAX_FILE_BYTES = 64 * 1024;
+
+export type BuildInfo = Partial<Record<(typeof FIELDS)[number], string>>;
+
+async function readJson(path: string): Promise<unknown> {
+  return parseJsonFile(await readBytes(path, MAX_FILE_BYTES), (problem) => new UsageError(`${path}: ${problem}`));
+}
+
+/** Reads `build-info.json`. Empty fields are left out. */
+export async function readBuildInfo(path: string): Promise<BuildInfo> {
+  const info = await readJson(path);
+  if (!isRecord(info)) throw new UsageError(`${path}: expected a JSON object of build fields`);
+  for (const [key, value] of Object.entries(info)) {
+    if (!FIELDS.some((field) => field === key)) {
+      throw new UsageError(`${path}: unknown field "${key}"; did you mean ${nearest(key, FIELDS)}?`);
+    }
+    if (typeof value !== 'string' && value !== null) throw new UsageError(`${path}: ${key} must be a quoted string`);
+  }
+  return Object.fromEntries(FIELDS.filter((field) => info[field]).map((field) => [field, info[field]]));
+}
+
+/** Reads `endorsements.json`, a JSON array of HTTPS URLs. */
+export async function readEndorsementUrls(path: string): Promise<string[]> {
+  const list = await readJson(path);
+  try {
+    return parseUrls(list).map((url) => url.href);
+  } catch (cause) {
+    throw new UsageError(`${path}: ${messageOf(cause)}`, { cause });
+  }
+}

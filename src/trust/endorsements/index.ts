@@ -1,0 +1,95 @@
+/** Holds a machine's measurements against golden values that its build published and signed. */
+import { messageOf, UsageError } from '../../util/errors.ts';
+import { type Log, silentLog } from '../../util/log.ts';
+import { VerificationError } from '../../verify/errors.ts';
+import type { Check, EndorsementPolicy, VerifyResult } from '../../verify/types.ts';
+import { checkBuildInfo, checkWorkflow } from '../sigstore/signer.ts';
+import { matchEndorsement, type Shown } from './document.ts';
+import { parseUrls } from './hosts.ts';
+import { createStore, type Endorsement, type EndorsementOptions, type SigstoreOptions } from './store.ts';
+
+export { type BuildInfo, readBuildInfo, readEndorsementUrls } from './files.ts';
+export type { EndorsementOptions, SigstoreOptions };
+
+export interface OwnClaims extends Shown {
+  urls: string[];
+  buildInfo?: unknown;
+}
+
+/** A document and its Sigstore bundle, used in place of the URLs that a peer names. */
+export interface SuppliedEndorsement {
+  document: Uint8Array;
+  bundle: Uint8Array;
+}
+
+/** Both methods resolve to the checks made, or throw a `VerificationError`. */
+export interface Endorsements {
+  /** Without URLs there is nothing to check. A cache hit does no I/O and no public-key work. */
+  checkOwn(own: OwnClaims): Promise<Check[]>;
+  /** `signer` says who must have signed. Without it, the signer need only agree with the peer's own claims. */
+  checkPeer(result: VerifyResult, signer?: EndorsementPolicy, supplied?: SuppliedEndorsement): Promise<Check[]>;
+}
+
+const NONE: Check = { name: 'endorsement', status: 'skipped', detail: 'no endorsement is named' };
+
+function signerOverrideOf({ signerUri, signerUriRegex }: SigstoreOptions, log: Log): string | RegExp | undefined {
+  if (signerUri && signerUriRegex) log.warn({}, 'both a signer URI and a pattern are set; only the URI is used');
+  if (signerUri || !signerUriRegex) return signerUri;
+  try {
+    return new RegExp(`^(?:${new RegExp(signerUriRegex).source})$`);
+  } catch (cause) {
+    throw new UsageError(`the signer's URI pattern is invalid: ${messageOf(cause)}`, { cause });
+  }
+}
+
+/** Throws a `UsageError` for bad options. Nothing is fetched until the first check. */
+export function createEndorsements(options: EndorsementOptions = {}): Endorsements {
+  const { sigstore = {}, log = silentLog } = options;
+  const store = createStore(options);
+  const signerOverride = signerOverrideOf(sigstore || {}, log);
+
+  function judge(
+    { golden, signer }: Endorsement,
+    shown: Shown,
+    buildInfo: unknown,
+    policy?: EndorsementPolicy,
+  ): Check[] {
+    if (signer && policy) checkWorkflow(signer, policy);
+    if (signer) checkBuildInfo(signer, buildInfo, { signerOverride, statedOnly: policy !== undefined });
+    const sections = matchEndorsement(golden, shown);
+    return [
+      signer
+        ? {
+            name: 'endorsement-signature',
+            status: 'passed',
+            detail: `signed in a run of ${signer.build.BuildConfigURI}`,
+          }
+        : { name: 'endorsement-signature', status: 'skipped', detail: 'Sigstore is turned off' },
+      { name: 'endorsement', status: 'passed', detail: `${sections.join(' and ')} values are the endorsed ones` },
+    ];
+  }
+
+  return {
+    async checkOwn(own) {
+      if (own.urls.length === 0) return [NONE];
+      return judge(await store.load(parseUrls(own.urls), 'own'), own, own.buildInfo);
+    },
+
+    async checkPeer({ data = {}, measured, simulated }, signer, supplied) {
+      if (signer && !sigstore) {
+        throw new VerificationError('policy-violation', 'the policy names a signer, but Sigstore is turned off');
+      }
+      const urls = supplied ? [] : parseUrls(data.endorsements ?? []);
+      if (!supplied && urls.length === 0) {
+        if (!signer && (simulated || !sigstore)) return [NONE];
+        throw new VerificationError('policy-violation', 'an endorsement is required, but the evidence names none');
+      }
+      const endorsement = await (supplied ? store.open(supplied.document, supplied.bundle) : store.load(urls, 'peer'));
+      const checks = judge(endorsement, { measured, tpm: data.tpm }, data.build_info, signer);
+      const identity: Check = signer
+        ? { name: 'endorsement-signer', status: 'passed', detail: `${signer.workflow} in ${signer.repository}` }
+        : { name: 'endorsement-signer', status: 'skipped', detail: 'no policy names a repository and workflow' };
+      return [...checks, identity];
+    },
+  };
+}
