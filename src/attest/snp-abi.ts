@@ -72,16 +72,26 @@ export function writeCertificateTable(entries: TableEntries): Buffer {
   return Buffer.concat([...index, Buffer.alloc(ENTRY_SIZE), ...present.map(([, body]) => body)]);
 }
 
+function* tableIndex(table: Buffer): Generator<{ guid: Buffer; start: number; end: number }> {
+  for (let at = 0; at + ENTRY_SIZE <= table.length; at += ENTRY_SIZE) {
+    const guid = table.subarray(at, at + 16);
+    if (guid.every((byte) => byte === 0)) return;
+    const start = table.readUInt32LE(at + 16);
+    yield { guid, start, end: start + table.readUInt32LE(at + 20) };
+  }
+}
+
 /** Entries that are unknown or point outside the table are left out. */
 export function readCertificateTable(table: Buffer): TableEntries {
   const entries: TableEntries = {};
-  for (let at = 0; at + ENTRY_SIZE <= table.length; at += ENTRY_SIZE) {
-    const guid = table.subarray(at, at + 16);
-    if (guid.every((byte) => byte === 0)) break;
+  for (const { guid, start, end } of tableIndex(table)) {
     const name = Object.keys(GUIDS).find((known) => guidBytes(known).equals(guid));
-    const start = table.readUInt32LE(at + 16);
-    const end = start + table.readUInt32LE(at + 20);
     if (name && end <= table.length) entries[name as keyof TableEntries] = table.subarray(start, end);
   }
   return entries;
+}
+
+/** Hosts pad the table to whole pages. */
+export function trimCertificateTable(table: Buffer): Buffer {
+  return table.subarray(0, Math.max(0, ...[...tableIndex(table)].map(({ end }) => end)));
 }

@@ -32,18 +32,22 @@ export interface MachineOptions {
   vmpl?: number;
   /** SNP: ask the SVSM for a service report. By default it covers all services. */
   svsm?: { serviceGuid?: string; manifestVersion?: number };
-  /** A prefix for `/sys`, `/dev`, `/run` and `/var/run`: for containers that mount them elsewhere, and for tests. */
+  /** For tests: a prefix for `/sys`, `/dev`, `/proc` and `/run`. Devices under it may give simulated evidence. */
   root?: string;
   /** The base URL of Azure's instance metadata service. */
   metadataUrl?: string;
-  /** TDX without configfs-tsm: the quote service, as `vsock:CID:PORT` (default `vsock:2:4050`) or a socket's path. */
+  /** TDX: a quote service to use in place of configfs-tsm, as `vsock:CID:PORT` or a socket's path. */
   quoteService?: string;
 }
 
-export interface DeviceOptions extends MachineOptions {
+export interface AttesterOptions extends MachineOptions {
   platform?: PlatformLabel | 'auto';
+  /** Takes the place of `platform`. */
   simulate?: 'snp' | 'tdx';
   simulatedDelayMs?: number;
+}
+
+export interface DeviceOptions extends AttesterOptions {
   /** Defaults to 5, or 100 when simulated. */
   reportsPerSecond?: number;
   /** The longest wait in the queue, and then for the device. Defaults to 35 s. */
@@ -59,8 +63,10 @@ export interface DeviceOptions extends MachineOptions {
 
 /** One platform's way to unchecked evidence. Calls never overlap. */
 export interface Attester {
-  /** Binds 64 bytes. */
+  /** Binds up to 64 bytes, padded with zeros; on Azure, the first 32 as they are. */
   collect(reportData: Uint8Array): Promise<EvidenceEntry[]>;
+  /** Drops whatever was kept from earlier calls, after their evidence proved bad. */
+  forget?(): void;
   /** A simulator's own; hardware's comes from its vendor. */
   collateral?: StapledCollateral;
 }

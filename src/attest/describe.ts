@@ -1,0 +1,91 @@
+/** An entry's `data`: its fields for people to read, under attestation-server's names. */
+import { decode } from 'cborg';
+import { toHex } from '../util/bytes.ts';
+import type { EvidenceEntry } from '../verify/types.ts';
+import { HCL } from './azure-abi.ts';
+import { HEADER, HEADER_SIZE, TD_BODY } from './intel-abi.ts';
+import { field, type Layout } from './layout.ts';
+import { PRODUCTS, REPORT } from './snp-abi.ts';
+
+type Data = Record<string, unknown>;
+
+function fieldsOf<L extends Layout>(layout: L, bytes: Buffer) {
+  const raw = (name: keyof L): Buffer => field(bytes, layout[name] as L[string]);
+  const hex = (name: keyof L): string => raw(name).toString('hex');
+  const number = (name: keyof L): number => Number(Buffer.concat([raw(name)], 8).readBigUInt64LE());
+  const each = (read: (name: keyof L) => unknown, ...names: (keyof L)[]): Data =>
+    Object.fromEntries(names.map((name) => [name, read(name)]));
+  return { raw, hex, number, each };
+}
+
+function snpData(report: Buffer): Data {
+  const { raw, hex, number, each } = fieldsOf(REPORT, report);
+  const { tcb } = number('cpuid_fam_id') === PRODUCTS.Turin.family ? PRODUCTS.Turin : PRODUCTS.Milan;
+  const levels = (name: keyof typeof REPORT): Data =>
+    Object.fromEntries(Object.entries(tcb).map(([part, [at]]) => [`${part}_spl`, raw(name)[at]]));
+  const firmware = (which: 'current' | 'committed'): Data => {
+    return { build: number(`${which}_build`), minor: number(`${which}_minor`), major: number(`${which}_major`) };
+  };
+  return {
+    ...each(number, 'version', 'guest_svn', 'policy'),
+    ...each(hex, 'family_id', 'image_id'),
+    vmpl: number('vmpl'),
+    ...each(hex, 'report_data', 'measurement', 'host_data', 'id_key_digest', 'author_key_digest'),
+    ...each(hex, 'report_id', 'report_id_ma', 'chip_id'),
+    ...each(levels, 'current_tcb', 'reported_tcb', 'committed_tcb', 'launch_tcb'),
+    current_version: firmware('current'),
+    committed_version: firmware('committed'),
+    platform_info: number('platform_info'),
+    signer_info: number('key_info'),
+  };
+}
+
+function tdxData(quote: Buffer): Data {
+  const header = fieldsOf(HEADER, quote);
+  // Version 5 puts the body's type and size before it.
+  const { hex, each } = fieldsOf(TD_BODY, quote.subarray(HEADER_SIZE + (header.number('version') === 5 ? 6 : 0)));
+  return {
+    ...header.each(header.number, 'version', 'tee_type'),
+    ...header.each(header.hex, 'qe_svn', 'pce_svn', 'qe_vendor_id'),
+    ...each(hex, 'tee_tcb_svn', 'mr_seam', 'mr_signer_seam', 'seam_attributes', 'td_attributes', 'xfam'),
+    ...each(hex, 'mr_td', 'mr_config_id', 'mr_owner', 'mr_owner_config'),
+    rtmrs: (['rt_mr0', 'rt_mr1', 'rt_mr2', 'rt_mr3'] as const).map(hex),
+    report_data: hex('report_data'),
+  };
+}
+
+function nitroData(document: Buffer, member: 'pcrs' | 'nitrotpm_pcrs'): Data {
+  const untagged = document.subarray(document[0] === 0xd2 ? 1 : 0);
+  const payload: Map<string, unknown> = decode(decode(untagged, { useMaps: true })[2], { useMaps: true });
+  const pcrs = [...(payload.get(member) as Map<number, Uint8Array>)].map(([index, value]) => [index, toHex(value)]);
+  return {
+    module: payload.get('module_id'),
+    timestamp: new Date(Number(payload.get('timestamp'))).toISOString(),
+    digest: payload.get('digest'),
+    [member]: Object.fromEntries(pcrs),
+    nonce: toHex(payload.get('nonce') as Uint8Array),
+  };
+}
+
+/** The CPU's fields, and the vTPM's registers. */
+function azureData(json: Buffer): Data {
+  const { hcl_report, td_quote, tpm_quote } = JSON.parse(json.toString());
+  const cpu = td_quote
+    ? tdxData(Buffer.from(td_quote, 'base64url'))
+    : snpData(field(Buffer.from(hcl_report, 'base64url'), HCL.hardware_report));
+  return { ...cpu, pcrs: { ...tpm_quote.pcrs } };
+}
+
+const READERS: Record<EvidenceEntry['kind'], (blob: Buffer) => Data> = {
+  sevsnp: snpData,
+  tdx: tdxData,
+  nitronsm: (blob) => nitroData(blob, 'pcrs'),
+  nitrotpm: (blob) => nitroData(blob, 'nitrotpm_pcrs'),
+  'az-snp': azureData,
+  'az-tdx': azureData,
+};
+
+/** Only for evidence that the verifier has read, since it assumes the right shape. */
+export function described(entry: EvidenceEntry): EvidenceEntry {
+  return { ...entry, data: READERS[entry.kind](Buffer.from(entry.blob, 'base64')) };
+}

@@ -1,0 +1,57 @@
+/** The machine's special files, and what their errors mean to an operator. */
+import { access, readFile } from 'node:fs/promises';
+import { join } from 'node:path';
+import { codeOf, messageOf } from '../util/errors.ts';
+import type { MachineOptions } from './types.ts';
+
+export const PATHS = {
+  configfs: '/sys/kernel/config',
+  tsm: '/sys/kernel/config/tsm/report',
+  sevGuest: '/dev/sev-guest',
+  tdxGuest: '/dev/tdx_guest',
+  nsm: '/dev/nsm',
+  tpm: '/dev/tpm0',
+  sharedTpm: '/dev/tpmrm0',
+  ccel: '/sys/firmware/acpi/tables/data/CCEL',
+  vmpl: '/sys/devices/system/cpu/sev/vmpl',
+  dmi: '/sys/class/dmi/id',
+  secureBoot: '/sys/firmware/efi/efivars/SecureBoot-8be4df61-93ca-11d2-aa0d-00e098032b8c',
+  cpuinfo: '/proc/cpuinfo',
+};
+
+const NOT_ALLOWED = 'permission denied; run as root, or give this user access to it';
+
+const MEANINGS: Record<string, string> = {
+  ENOENT: 'it does not exist; `teegate doctor` says what is missing',
+  EACCES: NOT_ALLOWED,
+  EPERM: NOT_ALLOWED,
+  EROFS: 'it is mounted read-only; mount it writable for this process',
+  EBUSY: 'it is busy with another request',
+};
+
+export function pathOf({ root = '/' }: MachineOptions, name: keyof typeof PATHS): string {
+  return join(root, PATHS[name]);
+}
+
+export function exists(path: string): Promise<boolean> {
+  return access(path).then(
+    () => true,
+    () => false,
+  );
+}
+
+/** A one-line file's text, or `undefined` if it cannot be read. */
+export function readLine(path: string): Promise<string | undefined> {
+  return readFile(path, 'utf8').then(
+    (text) => text.trim(),
+    () => undefined,
+  );
+}
+
+/** Puts a system error in words, keeping its code. Other errors pass through. */
+export function explained(error: unknown, path: string, meanings: Record<string, string> = {}): unknown {
+  const code = codeOf(error);
+  if (!code || !/^E[A-Z]+$/.test(code)) return error;
+  const meaning = meanings[code] ?? MEANINGS[code] ?? messageOf(error);
+  return Object.assign(new Error(`${path}: ${meaning} (${code})`, { cause: error }), { code });
+}

@@ -1,0 +1,83 @@
+/** AWS's Nitro Security Module: `/dev/nsm` in an enclave, or a vendor command of an instance's NitroTPM. */
+import { decodeFirst, encode } from 'cborg';
+import { toBase64 } from '../../util/bytes.ts';
+import { hash } from '../hash.ts';
+import { field, pack } from '../layout.ts';
+import { explained, pathOf } from '../machine.ts';
+import { addressOf, ioctl } from '../syscalls.ts';
+import { withTpm } from '../tpm/command.ts';
+import { readIndex, withScratchIndex, writeIndex } from '../tpm/nv.ts';
+import type { Attester, MachineOptions } from '../types.ts';
+import { openSnp } from './snp.ts';
+
+/** include/uapi/linux/nsm.h */
+const NSM_IOCTL_RAW = 0xc0200a00;
+const NSM_RAW = { request: [0, 8], request_len: [8, 8], response: [16, 8], response_len: [24, 8] } as const;
+const NSM_RESPONSE_SIZE = 12288;
+
+const TPM_NSM_REQUEST = 0x20000001;
+const TPM_MESSAGE_SIZE = 8192;
+
+/** Report data travels as the nonce, as in attestation-server. */
+function attestationRequest(reportData: Uint8Array): Buffer {
+  const bytes = encode({ Attestation: { user_data: null, nonce: Buffer.concat([reportData], 64), public_key: null } });
+  return Buffer.alloc(bytes.length, bytes);
+}
+
+function documentIn(response: Uint8Array): string {
+  let reply: { Attestation?: { document?: unknown }; Error?: unknown } | null = null;
+  try {
+    [reply] = decodeFirst(response);
+  } catch (cause) {
+    throw new Error('the Nitro Security Module answered with something other than CBOR', { cause });
+  }
+  const document = reply?.Attestation?.document;
+  if (document instanceof Uint8Array) return toBase64(document);
+  throw new Error(`the Nitro Security Module gave no document: ${String(reply?.Error ?? 'no reason').slice(0, 200)}`);
+}
+
+export async function openNitroEnclave(options: MachineOptions): Promise<Attester> {
+  const path = pathOf(options, 'nsm');
+  return {
+    async collect(reportData) {
+      const [request, response] = [attestationRequest(reportData), Buffer.alloc(NSM_RESPONSE_SIZE)];
+      const argument = pack(NSM_RAW, 32, {
+        ...{ request: await addressOf(request), request_len: request.length },
+        ...{ response: await addressOf(response), response_len: response.length },
+      });
+      await ioctl(path, NSM_IOCTL_RAW, argument, [request, response]).catch((error: unknown) => {
+        throw explained(error, path, { EPERM: 'the driver needs CAP_SYS_ADMIN' });
+      });
+      const size = field(argument, NSM_RAW.response_len).readUInt32LE();
+      return [{ kind: 'nitronsm', blob: documentIn(response.subarray(0, size)) }];
+    },
+  };
+}
+
+export async function openNitroTpm(options: MachineOptions): Promise<Attester> {
+  return {
+    async collect(reportData) {
+      // The kernel's resource manager refuses commands that it does not know.
+      const response = await withTpm({ ...options, exclusive: true }, (tpm) =>
+        withScratchIndex(tpm, TPM_MESSAGE_SIZE, async (index) => {
+          await writeIndex(tpm, index, attestationRequest(reportData));
+          await tpm({ name: 'NSM request', code: TPM_NSM_REQUEST, handles: [index, index], authorised: true });
+          return readIndex(tpm, index, index);
+        }),
+      );
+      return [{ kind: 'nitrotpm', blob: documentIn(response) }];
+    },
+  };
+}
+
+/** The SNP report covers the NitroTPM's document, which shows that both come from one VM. */
+export async function openNitroTpmWithSnp(options: MachineOptions): Promise<Attester> {
+  const [tpm, snp] = await Promise.all([openNitroTpm(options), openSnp(options)]);
+  return {
+    async collect(reportData) {
+      const documents = await tpm.collect(reportData);
+      const digest = hash('sha512', ...documents.map(({ blob }) => Buffer.from(blob, 'base64')));
+      return [...documents, ...(await snp.collect(digest))];
+    },
+  };
+}

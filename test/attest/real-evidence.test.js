@@ -1,0 +1,63 @@
+import { readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { expect, it } from 'vitest';
+import { azureEntry } from '../../src/attest/azure-abi.ts';
+import { described } from '../../src/attest/describe.ts';
+import { toEnvelope } from '../../src/attest/envelope.ts';
+import { TD_BODY, TD_REPORT } from '../../src/attest/intel-abi.ts';
+import { field } from '../../src/attest/layout.ts';
+import { trimEventLog } from '../../src/attest/platforms/tdx.ts';
+import { readCertificateTable, trimCertificateTable, writeCertificateTable } from '../../src/attest/snp-abi.ts';
+import { describeWith, FIXTURES } from '../support/needs.js';
+
+const bytes = (path) => readFileSync(join(FIXTURES, path));
+const json = (path) => JSON.parse(bytes(path));
+
+describeWith([FIXTURES], "the attesters' layouts, on evidence from real hardware", () => {
+  it.each(['snp-aws', 'snp-gcp', 'tdx', 'nitronsm', 'nitrotpm-snp'])(
+    'describes %s as attestation-server does',
+    (name) => {
+      for (const { kind, blob, data } of json(`reports/${name}.json`).evidence) {
+        expect(JSON.stringify(described({ kind, blob }).data)).toBe(JSON.stringify(data));
+      }
+    },
+  );
+
+  it.each(['snp-aws', 'snp-gcp'])("rewrites %s's certificate table byte for byte", (name) => {
+    const table = Buffer.from(json(`reports/${name}.json`).evidence[0].blob, 'base64').subarray(1184);
+    const trimmed = trimCertificateTable(table);
+    expect(table.subarray(trimmed.length).some(Boolean)).toBe(false);
+    expect(writeCertificateTable(readCertificateTable(table))).toEqual(trimmed);
+  });
+
+  it("writes Azure's envelope as attestation-rs does", () => {
+    const real = json('azure/snp-live.json');
+    const { tpm_quote, hcl_report, vcek } = real.evidence;
+    const hex = (text) => Buffer.from(text, 'hex');
+    const quote = {
+      message: hex(tpm_quote.message),
+      signature: hex(tpm_quote.signature),
+      pcrs: tpm_quote.pcrs.map(hex),
+    };
+    const entry = azureEntry('az-snp', quote, Buffer.from(hcl_report, 'base64url'), Buffer.from(vcek, 'base64url'));
+    expect(toEnvelope('az-snp', [entry])).toEqual(real);
+  });
+
+  it("finds a TDREPORT's fields where its quote has them", () => {
+    const { hcl_report, td_quote } = json('azure/tdx.json').evidence;
+    const report = Buffer.from(hcl_report, 'base64url').subarray(32);
+    const body = Buffer.from(td_quote, 'base64url').subarray(48);
+    for (const name of Object.keys(TD_REPORT).slice(1)) {
+      expect(field(report, TD_REPORT[name]), name).toEqual(field(body, TD_BODY[name]));
+    }
+  });
+
+  it('trims only padding from a boot event log', () => {
+    const log = bytes('dcap/tdx-ccel.log');
+    const trimmed = trimEventLog(log);
+    expect(trimmed.length).toBeLessThan(log.length / 2);
+    expect(new Set(log.subarray(trimmed.length)).size).toBe(1);
+    expect(trimEventLog(trimmed)).toEqual(trimmed);
+    expect(trimEventLog(log.subarray(0, 100))).toHaveLength(100);
+  });
+});
