@@ -38,6 +38,8 @@ export interface IntelCollateral {
   qe_identity_issuer_chain: string;
   qe_identity: string;
   qe_identity_signature: string;
+  /** For a quote that does not carry its own. */
+  pck_certificate_chain?: string;
 }
 
 /** A document's `collateral` member. It is untrusted input like the rest. */

@@ -1,0 +1,133 @@
+/** Azure: the CPU signs the paravisor's claims, they name the vTPM's key, and that key signs the nonce and PCRs. */
+import { concat, equalBytes, toHex } from '../../util/bytes.ts';
+import { digest, type Scheme, verifySignature } from '../core/crypto.ts';
+import { equalPadded, trimZeros } from '../core/cursor.ts';
+import { fail, quoted } from '../core/fail.ts';
+import { asArray, asBase64, asHex, asObject, isObject, type JsonObject, optional } from '../core/json.ts';
+import type { Context, Evidence, Fields, Proven } from '../evidence.ts';
+import { tdxEvidence } from '../intel/verify.ts';
+import { snpEvidence } from '../snp/verify.ts';
+import { readBundles } from '../x509/bundle.ts';
+import { type HclReport, parseHclReport } from './hcl.ts';
+import { parseTpmQuote, type TpmQuote } from './tpm-quote.ts';
+
+const RS256: Scheme = { name: 'RSASSA-PKCS1-v1_5', hash: 'SHA-256' };
+const INIT_DATA_PCR = 8;
+
+/** Our names for the paravisor's settings. */
+export const VM_SETTINGS = {
+  secure_boot: 'secure-boot',
+  console_enabled: 'console-enabled',
+  tpm_enabled: 'tpm-enabled',
+  tpm_persisted: 'tpm-persisted',
+} as const;
+
+interface Vtpm {
+  hcl: HclReport;
+  message: Uint8Array;
+  signature: Uint8Array;
+  quote: TpmQuote;
+  pcrs: Uint8Array[];
+}
+
+export function hclFields({ claims }: HclReport): Fields {
+  const settings = isObject(claims['vm-configuration']) ? claims['vm-configuration'] : {};
+  const named = Object.entries(VM_SETTINGS).map(([name, key]) => [name, settings[key]]);
+  return { vm_configuration: { ...Object.fromEntries(named), vm_unique_id: settings.vmUniqueId } };
+}
+
+function fieldsOf({ hcl, quote, pcrs }: Vtpm): Fields & { pcrs: Record<string, string> } {
+  return { ...hclFields(hcl), nonce: toHex(quote.nonce), pcrs: Object.fromEntries(pcrs.map(toHex).entries()) };
+}
+
+async function checkPcrs({ quote, pcrs }: Vtpm): Promise<string> {
+  // Values outside the selection are unsigned, and a shifted selection would pass one PCR off as another.
+  if (pcrs.length === 0 || quote.selected.join() !== [...pcrs.keys()].join()) {
+    fail('binding-mismatch', `the TPM quote selects PCRs [${quote.selected}], but ${pcrs.length} values came with it`);
+  }
+  if (!equalBytes(await digest('SHA-256', concat(...pcrs)), quote.pcrDigest)) {
+    fail('binding-mismatch', "the PCR values do not match the TPM quote's digest");
+  }
+  return `${pcrs.length} PCRs match the quote's digest`;
+}
+
+async function verifyAzure(hardware: Evidence, vtpm: Vtpm, context: Context): Promise<Proven> {
+  const { list } = context;
+  const { hcl, quote, pcrs } = vtpm;
+  const cpu = await hardware.verify(context);
+  await list.require(
+    'hcl-claims',
+    async () =>
+      equalPadded(await digest(hcl.hash, hcl.claimBytes), cpu.reportData) ||
+      fail('binding-mismatch', "the hardware's report data is not the hash of the HCL claims"),
+    () => "bound by the hardware's report data",
+  );
+  await list.require(
+    'tpm-signature',
+    async () =>
+      (await verifySignature({ jwk: hcl.key }, RS256, vtpm.signature, vtpm.message)) ||
+      fail('bad-signature', 'the TPM quote is not signed by the key in the HCL claims'),
+    () => 'signed by the key in the HCL claims',
+  );
+  await list.require('tpm-pcrs', () => checkPcrs(vtpm), String);
+
+  const fields = fieldsOf(vtpm);
+  const numbered = pcrs.map((pcr, index) => [`pcr${String(index).padStart(2, '0')}`, toHex(pcr)]);
+  const tpm = { ...Object.fromEntries(numbered), nonce: fields.nonce };
+  return {
+    ...cpu,
+    claims: {
+      ...cpu.claims,
+      signed_data: toHex(trimZeros(quote.nonce)),
+      platform_data: { ...cpu.claims.platform_data, ...hclFields(hcl), tpm },
+    },
+    fields: { ...cpu.fields, ...fields },
+    measured: cpu.measured.map((measured) => ({ ...measured, kind: `az-${hcl.tee}`, pcrs: fields.pcrs })),
+    reportData: quote.nonce,
+    digestBytes: 32,
+    // As in attestation-rs, the guest extends one PCR with a 32-byte digest of its init data.
+    bindsInitData: async (expected) =>
+      expected.length === 32 &&
+      toHex(await digest('SHA-256', concat(new Uint8Array(32), expected))) === fields.pcrs[INIT_DATA_PCR],
+  };
+}
+
+/** Reads attestation-rs's evidence object for Azure SNP or TDX. */
+export function azureEvidence(json: JsonObject): Evidence {
+  if ((json.version ?? 1) !== 1) fail('unsupported', `Azure evidence version ${quoted(json.version)} is not supported`);
+  const hcl = parseHclReport(asBase64(json.hcl_report, 'hcl_report'));
+  const tpm = asObject(json.tpm_quote, 'tpm_quote');
+  const message = asHex(tpm.message, 'tpm_quote.message');
+  const vtpm: Vtpm = {
+    hcl,
+    message,
+    signature: asHex(tpm.signature, 'tpm_quote.signature'),
+    quote: parseTpmQuote(message),
+    pcrs: asArray(tpm.pcrs, 'tpm_quote.pcrs', 24).map((pcr) => asHex(pcr, 'a PCR', 32)),
+  };
+  const vcek = optional(json.vcek, 'vcek', asBase64);
+  const hardware =
+    hcl.tee === 'snp'
+      ? snpEvidence(hcl.hardwareReport, { bundle: readBundles(vcek ? [vcek] : []) })
+      : tdxEvidence(asBase64(json.td_quote, 'td_quote'), { paravisor: true });
+  return {
+    platform: `az-${hcl.tee}`,
+    cpu: hardware.cpu,
+    inspect: () => ({ ...hardware.inspect(), ...fieldsOf(vtpm) }),
+    verify: (context) => verifyAzure(hardware, vtpm, context),
+  };
+}
+
+/** An HCL report alone can be read, but it dates from boot and proves no nonce. */
+export function hclEvidence(bytes: Uint8Array): Evidence {
+  const hcl = parseHclReport(bytes);
+  return {
+    platform: `az-${hcl.tee}`,
+    inspect: () => ({
+      ...(hcl.tee === 'snp' && snpEvidence(hcl.hardwareReport).inspect()),
+      ...hclFields(hcl),
+      hcl_claims: hcl.claims,
+    }),
+    verify: () => fail('unsupported', 'an HCL report needs its TPM quote; verify the whole Azure evidence object'),
+  };
+}

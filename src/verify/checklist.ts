@@ -1,0 +1,61 @@
+import { type ErrorCode, VerificationError } from './errors.ts';
+import type { Check } from './types.ts';
+
+/** The record of one document's checks. A check fails by throwing a `VerificationError`. */
+export class Checklist {
+  readonly checks: Check[] = [];
+  readonly #failures: VerificationError[] = [];
+
+  pass(name: string, detail: string): void {
+    this.checks.push({ name, status: 'passed', detail });
+  }
+
+  skip(name: string, detail: string): void {
+    this.checks.push({ name, status: 'skipped', detail });
+  }
+
+  fail(name: string, code: ErrorCode, detail: string): void {
+    this.record(name, new VerificationError(code, detail));
+  }
+
+  /** Notes a failure, once. Anything but a `VerificationError` is thrown on. */
+  record(name: string, error: unknown): void {
+    if (!(error instanceof VerificationError)) throw error;
+    if (this.#failures.includes(error)) return;
+    this.#failures.push(error);
+    this.checks.push({ name, status: 'failed', detail: error.message });
+  }
+
+  /** Runs a check that returns its detail. Verification goes on after a failure, so that all of them are reported. */
+  async check(name: string, run: () => string | Promise<string>): Promise<boolean> {
+    try {
+      this.pass(name, await run());
+      return true;
+    } catch (error) {
+      this.record(name, error);
+      return false;
+    }
+  }
+
+  /** Runs a check without which nothing after it has meaning. */
+  async require<T>(name: string, run: () => T | Promise<T>, describe: (value: T) => string): Promise<T> {
+    try {
+      const value = await run();
+      this.pass(name, describe(value));
+      return value;
+    } catch (error) {
+      this.record(name, error);
+      throw error;
+    }
+  }
+
+  /** One error for all failures. A rejection outranks missing collateral, which could not have saved it. */
+  verdict(): VerificationError | undefined {
+    const undecided = (error: VerificationError): number => Number(error.code === 'collateral-unavailable');
+    const failures = this.#failures.toSorted((a, b) => undecided(a) - undecided(b));
+    if (!failures[0]) return undefined;
+    const error = new VerificationError(failures[0].code, failures.map(({ message }) => message).join('\n'));
+    error.checks = this.checks;
+    return error;
+  }
+}

@@ -1,0 +1,25 @@
+import { type ErrorCode, VerificationError } from '../errors.ts';
+
+export function fail(code: ErrorCode, message: string): never {
+  throw new VerificationError(code, message);
+}
+
+export function malformed(message: string): never {
+  return fail('malformed', message);
+}
+
+/** A value from the input, short enough for a message. */
+export function quoted(value: unknown): string {
+  const text = JSON.stringify(value) ?? 'nothing';
+  return text.length > 140 ? `${text.slice(0, 140)}…` : text;
+}
+
+/** The result of a parser, or `undefined` where it refuses its input. */
+export function attempt<T>(parse: () => T): T | undefined {
+  try {
+    return parse();
+  } catch (error) {
+    if (error instanceof VerificationError) return undefined;
+    throw error;
+  }
+}

@@ -1,0 +1,114 @@
+/** JSON as a verifier needs it: no duplicate keys, bounded depth, and the text of an object as it was written. */
+import { fromBase64, fromHex } from '../../util/bytes.ts';
+import { malformed, quoted } from './fail.ts';
+
+export type JsonObject = Record<string, unknown>;
+
+/** Sixteen nested documents take two levels each, which leaves room for their own members. */
+const MAX_DEPTH = 48;
+
+export interface Json {
+  value: unknown;
+  /** An object of `value` as written, less whitespace between tokens. */
+  written(object: JsonObject): string;
+}
+
+function endOfString(text: string, start: number): number {
+  for (let end = text.indexOf('"', start + 1); ; end = text.indexOf('"', end + 1)) {
+    let escapes = 0;
+    while (text[end - 1 - escapes] === '\\') escapes++;
+    if (escapes % 2 === 0) return end + 1;
+  }
+}
+
+/** The text is known to be valid JSON. */
+function tokenize(text: string): string[] {
+  const tokens: string[] = [];
+  const start = /[^\s,:"[\]{}]+|\S/g;
+  for (let match = start.exec(text); match; match = start.exec(text)) {
+    if (match[0] === '"') start.lastIndex = endOfString(text, match.index);
+    tokens.push(text.slice(match.index, start.lastIndex));
+  }
+  return tokens;
+}
+
+export function parseJson(text: string, what: string): Json {
+  let value: unknown;
+  try {
+    value = JSON.parse(text);
+  } catch (error) {
+    malformed(`${what} is not valid JSON: ${(error as Error).message}`);
+  }
+  const tokens = tokenize(text);
+  const spans = new Map<unknown, [number, number]>();
+  let at = 0;
+
+  function walk(node: unknown, depth: number): void {
+    const first = at++;
+    const isArray = tokens[first] === '[';
+    if (!isArray && tokens[first] !== '{') return;
+    if (depth > MAX_DEPTH) malformed(`${what} is nested too deeply`);
+    const keys = new Set<string>();
+    for (let index = 0; tokens[at] !== ']' && tokens[at] !== '}'; index++) {
+      if (index > 0) at++;
+      const key: string = isArray ? String(index) : JSON.parse(tokens[at] ?? '');
+      if (!isArray) {
+        if (keys.has(key)) malformed(`${what} has the key ${quoted(key)} twice in one object`);
+        keys.add(key);
+        at += 2;
+      }
+      walk((node as JsonObject | null | undefined)?.[key], depth + 1);
+    }
+    at++;
+    if (keys.size > 0) spans.set(node, [first, at]);
+  }
+
+  walk(value, 1);
+  return { value, written: (object) => tokens.slice(...(spans.get(object) ?? [0, 0])).join('') || '{}' };
+}
+
+export function isObject(value: unknown): value is JsonObject {
+  return typeof value === 'object' && value !== null && !Array.isArray(value);
+}
+
+function expected(what: string, kind: string, value: unknown): never {
+  return malformed(`${what} should be ${kind}, found ${quoted(value)}`);
+}
+
+export function asObject(value: unknown, what: string): JsonObject {
+  return isObject(value) ? value : expected(what, 'an object', value);
+}
+
+export function asArray(value: unknown, what: string, maxLength: number): unknown[] {
+  if (!Array.isArray(value)) expected(what, 'a list', value);
+  return value.length <= maxLength ? value : malformed(`${what} has more than ${maxLength} entries`);
+}
+
+export function asString(value: unknown, what: string): string {
+  return typeof value === 'string' ? value : expected(what, 'text', value);
+}
+
+export function asCount(value: unknown, what: string): number {
+  return Number.isSafeInteger(value) && Number(value) >= 0 ? Number(value) : expected(what, 'a whole number', value);
+}
+
+export function asHex(value: unknown, what: string, size?: number): Uint8Array {
+  const bytes = fromHex(asString(value, what)) ?? expected(what, 'hex', value);
+  return size === undefined || bytes.length === size ? bytes : expected(what, `${size} bytes of hex`, value);
+}
+
+export function asBase64(value: unknown, what: string): Uint8Array {
+  return fromBase64(asString(value, what)) ?? expected(what, 'base64', value);
+}
+
+/** An RFC 3339 time, in milliseconds. */
+export function asTime(value: unknown, what: string): number {
+  const text = asString(value, what);
+  const time = /^\d{4}-\d\d-\d\dT[\d:.]+(Z|[+-]\d\d:\d\d)$/.test(text) ? Date.parse(text) : Number.NaN;
+  return Number.isNaN(time) ? expected(what, 'an RFC 3339 time', value) : time;
+}
+
+/** Reads a member that may be absent or null. */
+export function optional<T>(value: unknown, what: string, read: (value: unknown, what: string) => T): T | undefined {
+  return value === undefined || value === null ? undefined : read(value, what);
+}

@@ -1,0 +1,38 @@
+/** Binary structures described as tables of fields. */
+import { toHex } from '../../util/bytes.ts';
+import { littleEndian } from './cursor.ts';
+
+export type Layout = Record<string, readonly [offset: number, size: number, type: 'hex' | 'number']>;
+
+export type Decoded<L extends Layout> = { -readonly [Name in keyof L]: L[Name][2] extends 'hex' ? string : number };
+
+/** Flag names by bit number, counted from the low bit of the first byte. */
+export type Bits = Record<string, number>;
+
+export type Flags<B extends Bits> = { -readonly [Name in keyof B]: boolean };
+
+/** The caller has checked that `bytes` is long enough. Numbers are little-endian. */
+export function decode<L extends Layout>(bytes: Uint8Array, layout: L): Decoded<L> {
+  const fields: Record<string, string | number> = {};
+  for (const [name, [offset, size, type]] of Object.entries(layout)) {
+    const value = bytes.subarray(offset, offset + size);
+    fields[name] = type === 'hex' ? toHex(value) : littleEndian(value);
+  }
+  return fields as Decoded<L>;
+}
+
+export function setBits(bytes: Uint8Array): number[] {
+  const bits: number[] = [];
+  for (let bit = 0; bit < bytes.length * 8; bit++) if (((bytes[bit >> 3] ?? 0) >> (bit & 7)) & 1) bits.push(bit);
+  return bits;
+}
+
+export function decodeFlags<B extends Bits>(bytes: Uint8Array, bits: B): Flags<B> {
+  const set = setBits(bytes);
+  return Object.fromEntries(Object.entries(bits).map(([name, bit]) => [name, set.includes(bit)])) as Flags<B>;
+}
+
+export function unknownBits(bytes: Uint8Array, bits: Bits): number[] {
+  const known = Object.values(bits);
+  return setBits(bytes).filter((bit) => !known.includes(bit));
+}

@@ -1,0 +1,58 @@
+/** The seam between the platforms' folders and the rest of the verifier. */
+import type { Checklist } from './checklist.ts';
+import type { Quote } from './intel/quote.ts';
+import type { SnpReport } from './snp/report.ts';
+import type { Claims, IntelCollateral, Measured, Platform, Policy } from './types.ts';
+import type { Bundle } from './x509/bundle.ts';
+import type { Chain, Trust } from './x509/chain.ts';
+
+/** Field values under the names that `inspect` prints and policy rules use. Bytes are hex. */
+export type Fields = Record<string, unknown>;
+
+/** Collateral from the caller, from a service or stapled to a document. None of it is trusted. */
+export interface Supplies {
+  bundle: Bundle;
+  intel: IntelCollateral[];
+}
+
+export interface Context extends Supplies {
+  list: Checklist;
+  at: number;
+  trust: Trust;
+  skip: string[];
+  policy: Policy;
+  /** The fields that the policy has rules on. */
+  ruled: Set<string>;
+  maxVmpl: number;
+  allowDebug: boolean;
+  eventLog?: Uint8Array;
+}
+
+/** What a platform's signatures have proven. */
+export interface Proven {
+  claims: Claims;
+  fields: Fields;
+  measured: Measured[];
+  chains: Chain[];
+  /** The value that the guest chose. */
+  reportData: Uint8Array;
+  /** Replaces the plain comparison with `reportData`. */
+  bindsReportData?(expected: Uint8Array): Promise<boolean>;
+  /** The most that `reportData` can hold of a document's 64-byte digest. */
+  digestBytes?: number;
+  bindsInitData(expected: Uint8Array): Promise<boolean> | boolean;
+  tcb?: { status: string; advisories: string[] };
+  /** When the evidence was signed, if it says. */
+  time?: number;
+}
+
+/** The part of the evidence that a CPU vendor has collateral for. */
+export type CpuEvidence = { vendor: 'amd'; report: SnpReport; bundle: Bundle } | { vendor: 'intel'; quote: Quote };
+
+/** Evidence that has been parsed and not yet verified. */
+export interface Evidence {
+  platform: Platform;
+  cpu?: CpuEvidence;
+  inspect(): Fields;
+  verify(context: Context): Promise<Proven>;
+}

@@ -1,0 +1,101 @@
+/** attestation-server's document, with teegate's `batch` and `collateral` members. */
+import { azureEvidence } from '../azure/verify.ts';
+import type { BatchProof } from '../binding/batch.ts';
+import { fail, malformed, quoted } from '../core/fail.ts';
+import {
+  asArray,
+  asBase64,
+  asCount,
+  asHex,
+  asObject,
+  asString,
+  type Json,
+  type JsonObject,
+  optional,
+  parseJson,
+} from '../core/json.ts';
+import type { Evidence, Supplies } from '../evidence.ts';
+import { readIntelCollateral } from '../intel/collateral.ts';
+import { chainedEvidence, nitroEvidence } from '../nitro/verify.ts';
+import type { EvidenceKind, Platform } from '../types.ts';
+import { readBundles } from '../x509/bundle.ts';
+import { snpWithManifest, tdxWithLogs } from './envelope.ts';
+import type { Input } from './types.ts';
+
+const MAX_DEPTH = 16;
+const MAX_DOCUMENTS = 256;
+const MAX_STAPLED = 32;
+
+function readAzure(blob: Uint8Array): Evidence {
+  const what = 'the Azure evidence';
+  return azureEvidence(asObject(parseJson(new TextDecoder().decode(blob), what).value, what));
+}
+
+const KINDS: Record<EvidenceKind, [Platform, (blob: Uint8Array, entry: JsonObject) => Evidence]> = {
+  sevsnp: ['snp', snpWithManifest],
+  tdx: ['tdx', tdxWithLogs],
+  nitronsm: ['nitro', nitroEvidence],
+  nitrotpm: ['nitro-tpm', nitroEvidence],
+  'az-snp': ['az-snp', readAzure],
+  'az-tdx': ['az-tdx', readAzure],
+};
+
+function readEntry(value: unknown): { evidence: Evidence; blob: Uint8Array } {
+  const entry = asObject(value, 'an evidence entry');
+  const kind = asString(entry.kind, 'kind');
+  if (!Object.hasOwn(KINDS, kind)) fail('unsupported', `the evidence kind ${quoted(kind)} is not supported`);
+  const [platform, read] = KINDS[kind as EvidenceKind];
+  const blob = asBase64(entry.blob, 'blob');
+  const evidence = read(blob, entry);
+  if (evidence.platform !== platform) malformed(`an entry of kind ${kind} holds ${evidence.platform} evidence`);
+  return { evidence, blob };
+}
+
+/** A document's `evidence`: one entry, or NitroTPM chained to SEV-SNP. */
+export function readEntries(value: unknown): Evidence {
+  const entries = asArray(value, 'evidence', 2).map(readEntry);
+  if (entries.length < 2) return entries[0]?.evidence ?? malformed('the document has no evidence');
+  const [tpm, snp] = ['nitro-tpm', 'snp'].map((name) => entries.find(({ evidence }) => evidence.platform === name));
+  if (!tpm || !snp) fail('unsupported', 'the only pair of evidence that is supported is nitrotpm with sevsnp');
+  return chainedEvidence(tpm.blob, snp.evidence);
+}
+
+function readBatch(value: unknown): BatchProof {
+  const { index, size, path } = asObject(value, 'batch');
+  return {
+    index: asCount(index, 'batch.index'),
+    size: asCount(size, 'batch.size'),
+    path: asArray(path, 'batch.path', 64).map((hash) => asHex(hash, 'an entry of batch.path', 32)),
+  };
+}
+
+export function readStapled(value: unknown): Supplies {
+  const { certs, intel } = asObject(value, 'collateral');
+  const files = asArray(certs ?? [], 'collateral.certs', MAX_STAPLED);
+  const bundle = readBundles(files.map((file) => asBase64(file, 'an entry of collateral.certs')));
+  if (bundle.certificates.length + bundle.crls.length > MAX_STAPLED) {
+    malformed(`collateral.certs has more than ${MAX_STAPLED} entries`);
+  }
+  return { bundle, intel: intel ? [readIntelCollateral(intel, 'collateral.intel')] : [] };
+}
+
+export function readDocument(json: Json): Input {
+  let count = 0;
+  function read(value: unknown, depth: number): Input {
+    if (depth > MAX_DEPTH) malformed(`the dependencies are nested deeper than ${MAX_DEPTH}`);
+    if (++count > MAX_DOCUMENTS) malformed(`there are more than ${MAX_DOCUMENTS} documents`);
+    const document = asObject(value, 'a document');
+    const data = optional(document.data, 'data', asObject);
+    const dependencies = asArray(document.dependencies ?? [], 'dependencies', MAX_DOCUMENTS);
+    if (!data && (depth > 0 || dependencies.length > 0)) malformed('a document in a dependency tree has no data');
+    return {
+      format: 'document',
+      dependencies: dependencies.map((dependency) => read(dependency, depth + 1)),
+      evidence: readEntries(document.evidence),
+      data: data && { value: data, written: json.written(data) },
+      batch: optional(document.batch, 'batch', readBatch),
+      stapled: optional(document.collateral, 'collateral', readStapled),
+    };
+  }
+  return read(json.value, 0);
+}

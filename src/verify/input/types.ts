@@ -1,0 +1,22 @@
+import type { BatchProof } from '../binding/batch.ts';
+import type { JsonObject } from '../core/json.ts';
+import type { Evidence, Supplies } from '../evidence.ts';
+import type { PlatformLabel } from '../types.ts';
+
+/** Also the limit once unzipped. */
+export const MAX_INPUT_BYTES: number = 4 * 2 ** 20;
+
+export type Format = 'raw' | 'envelope' | 'tinfoil-v1' | 'tinfoil-v2' | 'document';
+
+/** Any input, parsed and not yet verified. */
+export interface Input {
+  format: Format;
+  evidence: Evidence;
+  /** What an envelope calls itself. */
+  label?: PlatformLabel;
+  /** A document's `data`, and its text as the evidence hashes it. */
+  data?: { value: JsonObject; written: string };
+  batch?: BatchProof;
+  stapled?: Supplies;
+  dependencies: Input[];
+}

@@ -1,0 +1,41 @@
+import type { Fields } from './evidence.ts';
+import { parseInput } from './input/recognise.ts';
+import type { Format, Input } from './input/types.ts';
+import { embeddedChain } from './intel/pck.ts';
+import type { CertificateSummary, Platform, PlatformLabel } from './types.ts';
+import { summarize } from './x509/chain.ts';
+
+/** What evidence says of itself. Its fields sit beside these members, under the names that policy rules use. */
+export interface Inspection extends Fields {
+  format: Format;
+  platform: Platform;
+  claimed_platform?: PlatformLabel;
+  certificates: CertificateSummary[];
+  data?: Record<string, unknown>;
+  dependencies: Inspection[];
+}
+
+async function describe({ format, evidence, label, data, stapled, dependencies }: Input): Promise<Inspection> {
+  const { cpu, platform } = evidence;
+  const carried = cpu?.vendor === 'intel' ? embeddedChain(cpu.quote) : cpu?.bundle.certificates;
+  const certificates = new Set([...(carried ?? []), ...(stapled?.bundle.certificates ?? [])]);
+  return {
+    format,
+    platform,
+    ...(label && label !== platform && { claimed_platform: label }),
+    ...evidence.inspect(),
+    certificates: await Promise.all([...certificates].map(summarize)),
+    ...(data && { data: data.value }),
+    dependencies: await Promise.all(dependencies.map(describe)),
+  };
+}
+
+/**
+ * Reads every field of evidence in any supported form, and verifies nothing.
+ *
+ * @example
+ * const { platform, measurement } = await inspect(bytes);
+ */
+export async function inspect(bytes: Uint8Array): Promise<Inspection> {
+  return describe(await parseInput(bytes));
+}

@@ -1,0 +1,61 @@
+/** Holds genuine evidence against what the caller wants. Every violation is reported. */
+import { fail } from '../core/fail.ts';
+import { asTime, optional } from '../core/json.ts';
+import { CLOCK_SKEW_MS, formatTime } from '../core/time.ts';
+import type { Context, Proven } from '../evidence.ts';
+import type { Input } from '../input/types.ts';
+import type { Policy } from '../types.ts';
+import { maxAgeMs } from './parse.ts';
+import { evaluate, readRules } from './rules.ts';
+
+function violation(message: string): never {
+  return fail('policy-violation', message);
+}
+
+function requireRecent(input: Input, proven: Proven, { policy, at }: Context): string {
+  const time = optional(input.data?.value.timestamp, 'data.timestamp', asTime) ?? proven.time;
+  if (time === undefined) violation('the policy sets max-age, but this evidence does not say when it was made');
+  if (time > at + CLOCK_SKEW_MS) violation(`the evidence is dated ${formatTime(time)}, which is in the future`);
+  const age = `${Math.max(0, Math.round((at - time) / 1000))} s old`;
+  if (at - time <= maxAgeMs(policy['max-age'])) return age;
+  return violation(`the evidence is ${age}, over the max-age of ${policy['max-age']}`);
+}
+
+export async function applyPolicy(input: Input, proven: Proven, context: Context): Promise<void> {
+  const { list, policy } = context;
+  const { platforms, measurements, 'deny-advisories': denied = [] } = policy;
+  const { platform } = input.evidence;
+  const digest = proven.claims.launch_digest;
+  if (platforms) {
+    await list.check('platform', () =>
+      platforms.includes(platform) ? platform : violation(`the platform is ${platform}, not ${platforms.join(' or ')}`),
+    );
+  }
+  if (!measurements) list.skip('measurement', 'none was pinned');
+  else if (measurements.includes(digest)) list.pass('measurement', `pinned: ${digest}`);
+  else list.fail('measurement', 'policy-violation', `the measurement ${digest} is not one of those pinned`);
+  if (denied.length > 0 && proven.tcb) {
+    const open = proven.tcb.advisories.filter((id) => denied.includes(id.toUpperCase()));
+    if (open.length === 0) list.pass('advisories', 'none of those denied applies');
+    else list.fail('advisories', 'policy-violation', `the platform is subject to ${open.join(', ')}`);
+  }
+  if (policy['max-age'] !== undefined) await list.check('max-age', () => requireRecent(input, proven, context));
+  for (const rule of readRules(policy.validation_rules)) {
+    const [holds, detail] = evaluate(rule, proven.fields);
+    if (holds) list.pass(`rule:${rule.field}`, detail);
+    else list.fail(`rule:${rule.field}`, 'policy-violation', detail);
+  }
+  if (policy.endorsements) {
+    list.fail(
+      'endorsements',
+      'collateral-unavailable',
+      'the policy asks for endorsements, which verify() cannot fetch',
+    );
+  }
+}
+
+/** Dependencies run other software, perhaps on other hardware, but must be as patched and as fresh. */
+export function policyForDependencies(policy: Policy): Policy {
+  const { platforms, measurements, endorsements, validation_rules, ...inherited } = policy;
+  return inherited;
+}

@@ -1,0 +1,60 @@
+/** Every field that a rule may name, drawn from the parsers' own tables. */
+import { VM_SETTINGS } from '../azure/verify.ts';
+import type { Layout } from '../core/layout.ts';
+import { ENCLAVE_BITS, TD_BITS } from '../intel/attributes.ts';
+import { ENCLAVE, HEADER, TD_10, TD_15, TD_EXTENDED } from '../intel/quote.ts';
+import * as snp from '../snp/report.ts';
+
+export interface FieldType {
+  type: 'hex' | 'number' | 'boolean' | 'text';
+  /** In bytes, for hex of a fixed size. */
+  size?: number;
+}
+
+type Row = [string, FieldType];
+
+function layout(table: Layout, prefix = ''): Row[] {
+  return Object.entries(table).map(([name, [, size, type]]) => [prefix + name, { type, size }]);
+}
+
+function named(type: FieldType['type'], names: string[], prefix = ''): Row[] {
+  return names.map((name) => [prefix + name, { type }]);
+}
+
+function flags(table: object, prefix: string): Row[] {
+  return named('boolean', Object.keys(table), prefix);
+}
+
+const SNP: Row[] = [
+  ...layout({ ...snp.REPORT, ...snp.MITIGATIONS }),
+  ...layout(snp.POLICY_ABI, 'policy.'),
+  ...flags(snp.POLICY_BITS, 'policy.'),
+  ...flags(snp.PLATFORM_BITS, 'platform_info.'),
+  ...flags(snp.KEY_BITS, 'key_info.'),
+  ...layout(snp.CPUID, 'cpuid.'),
+  ...['current', 'reported', 'committed', 'launch'].flatMap((name) => layout(snp.TURIN_TCB, `${name}_tcb.`)),
+  ...['current', 'committed'].flatMap((name) => layout(snp.FIRMWARE, `${name}_version.`)),
+  ...named('number', ['key_info.signing_key']),
+  ...named('text', ['product', 'csp_id']),
+  ...named('hex', ['svsm_manifest']),
+];
+
+const INTEL: Row[] = [
+  ...layout({ ...HEADER, ...ENCLAVE, ...TD_10, ...TD_15, ...TD_EXTENDED }),
+  ...layout(ENCLAVE, 'qe_report.'),
+  ...flags(TD_BITS, 'td_flags.'),
+  ...flags(ENCLAVE_BITS, 'enclave_flags.'),
+  ...named('hex', ['fmspc', 'ppid', 'pce_id', 'platform_instance_id', 'pck.cpu_svn']),
+  ...named('number', ['sgx_type', 'pck.pce_svn', 'tcb_evaluation_data_number']),
+  ...named('text', ['ca']),
+];
+
+const TPM: Row[] = [
+  ...named('hex', [...Array(32).keys()].map(String), 'pcrs.'),
+  ...named('hex', ['nonce', 'public_key', 'user_data']),
+  ...named('text', ['module_id', 'digest', 'vm_configuration.vm_unique_id']),
+  ...named('number', ['timestamp']),
+  ...flags(VM_SETTINGS, 'vm_configuration.'),
+];
+
+export const FIELDS: Map<string, FieldType> = new Map([...SNP, ...INTEL, ...TPM]);

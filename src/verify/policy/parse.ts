@@ -1,0 +1,74 @@
+import { parseDuration } from '../../util/units.ts';
+import { quoted } from '../core/fail.ts';
+import { isObject, type JsonObject } from '../core/json.ts';
+import { LABELS } from '../input/envelope.ts';
+import { TCB_STATUSES } from '../intel/collateral.ts';
+import type { EndorsementPolicy, PlatformLabel, Policy } from '../types.ts';
+import { readRules } from './rules.ts';
+import { isBlank, oneOf, readHex, readList, readText, refuse } from './values.ts';
+
+/** An empty list could mean "anything" or "nothing", and a template that failed to fill must not mean "anything". */
+function choices(read: (value: unknown, where: string) => string): (value: unknown, where: string) => string[] {
+  return (value, where) => {
+    const list = readList(value);
+    if (list.length === 0) refuse(where, 'the list is empty; name at least one value, or leave the key out');
+    return list.map((one) => read(one, where));
+  };
+}
+
+function readMapping(value: unknown, where: string): JsonObject {
+  return isObject(value) ? value : refuse(where, `expected keys and values, found ${quoted(value)}`);
+}
+
+function readPlatform(value: unknown, where: string): string {
+  const label = oneOf(value, Object.keys(LABELS), where, 'platform') as PlatformLabel;
+  if (LABELS[label] !== label) refuse(where, `no signature proves "${label}"; use "${LABELS[label]}"`);
+  return label;
+}
+
+function readAdvisory(value: unknown, where: string): string {
+  const id = readText(value, where).toUpperCase();
+  return /^INTEL-[A-Z]+-\d{5,}$/.test(id)
+    ? id
+    : refuse(where, `expected an id like INTEL-SA-00615, found ${quoted(id)}`);
+}
+
+export function maxAgeMs(value: unknown): number {
+  const duration = typeof value === 'object' ? undefined : parseDuration(String(value));
+  return duration || refuse('max-age', `expected a duration above zero such as 5m, found ${quoted(value)}`);
+}
+
+function readEndorsements(value: unknown, where: string): EndorsementPolicy {
+  const object = readMapping(value, where);
+  for (const key of Object.keys(object)) oneOf(key, ['repository', 'workflow'], where, 'key');
+  return {
+    repository: readText(object.repository, `${where}.repository`),
+    workflow: readText(object.workflow, `${where}.workflow`),
+  };
+}
+
+const READERS: { [Key in keyof Required<Policy>]: (value: unknown, where: string) => Policy[Key] } = {
+  platforms: choices(readPlatform),
+  measurements: choices((value, where) => readHex(value, where, [32, 48])),
+  'tcb-status': choices((value, where) => oneOf(value, TCB_STATUSES, where, 'status')),
+  'deny-advisories': (value, where) => readList(value).map((one) => readAdvisory(one, where)),
+  'max-age': (value) => maxAgeMs(value) && (value as string | number),
+  endorsements: readEndorsements,
+  validation_rules: (value) => (readRules(value).length > 0 ? (value as JsonObject) : {}),
+  metadata: (value, where) => (isBlank(value) ? {} : readMapping(value, where)),
+};
+
+/**
+ * Checks a policy from a file, a config or a program. A mistake throws a `UsageError` with the nearest valid name.
+ *
+ * @example
+ * parsePolicy({ platforms: ['snp'], validation_rules: { current_tcb: { snp: { min_value: 24 } } } });
+ */
+export function parsePolicy(value: unknown): Policy {
+  const policy: JsonObject = {};
+  for (const [name, member] of Object.entries(readMapping(value ?? {}, 'policy'))) {
+    const key = oneOf(name, Object.keys(READERS), 'policy', 'key') as keyof Policy;
+    if (member !== undefined) policy[key] = READERS[key](member, key);
+  }
+  return policy;
+}

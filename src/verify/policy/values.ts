@@ -1,0 +1,55 @@
+/** Values in a policy as people write them. */
+import { UsageError } from '../../util/errors.ts';
+import { nearest } from '../../util/text.ts';
+import { quoted } from '../core/fail.ts';
+
+const BOOLEANS = new Map(Object.entries({ true: true, yes: true, on: true, false: false, no: false, off: false }));
+
+export function refuse(where: string, problem: string): never {
+  throw new UsageError(`${where}: ${problem}`);
+}
+
+export function oneOf(value: unknown, names: Iterable<string>, where: string, kind: string): string {
+  const all = [...names];
+  if (typeof value === 'string' && all.includes(value.trim())) return value.trim();
+  return refuse(where, `unknown ${kind} ${quoted(value)}; did you mean "${nearest(String(value), all)}"?`);
+}
+
+export function readText(value: unknown, where: string): string {
+  return (typeof value === 'string' && value.trim()) || refuse(where, `expected text, found ${quoted(value)}`);
+}
+
+/** Hex of either case, with or without `0x` and spaces, as bare lower-case hex. */
+export function readHex(value: unknown, where: string, sizes?: number[]): string {
+  if (typeof value === 'number') refuse(where, `expected hex, found the number ${value}; put it in quotes`);
+  const hex = readText(value, where)
+    .replace(/^0x|\s/gi, '')
+    .toLowerCase();
+  if (/[^0-9a-f]/.test(hex) || hex.length % 2 !== 0 || !hex) refuse(where, `expected hex, found ${quoted(value)}`);
+  if (sizes && !sizes.includes(hex.length / 2)) {
+    refuse(where, `expected ${sizes.map((size) => 2 * size).join(' or ')} hex digits, found ${hex.length}`);
+  }
+  return hex;
+}
+
+export function readCount(value: unknown, where: string): number {
+  const number = typeof value === 'string' && /^(\d+|0x[\da-f]+)$/i.test(value.trim()) ? Number(value) : value;
+  if (typeof number === 'number' && Number.isSafeInteger(number) && number >= 0) return number;
+  return refuse(where, `expected a whole number, found ${quoted(value)}`);
+}
+
+export function readBoolean(value: unknown, where: string): boolean {
+  const known = typeof value === 'object' ? undefined : BOOLEANS.get(String(value).trim().toLowerCase());
+  return known ?? refuse(where, `expected true or false, found ${quoted(value)}`);
+}
+
+/** YAML reads a key with nothing after it as null, or as empty text. */
+export function isBlank(value: unknown): boolean {
+  return value === undefined || value === null || value === '';
+}
+
+/** A single value stands for a list of one. */
+export function readList(value: unknown): unknown[] {
+  if (isBlank(value)) return [];
+  return Array.isArray(value) ? value : [value];
+}

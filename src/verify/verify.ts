@@ -1,0 +1,142 @@
+/** Verification from top to bottom: the platform's signatures, then bindings, then policy, then dependencies. */
+import { toHex, utf8 } from '../util/bytes.ts';
+import { checkChannel, checkParent, hpkeKeyOf, type Parent } from './binding/channel.ts';
+import { binds, bindsDigest } from './binding/report-data.ts';
+import { Checklist } from './checklist.ts';
+import { digest } from './core/crypto.ts';
+import { fail } from './core/fail.ts';
+import { VerificationError } from './errors.ts';
+import type { Context, Proven, Supplies } from './evidence.ts';
+import { parseInput } from './input/recognise.ts';
+import type { Input } from './input/types.ts';
+import { readOptions, type Settings } from './options.ts';
+import { applyPolicy, policyForDependencies } from './policy/apply.ts';
+import { readRules } from './policy/rules.ts';
+import type { VerifyOptions, VerifyResult } from './types.ts';
+import { mergeBundles } from './x509/bundle.ts';
+import { summarize } from './x509/chain.ts';
+
+/** Earlier supplies are preferred where both would do. */
+export function mergeSupplies(...all: (Supplies | undefined)[]): Supplies {
+  const given = all.filter((supplies) => supplies !== undefined);
+  return { bundle: mergeBundles(...given.map(({ bundle }) => bundle)), intel: given.flatMap(({ intel }) => intel) };
+}
+
+async function describe({ evidence, label }: Input, proven: Proven, list: Checklist): Promise<VerifyResult> {
+  return {
+    verified: false,
+    signature_valid: true,
+    simulated: proven.chains.some(({ simulated }) => simulated),
+    platform: evidence.platform,
+    ...(label && label !== evidence.platform && { claimed_platform: label }),
+    claims: proven.claims,
+    report_data_match: null,
+    init_data_match: null,
+    tcb_status: proven.tcb?.status ?? null,
+    advisory_ids: proven.tcb?.advisories ?? [],
+    checks: list.checks,
+    measured: proven.measured,
+    chain: await Promise.all(proven.chains.flatMap(({ links }) => links).map(summarize)),
+    dependencies: [],
+  };
+}
+
+async function checkData({ data }: Input, proven: Proven, list: Checklist): Promise<Parent | undefined> {
+  if (!data) return undefined;
+  const expected = await digest('SHA-512', utf8(data.written));
+  await list.require(
+    'document-data',
+    async () =>
+      (await bindsDigest(proven, expected)) || fail('binding-mismatch', "the evidence is not for the document's data"),
+    () => 'the report data is its SHA-512',
+  );
+  return { data: data.value, digest: expected };
+}
+
+async function checkExpected(
+  input: Input,
+  proven: Proven,
+  settings: Settings,
+  result: VerifyResult,
+  list: Checklist,
+): Promise<void> {
+  const { reportData, initData, eventLog } = settings;
+  if (reportData) {
+    result.report_data_match = await list.check('report-data', async () => {
+      if (await (input.format === 'document' ? bindsDigest : binds)(proven, reportData)) return 'as expected';
+      return fail('binding-mismatch', `the report data is ${toHex(proven.reportData)}, not ${toHex(reportData)}`);
+    });
+  }
+  if (initData) {
+    result.init_data_match = await list.check('init-data', async () =>
+      (await proven.bindsInitData(initData))
+        ? 'as expected'
+        : fail('binding-mismatch', `the init data is not ${toHex(initData)}`),
+    );
+  }
+  if (eventLog && input.evidence.cpu?.vendor !== 'intel') {
+    list.fail('event-log', 'unsupported', `an event log can be replayed against TDX, not ${input.evidence.platform}`);
+  }
+}
+
+async function checkDependencies(
+  input: Input,
+  parent: Parent,
+  settings: Settings,
+  result: VerifyResult,
+  list: Checklist,
+): Promise<void> {
+  const { reportData, initData, channel, eventLog, ...shared } = settings;
+  const inherited = { ...shared, policy: policyForDependencies(settings.policy) };
+  for (const [index, dependency] of input.dependencies.entries()) {
+    const name = `dependency ${index + 1}`;
+    try {
+      const verified = await verifyInput(dependency, inherited, parent);
+      result.dependencies.push(verified);
+      result.simulated ||= verified.simulated;
+      list.pass(`dependency:${index + 1}`, `${verified.platform} ${verified.claims.launch_digest}`);
+    } catch (error) {
+      if (!(error instanceof VerificationError)) throw error;
+      list.fail(`dependency:${index + 1}`, error.code, error.message.replace(/^/gm, `${name}: `));
+      if (error.code !== 'collateral-unavailable') return;
+    }
+  }
+}
+
+/** Verifies parsed input. `parent` is given for a dependency. */
+export async function verifyInput(input: Input, settings: Settings, parent?: Parent): Promise<VerifyResult> {
+  const list = new Checklist();
+  const ruled = new Set(readRules(settings.policy.validation_rules).map(({ field }) => field));
+  const context: Context = { ...settings, ...mergeSupplies(settings, input.stapled), list, ruled };
+  let result: VerifyResult | undefined;
+  try {
+    const proven = await input.evidence.verify(context);
+    result = await describe(input, proven, list);
+    const self = await checkData(input, proven, list);
+    const hpkeKey = hpkeKeyOf(input, proven);
+    Object.assign(result, self && { data: self.data }, hpkeKey && { hpke_key: hpkeKey });
+    await checkExpected(input, proven, settings, result, list);
+    if (settings.channel) await checkChannel(input, proven, settings.channel, list);
+    if (parent) await checkParent(input, parent, list);
+    await applyPolicy(input, proven, context);
+    if (self) await checkDependencies(input, self, settings, result, list);
+  } catch (error) {
+    list.record('format', error);
+  }
+  const error = list.verdict();
+  if (result && !error) return { ...result, verified: true };
+  throw Object.assign(error ?? new Error('verification ended without a result'), {
+    partial: result ?? { platform: input.evidence.platform, signature_valid: false },
+  });
+}
+
+/**
+ * Verifies evidence in any supported form. It fetches nothing, and throws a `VerificationError` unless all checks pass.
+ *
+ * @example
+ * const result = await verify(report, { certs: [vcek, crl], policy: { measurements: [expected] } });
+ */
+export async function verify(bytes: Uint8Array, options: VerifyOptions = {}): Promise<VerifyResult> {
+  const settings = readOptions(options);
+  return verifyInput(await parseInput(bytes), settings);
+}

@@ -1,0 +1,62 @@
+import { toLatin1 } from '../../util/bytes.ts';
+import { fail } from '../core/fail.ts';
+import { fromLatin1, memoize } from '../core/memo.ts';
+import { isCurrent, requireCurrent, type Validity } from '../core/time.ts';
+import { commonName, type Identity, isCertificate, USAGE } from './certificate.ts';
+import { children, readSerial, readTime, TAG } from './der.ts';
+import { isSignedBy, readExtensions, readName, readSigned, type Signed } from './signed.ts';
+
+export interface Crl extends Signed, Validity {
+  issuer: string;
+  serials: Set<string>;
+}
+
+const parse = memoize((key): Crl => {
+  const [signed, fields] = readSigned(fromLatin1(key));
+  const [, issuer, thisUpdate, nextUpdate, ...rest] = fields.slice(fields[0]?.tag === TAG.integer ? 1 : 0);
+  // A critical extension marks a delta or partial list, which cannot show that a certificate is good (RFC 5280 §5.2).
+  for (const [oid, { critical }] of readExtensions(rest.find(({ tag }) => tag === TAG.context))) {
+    if (critical) fail('unsupported', `a CRL has the critical extension ${oid}, which is not supported`);
+  }
+  const entries = rest[0]?.tag === TAG.sequence ? children(rest[0]) : [];
+  return {
+    ...signed,
+    issuer: readName(issuer),
+    notBefore: readTime(thisUpdate),
+    notAfter: readTime(nextUpdate),
+    serials: new Set(entries.map((entry) => readSerial(children(entry)[0]))),
+  };
+});
+
+export function parseCrl(der: Uint8Array): Crl {
+  return parse(toLatin1(der));
+}
+
+export async function signedCrls(crls: Crl[], issuer: Identity): Promise<Crl[]> {
+  if (isCertificate(issuer) && !(issuer.usage & USAGE.crlSign)) return [];
+  const genuine: Crl[] = [];
+  for (const crl of crls) if (crl.issuer === issuer.subject && (await isSignedBy(crl, issuer))) genuine.push(crl);
+  return genuine;
+}
+
+/** Needs a current CRL from the issuer. Any genuine one can revoke, so an older list never hides a newer. */
+export async function requireNotRevoked(
+  subjects: Identity[],
+  issuer: Identity,
+  crls: Crl[],
+  at: number,
+): Promise<void> {
+  const name = commonName(issuer.subject);
+  const genuine = await signedCrls(crls, issuer);
+  const [first] = genuine;
+  if (!first) {
+    if (crls.some((crl) => crl.issuer === issuer.subject)) fail('bad-signature', `the CRL is not signed by ${name}`);
+    fail('collateral-unavailable', `no CRL from ${name}; supply one, go online, or pass --skip revocation`);
+  }
+  for (const { subject, serial } of subjects) {
+    if (genuine.some(({ serials }) => serials.has(serial))) {
+      fail('revoked', `${commonName(subject)} (serial ${serial}) is revoked by ${name}`);
+    }
+  }
+  requireCurrent(genuine.find((crl) => isCurrent(crl, at)) ?? first, at, `the CRL from ${name}`);
+}
