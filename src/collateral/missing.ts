@@ -1,0 +1,83 @@
+/** Works out what a piece of evidence still lacks, and fetches just that. */
+import { isCurrent } from '../verify/core/time.ts';
+import type { Supplies } from '../verify/evidence.ts';
+import { INTEL_ANCHORS } from '../verify/intel/anchors.ts';
+import { isFor, isFresh } from '../verify/intel/collateral.ts';
+import { embeddedChain, pckOf } from '../verify/intel/pck.ts';
+import type { Quote } from '../verify/intel/quote.ts';
+import { AMD_ANCHORS } from '../verify/snp/anchors.ts';
+import {
+  fitsReport,
+  hasChipId,
+  hasSimulatedChipId,
+  isSigner,
+  productIn,
+  signerOf,
+} from '../verify/snp/certificates.ts';
+import type { SnpReport } from '../verify/snp/report.ts';
+import { readPem } from '../verify/x509/bundle.ts';
+import { type Certificate, commonName } from '../verify/x509/certificate.ts';
+import type { Kds } from './kds.ts';
+import type { Pcs } from './pcs.ts';
+
+export interface Request {
+  have: Supplies;
+  /** Receives each thing as it arrives, so that a later failure loses nothing. */
+  found: Supplies;
+  at: number;
+  skip: string[];
+  refresh?: boolean;
+}
+
+/** A version 2 report does not say whether it is from Milan or Genoa. */
+export async function fetchVcek(kds: Kds, report: SnpReport): Promise<Certificate> {
+  if (!hasChipId(report)) throw new Error('the host has masked the chip id, so only the host can supply the VCEK');
+  const { product } = report.fields;
+  return product ? kds.vcek(report, product) : kds.vcek(report, 'Milan').catch(() => kds.vcek(report, 'Genoa'));
+}
+
+/** `isVendor` is false for a service that the caller named, which may know of simulated evidence. */
+export async function supplyAmd(kds: Kds, isVendor: boolean, report: SnpReport, request: Request): Promise<void> {
+  const { have, found, at } = request;
+  const signer = signerOf(report);
+  const fitting = have.bundle.certificates.filter((known) => isSigner(known, signer) && fitsReport(known, report));
+  const isAmds = ({ issuer }: Certificate): boolean => AMD_ANCHORS.some(({ subject }) => subject === issuer);
+  if (isVendor && (hasSimulatedChipId(report) || (fitting.length > 0 && !fitting.some(isAmds)))) return;
+
+  let leaf = fitting.find((known) => isCurrent(known, at)) ?? (signer === 'VLEK' ? fitting[0] : undefined);
+  if (!leaf) {
+    if (signer === 'VLEK') throw new Error('a VLEK comes only from the host, not from AMD');
+    leaf = await fetchVcek(kds, report);
+    found.bundle.certificates.push(leaf);
+  }
+  const { issuer } = leaf;
+  const product = productIn(commonName(issuer)) ?? report.fields.product;
+  if (!product) return;
+  let intermediate = [...AMD_ANCHORS, ...have.bundle.certificates].find(({ subject }) => subject === issuer);
+  if (!intermediate) {
+    const chain = await kds.chain(product, signer);
+    found.bundle.certificates.push(...chain);
+    intermediate = chain[0];
+  }
+  const covered = have.bundle.crls.some((crl) => crl.issuer === intermediate?.issuer && isCurrent(crl, at));
+  if (request.skip.includes('revocation') || (covered && !request.refresh)) return;
+  found.bundle.crls.push(await kds.crl(product, signer, request.refresh));
+}
+
+export async function supplyIntel(pcs: Pcs, isVendor: boolean, quote: Quote, request: Request): Promise<void> {
+  const { have, found, at, skip } = request;
+  const embedded = embeddedChain(quote);
+  if (!embedded && ![2, 3].includes(quote.certification.type)) return;
+  const given = have.intel.find((collateral) => collateral.pck_certificate_chain)?.pck_certificate_chain;
+  const pem = embedded ? undefined : (given ?? (await pcs.pckChain(quote)));
+  const [leaf, ca] = embedded ?? readPem(pem ?? '').certificates;
+  if (!leaf || (isVendor && !INTEL_ANCHORS.some(({ subject }) => subject === ca?.issuer))) return;
+
+  const { fmspc, ca: issuer } = pckOf(leaf);
+  const platform = { tee: quote.tee, fmspc, ca: issuer };
+  const covered = have.intel.some((collateral) => isFor(collateral, quote.tee, platform) && isFresh(collateral, at));
+  const wanted = !covered && !(skip.includes('tcb') && skip.includes('revocation'));
+  if (!wanted && (embedded || given)) return;
+  const collateral = await pcs.collateral(platform, request.refresh);
+  found.intel.push(pem ? { ...collateral, pck_certificate_chain: pem } : collateral);
+}

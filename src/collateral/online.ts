@@ -1,0 +1,54 @@
+import { messageOf } from '../util/errors.ts';
+import { VerificationError } from '../verify/errors.ts';
+import { parseInput } from '../verify/input/recognise.ts';
+import type { Input } from '../verify/input/types.ts';
+import { readOptions } from '../verify/options.ts';
+import type { VerifyOptions, VerifyResult } from '../verify/types.ts';
+import { mergeSupplies, verifyInput } from '../verify/verify.ts';
+import { type CollateralSource, createCollateralSource } from './source.ts';
+
+export interface OnlineOptions extends VerifyOptions {
+  /** Defaults to one shared source for the vendors' own services. */
+  source?: CollateralSource;
+  /** Fetch nothing. */
+  offline?: boolean;
+}
+
+let defaultSource: CollateralSource | undefined;
+
+export function documentsOf(input: Input): Input[] {
+  return [input, ...input.dependencies.flatMap(documentsOf)];
+}
+
+/**
+ * Like `verify`, after fetching whatever the evidence, its stapled collateral and the options lack.
+ *
+ * @example
+ * const result = await verifyOnline(await readFile('report.bin'), { policy: { measurements: [expected] } });
+ */
+export async function verifyOnline(bytes: Uint8Array, options: OnlineOptions = {}): Promise<VerifyResult> {
+  const settings = readOptions(options);
+  const input = await parseInput(bytes);
+  if (options.offline) return verifyInput(input, settings);
+
+  defaultSource ??= createCollateralSource();
+  const { services } = options.source ?? defaultSource;
+  const found = mergeSupplies();
+  let problem: string | undefined;
+  // One at a time, and none after a failure: the input chooses what is asked, and the services throttle.
+  for (const { evidence, stapled } of documentsOf(input)) {
+    if (!evidence.cpu || problem) continue;
+    const request = { have: mergeSupplies(settings, found, stapled), found, at: settings.at, skip: settings.skip };
+    await services.supply(evidence.cpu, request).catch((error: unknown) => {
+      problem = messageOf(error);
+    });
+  }
+  try {
+    return await verifyInput(input, { ...settings, ...mergeSupplies(settings, found) });
+  } catch (error) {
+    if (problem && error instanceof VerificationError && ['collateral-unavailable', 'expired'].includes(error.code)) {
+      error.message += `\ncannot fetch collateral: ${problem}`;
+    }
+    throw error;
+  }
+}

@@ -1,0 +1,79 @@
+import { toBase64 } from '../util/bytes.ts';
+import { messageOf } from '../util/errors.ts';
+import { type Log, silentLog } from '../util/log.ts';
+import { VerificationError } from '../verify/errors.ts';
+import type { CpuEvidence } from '../verify/evidence.ts';
+import { readEntries } from '../verify/input/document.ts';
+import type { EvidenceEntry, IntelCollateral, StapledCollateral } from '../verify/types.ts';
+import { mergeSupplies } from '../verify/verify.ts';
+import { createCache } from './cache.ts';
+import { createKds, KDS_URL, type Kds } from './kds.ts';
+import { type Request, supplyAmd, supplyIntel } from './missing.ts';
+import { createPcs, type IntelPlatform, PCS_URL, type Pcs } from './pcs.ts';
+import { createGet } from './service.ts';
+
+export interface CollateralOptions {
+  /** Replaces `https://kdsintf.amd.com`. */
+  kdsUrl?: string;
+  /** A PCCS, in place of Intel's PCS. */
+  pcsUrl?: string;
+  /** Without it, copies are kept in memory only. */
+  cacheDir?: string;
+  /** Honour `HTTPS_PROXY` and its kin. */
+  allowProxy?: boolean;
+  log?: Log;
+}
+
+/** Failures are a `VerificationError` with the code `collateral-unavailable`. */
+export interface CollateralSource {
+  /** What an offline verifier needs beside this evidence. `refresh` asks again for the parts that change. */
+  staple(evidence: EvidenceEntry[], options?: { refresh?: boolean }): Promise<StapledCollateral>;
+  /** Intel's collateral for a kind of platform. */
+  intel(platform: IntelPlatform): Promise<IntelCollateral>;
+  /** @internal */
+  readonly services: Services;
+}
+
+export interface Services {
+  kds: Kds;
+  pcs: Pcs;
+  supply(cpu: CpuEvidence, request: Request): Promise<void>;
+}
+
+/** A service's failure says nothing about the evidence, so it is never reported as a rejection. */
+export function unavailable(cause: unknown): never {
+  throw new VerificationError('collateral-unavailable', `cannot fetch collateral: ${messageOf(cause)}`, { cause });
+}
+
+/**
+ * A client for AMD's and Intel's services, with one cache. Keep it for as long as you verify.
+ *
+ * @example
+ * const source = createCollateralSource({ cacheDir: '/var/cache/teegate' });
+ * await verifyOnline(bytes, { source });
+ */
+export function createCollateralSource(options: CollateralOptions = {}): CollateralSource {
+  const { kdsUrl, pcsUrl } = options;
+  const [get, cache] = [createGet(options.allowProxy), createCache(options.cacheDir, options.log ?? silentLog)];
+  const [kds, pcs] = [createKds(kdsUrl ?? KDS_URL, get, cache), createPcs(pcsUrl ?? PCS_URL, get, cache)];
+
+  function supply(cpu: CpuEvidence, request: Request): Promise<void> {
+    if (cpu.vendor === 'intel') return supplyIntel(pcs, !pcsUrl, cpu.quote, request);
+    const have = mergeSupplies({ bundle: cpu.bundle, intel: [] }, request.have);
+    return supplyAmd(kds, !kdsUrl, cpu.report, { ...request, have });
+  }
+
+  return {
+    services: { kds, pcs, supply },
+    intel: (platform) => pcs.collateral({ ...platform, fmspc: platform.fmspc.toLowerCase() }).catch(unavailable),
+    async staple(evidence: EvidenceEntry[], { refresh }: { refresh?: boolean } = {}): Promise<StapledCollateral> {
+      const { cpu } = readEntries(evidence);
+      const found = mergeSupplies();
+      if (cpu)
+        await supply(cpu, { have: mergeSupplies(), found, at: Date.now(), skip: [], refresh }).catch(unavailable);
+      const certs = [...found.bundle.certificates, ...found.bundle.crls].map(({ der }) => toBase64(der));
+      const [intel] = found.intel;
+      return { ...(certs.length > 0 && { certs }), ...(intel && { intel }) };
+    },
+  };
+}
