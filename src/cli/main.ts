@@ -12,6 +12,7 @@ interface Entry {
 const COMMANDS: Record<string, Entry> = {
   // The gate
   // Evidence
+  verify: { summary: 'verify evidence, or a live server', load: () => import('./verify.ts') },
   // This machine
   // Trust
   endorsement: {

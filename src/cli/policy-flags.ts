@@ -1,0 +1,89 @@
+/** The flags that say what evidence to accept, shared by every command that verifies. */
+import type { Command } from 'commander';
+import type { OnlineOptions } from '../collateral/index.ts';
+import { readBytes } from '../disk/read.ts';
+import { fromHex } from '../util/bytes.ts';
+import { MAX_INPUT_BYTES } from '../verify/input/types.ts';
+import { readOptions } from '../verify/options.ts';
+import { readCount, readHex, refuse } from '../verify/policy/values.ts';
+import { readCertificateFiles, readCollateralFile, readPolicyFile } from './policy-files.ts';
+import { addServiceFlags, readServiceFlags, type ServiceFlags } from './service-flags.ts';
+
+export interface PolicyFlags extends ServiceFlags {
+  at?: string;
+  offline?: boolean;
+  certs?: string[];
+  collateral?: string;
+  eventLog?: string;
+  trustRoot?: string[];
+  measurement?: string[];
+  reportData?: string;
+  initData?: string;
+  maxVmpl?: string;
+  policy?: string;
+  skip?: string[];
+  allowDebug?: boolean;
+  allowSimulated?: boolean;
+}
+
+function repeatable(value: string, earlier: string[] = []): string[] {
+  return [...earlier, value];
+}
+
+export function addPolicyFlags(command: Command): Command {
+  command
+    .option('--measurement <hex>', "a launch digest to accept, in place of the policy's (repeatable)", repeatable)
+    .option('--policy <file>', 'a policy in YAML or JSON')
+    .option('--report-data <hex>', "the expected report data, zero-padded; on Azure, the TPM quote's nonce")
+    .option('--init-data <hex>', 'the expected host data or MRCONFIGID, zero-padded; on Azure, what PCR 8 measured')
+    .option('--event-log <file>', 'a CCEL or dstack event log to replay against the RTMRs')
+    .option('--max-vmpl <n>', 'the highest VMPL to accept an SEV-SNP report from (default: 0)')
+    .option('--skip <checks>', 'checks to leave out: revocation, tcb', repeatable)
+    .option('--allow-debug', 'accept a guest that its host can read')
+    .option('--allow-simulated', 'accept simulated evidence, which proves nothing')
+    .option('--at <time>', 'verify as of this ISO 8601 time (default: now)')
+    .option('--offline', 'fetch nothing')
+    .option('--certs <file|dir>', 'certificates and CRLs in PEM or DER (repeatable)', repeatable)
+    .option('--collateral <file>', "Intel's collateral, as dcap-qvl's JSON")
+    .option('--trust-root <file>', 'a root certificate, in place of the built-in ones (repeatable)', repeatable);
+  return addServiceFlags(command);
+}
+
+/** A time without a zone is UTC, so that a command means the same on every machine. */
+function readTime(text: string): Date {
+  const [, day, time = '00:00', zone = 'Z'] =
+    /^(\d{4}-\d\d-\d\d)(?:[T ](\d\d:\d\d(?::\d\d(?:\.\d+)?)?)(Z|[+-]\d\d:?\d\d)?)?$/i.exec(text.trim()) ?? [];
+  const date = new Date(`${day}T${time}${zone.toUpperCase()}`);
+  if (!Number.isNaN(date.getTime()) && new Date(`${day}T00:00Z`).toISOString().startsWith(`${day}`)) return date;
+  return refuse('--at', `expected a time such as 2026-04-01T00:00:00Z, found "${text}"`);
+}
+
+function readData(text: string | undefined, flag: string): Uint8Array | undefined {
+  const bytes = text === undefined ? undefined : fromHex(readHex(text, flag));
+  return bytes && bytes.length > 64 ? refuse(flag, `expected at most 64 bytes, found ${bytes.length}`) : bytes;
+}
+
+/** Reads the files that the flags name. A mistake is a `UsageError`. */
+export async function readPolicyFlags(flags: PolicyFlags): Promise<OnlineOptions> {
+  const policy = flags.policy === undefined ? {} : await readPolicyFile(flags.policy);
+  if (flags.measurement) policy.measurements = flags.measurement.map((hex) => readHex(hex, '--measurement', [32, 48]));
+  const options: OnlineOptions = {
+    at: flags.at === undefined ? undefined : readTime(flags.at),
+    policy,
+    certs: flags.certs && (await readCertificateFiles(flags.certs)),
+    trustRoots: flags.trustRoot && (await readCertificateFiles(flags.trustRoot)),
+    collateral: flags.collateral === undefined ? undefined : await readCollateralFile(flags.collateral),
+    eventLog: flags.eventLog === undefined ? undefined : await readBytes(flags.eventLog, MAX_INPUT_BYTES),
+    reportData: readData(flags.reportData, '--report-data'),
+    initData: readData(flags.initData, '--init-data'),
+    maxVmpl: flags.maxVmpl === undefined ? undefined : readCount(flags.maxVmpl, '--max-vmpl'),
+    skip: flags.skip?.flatMap((names) => names.split(',')),
+    allowDebug: flags.allowDebug,
+    allowSimulated: flags.allowSimulated,
+    offline: flags.offline,
+    source: readServiceFlags(flags),
+  };
+  // A long-running command should hear of a mistake now, not at its first verification.
+  readOptions(options);
+  return options;
+}

@@ -1,0 +1,125 @@
+/** Prints the outcome of a verification, for people or as JSON. */
+import { printable } from '../util/text.ts';
+import { VerificationError } from '../verify/errors.ts';
+import type { CertificateSummary, Check, VerifyResult } from '../verify/types.ts';
+import { commonName } from '../verify/x509/certificate.ts';
+
+const MARKS: Record<Check['status'], string> = { passed: 'ok', failed: 'FAILED', skipped: 'skipped' };
+
+/** Aligns rows of cells, and makes each cell safe for a terminal. */
+export function table(rows: string[][], indent = '  '): string[] {
+  const safe = rows.map((row) => row.map(printable));
+  const width = (column: number): number => safe.reduce((most, row) => Math.max(most, row[column]?.length ?? 0), 0);
+  const widths = (safe[0] ?? []).slice(0, -1).map((_, column) => Math.min(width(column), 48));
+  return safe.map((row) => (indent + row.map((cell, column) => cell.padEnd(widths[column] ?? 0)).join('  ')).trimEnd());
+}
+
+function section(title: string, lines: string[]): string[] {
+  return lines.length > 0 ? [title, ...lines, ''] : [];
+}
+
+export function formatChain(chain: CertificateSummary[]): string[] {
+  return table(chain.map(({ subject, not_after, sha256 }) => [commonName(subject), `until ${not_after}`, sha256]));
+}
+
+/** One line for each dependency, drawn as a tree. */
+export function formatDependencies(dependencies: VerifyResult[], indent = '  '): string[] {
+  return dependencies.flatMap((dependency, index) => {
+    const last = index === dependencies.length - 1;
+    const { platform, claims, tcb_status: status, simulated } = dependency;
+    const notes = [platform, claims.launch_digest, status, simulated && 'SIMULATED'].filter(Boolean).join('  ');
+    const below = formatDependencies(dependency.dependencies, `${indent}${last ? '   ' : '│  '}`);
+    return [`${indent}${last ? '└─' : '├─'} ${printable(notes)}`, ...below];
+  });
+}
+
+function formatClaims(result: Partial<VerifyResult>): string[] {
+  const { claims, platform, claimed_platform: label, measured = [], data } = result;
+  if (!claims) return [];
+  const { type, ...tcb } = claims.tcb;
+  const rows = [
+    ['platform', label ? `${platform} (the envelope says ${label}, which no signature proves)` : platform],
+    ['launch digest', claims.launch_digest],
+    ...measured.flatMap(({ rtmrs = [] }) => rtmrs.map((rtmr, index) => [`rtmr${index}`, rtmr])),
+    ['report data', claims.report_data],
+    ['signed data', claims.report_data.startsWith(claims.signed_data) ? '' : claims.signed_data],
+    ['init data', /[^0]/.test(claims.init_data) ? claims.init_data : ''],
+    [
+      'tcb',
+      Object.entries(tcb)
+        .map(([name, level]) => `${name} ${level}`)
+        .join(', '),
+    ],
+    ['tcb status', result.tcb_status],
+    ['advisories', result.advisory_ids?.join(', ')],
+    ['made at', data?.timestamp],
+    ['hpke key', result.hpke_key],
+  ];
+  return table(rows.filter((row): row is string[] => typeof row[1] === 'string' && row[1] !== ''));
+}
+
+/** The checks, the claims, the certificate chain and the dependency tree. */
+export function formatDetails(result: Partial<VerifyResult>): string[] {
+  const checks = (result.checks ?? []).map(({ name, status, detail }) => [
+    MARKS[status],
+    name,
+    detail.replaceAll('\n', '; '),
+  ]);
+  return [
+    ...section('Checks', table(checks)),
+    ...section(result.verified ? 'Claims' : 'Claims (not to be trusted)', formatClaims(result)),
+    ...section('Certificates', formatChain(result.chain ?? [])),
+    ...section('Dependencies', formatDependencies(result.dependencies ?? [])),
+  ];
+}
+
+export function formatVerdict({ simulated, checks, claims, platform }: VerifyResult): string[] {
+  const passed = (names: RegExp): boolean => checks.some(({ name, status }) => status === 'passed' && names.test(name));
+  const skipped = checks.filter(({ name, status }) => status === 'skipped' && name !== 'measurement');
+  const pinned = passed(/^(measurement|endorsements?|rule:(measurement|mr_td|mr_enclave|pcrs\.0))$/);
+  const hardware = simulated ? 'The evidence is SIMULATED and proves nothing' : `The ${platform} hardware is genuine`;
+  return [
+    `VERIFIED. ${hardware}${pinned ? '; the software is the one expected.' : ', but the software is unchecked.'}`,
+    ...(skipped.length > 0 ? [`Skipped: ${skipped.map(({ name }) => name).join(', ')}.`] : []),
+    ...(pinned ? [] : ['If you trust this launch digest, pin it with:', `  --measurement ${claims.launch_digest}`]),
+  ];
+}
+
+/** JSON that is safe for a terminal too: `JSON.stringify` leaves C1 controls and bidirectional marks as they are. */
+export function printJson(value: unknown): void {
+  const escaped = (char: string): string =>
+    char
+      .split('')
+      .map((unit) => `\\u${unit.charCodeAt(0).toString(16).padStart(4, '0')}`)
+      .join('');
+  console.log(JSON.stringify(value, null, 2).replace(/[\u007f-\u009f\p{Cf}\p{Zl}\p{Zp}]/gu, escaped));
+}
+
+export function printResult(result: VerifyResult, json = false): void {
+  if (json) printJson(result);
+  else console.log([...formatDetails(result), ...formatVerdict(result)].join('\n'));
+}
+
+/** Prints a refusal and sets the exit status: 3 when undecided, 1 when rejected. */
+export function printFailure(error: VerificationError, json = false): void {
+  const { code, message, checks } = error;
+  const undecided = code === 'collateral-unavailable';
+  const known = { signature_valid: false, tcb_status: null, advisory_ids: [], ...error.partial };
+  const result = { ...known, verified: false, simulated: code === 'simulated' || known.simulated === true, checks };
+  process.exitCode = undecided ? 3 : 1;
+  if (json) printJson({ ...result, error: { code, message } });
+  else {
+    const reasons = message.split('\n').map((line) => `  ${printable(line)}`);
+    console.log([...formatDetails(result), `${undecided ? 'UNDECIDED' : 'REJECTED'} (${code})`, ...reasons].join('\n'));
+  }
+}
+
+/** Runs a verification and prints how it ended. Errors other than a `VerificationError` are thrown on. */
+export async function report(verification: () => Promise<VerifyResult>, json = false): Promise<void> {
+  try {
+    printResult(await verification(), json);
+  } catch (error) {
+    if (!(error instanceof VerificationError)) throw error;
+    printFailure(error, json);
+  }
+}

@@ -1,0 +1,31 @@
+/** The flags that say where collateral comes from. */
+import { homedir } from 'node:os';
+import { join } from 'node:path';
+import type { Command } from 'commander';
+import { type CollateralSource, createCollateralSource } from '../collateral/index.ts';
+import { silentLog } from '../util/log.ts';
+import { printable } from '../util/text.ts';
+
+export interface ServiceFlags {
+  kdsUrl?: string;
+  pcsUrl?: string;
+  cacheDir?: string;
+  allowProxy?: boolean;
+}
+
+export function addServiceFlags(command: Command): Command {
+  return command
+    .option('--kds-url <url>', "a mirror of AMD's key distribution service")
+    .option('--pcs-url <url>', "a PCCS, in place of Intel's provisioning certification service")
+    .option('--cache-dir <dir>', 'where fetched collateral is kept (default: ~/.cache/teegate/collateral)')
+    .option('--allow-proxy', 'fetch through HTTPS_PROXY');
+}
+
+function warn({ error }: Record<string, unknown>, message: string): void {
+  console.error(printable(`teegate: ${message} (${error})`));
+}
+
+export function readServiceFlags({ kdsUrl, pcsUrl, cacheDir, allowProxy }: ServiceFlags): CollateralSource {
+  const folder = cacheDir ?? join(process.env.XDG_CACHE_HOME || join(homedir(), '.cache'), 'teegate', 'collateral');
+  return createCollateralSource({ kdsUrl, pcsUrl, cacheDir: folder, allowProxy, log: { ...silentLog, warn } });
+}
