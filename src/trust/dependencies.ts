@@ -1,0 +1,157 @@
+/** Asks the services behind this one for their evidence, in attestation-server's protocol, and verifies it. */
+import { isUtf8 } from 'node:buffer';
+import { X509Certificate } from 'node:crypto';
+import { once, setMaxListeners } from 'node:events';
+import { type CollateralSource, createCollateralSource, verifyOnline } from '../collateral/index.ts';
+import { fetchBytes, type Reply } from '../net/http.ts';
+import { toHex } from '../util/bytes.ts';
+import { messageOf, UsageError } from '../util/errors.ts';
+import { type Log, silentLog } from '../util/log.ts';
+import { attempt } from '../verify/core/fail.ts';
+import { isObject, parseJson } from '../verify/core/json.ts';
+import { parsePolicy } from '../verify/policy/parse.ts';
+import type { Policy, VerifyResult } from '../verify/types.ts';
+import { createEndorsements, type Endorsements } from './endorsements/index.ts';
+import { DependencyCycleError, MAX_DEPTH, PATH_HEADER } from './path.ts';
+
+export { AttestationPathError, DependencyCycleError, extendPath, PATH_HEADER, serviceIdentity } from './path.ts';
+
+/** In PEM. `cert` may be followed by its chain. */
+export interface Credentials {
+  cert: string;
+  key: string;
+  ca: string;
+}
+
+export interface DependencyOptions {
+  endpoints: { url: string; policy?: Policy }[];
+  /** Called for each round, so that reloaded files take effect. */
+  credentials(): Credentials;
+  allowSimulated: boolean;
+  skip?: string[];
+  source?: CollateralSource;
+  /** Defaults to Sigstore's public service and any public host. */
+  endorsements?: Endorsements;
+  allowProxy?: boolean;
+  /** For a whole round, verification included. Default 30 s. */
+  timeoutMs?: number;
+  log?: Log;
+}
+
+export interface Round {
+  /** The digest of the parent's `data`. */
+  nonce: Uint8Array;
+  /** From `extendPath`. */
+  path: string[];
+  requestId: string;
+  /** The certificate that `data.tls.private` names, in case of a reload since. Defaults to the current one. */
+  credentials?: Credentials;
+  signal?: AbortSignal;
+}
+
+export interface Dependencies {
+  /** Each endpoint's verified reply, unchanged and in order. The first failure ends the round. */
+  fetchAll(round: Round): Promise<Buffer[]>;
+}
+
+/** The message names the endpoint and the cause: it is for the log, not for the caller. */
+export class DependencyError extends Error {
+  override readonly name: string = 'DependencyError';
+}
+
+interface Endpoint {
+  url: URL;
+  /** Without the query, which may be secret. */
+  name: string;
+  policy: Policy;
+}
+
+const MAX_ENDPOINTS = 64;
+/** attestation-server's, which allows 5 s to connect and 10 s for the handshake. */
+const LIMITS = { connectTimeoutMs: 15_000, headersTimeoutMs: 15_000, maxBytes: 4 * 2 ** 20 };
+
+function readEndpoint({ url: text, policy }: DependencyOptions['endpoints'][number], index: number): Endpoint {
+  const url = URL.canParse(text) ? new URL(text) : undefined;
+  if (!url || !['http:', 'https:'].includes(url.protocol) || url.username || url.password) {
+    throw new UsageError(`dependency ${index + 1} must be a whole http(s) URL, without a user or password`);
+  }
+  if (url.pathname === '/') url.pathname = '/api/v1/attestation';
+  return { url, name: url.origin + url.pathname, policy: parsePolicy(policy) };
+}
+
+function depthOf({ dependencies }: VerifyResult): number {
+  return 1 + Math.max(0, ...dependencies.map(depthOf));
+}
+
+function checkReply({ status, body, certificate }: Reply, url: URL): void {
+  if (status === 409) throw new DependencyCycleError('dependency cycle detected');
+  if (status !== 200) throw new Error(`it answered ${status}`);
+  if (url.protocol === 'https:' && !certificate) throw new Error('it showed no certificate');
+  // The verifier also reads UTF-16, base64 and more, but only plain JSON can be embedded in our own document.
+  if (!isUtf8(body) || !isObject(attempt(() => parseJson(body.toString(), 'the reply').value))) {
+    throw new Error('its reply is not an attestation document in plain JSON');
+  }
+}
+
+/** Throws a `UsageError` for a bad endpoint or policy. */
+export function createDependencies(options: DependencyOptions): Dependencies {
+  const { allowSimulated, skip, allowProxy, timeoutMs = 30_000, log = silentLog } = options;
+  if (options.endpoints.length > MAX_ENDPOINTS)
+    throw new UsageError(`there may be at most ${MAX_ENDPOINTS} dependencies`);
+  const endpoints = options.endpoints.map(readEndpoint);
+  const source = options.source ?? createCollateralSource({ allowProxy, log });
+  const endorsements = options.endorsements ?? createEndorsements({ allowProxy, log });
+  for (const { name, policy } of endpoints) {
+    if (policy.measurements || policy.endorsements) continue;
+    log.warn({ dependency: name }, 'no policy names measurements or a signer for this dependency');
+  }
+
+  async function fetchOne(endpoint: Endpoint, round: Required<Round>): Promise<Buffer> {
+    const { nonce, path, requestId, signal } = round;
+    const { cert, key, ca } = round.credentials;
+    const headers = { 'x-attestation-nonce': toHex(nonce), 'x-request-id': requestId, [PATH_HEADER]: path.join(',') };
+    const tls = { cert, key, ca, minVersion: 'TLSv1.3' } as const;
+    const reply = await fetchBytes(endpoint.url, { ...LIMITS, timeoutMs, headers, tls, allowProxy, signal });
+    checkReply(reply, endpoint.url);
+
+    // Over plain HTTP a sidecar holds the TLS session, and only the proof of our client certificate shows it.
+    const channel = { nonce, certificate: reply.certificate, clientCertificate: new X509Certificate(cert).raw };
+    const { endorsements: signer, ...policy } = endpoint.policy;
+    const result = await verifyOnline(reply.body, { policy, channel, allowSimulated, skip, source });
+    if (path.length + depthOf(result) > MAX_DEPTH) throw new Error(`the chain is over ${MAX_DEPTH} services deep`);
+    // Pinned measurements stand in for an endorsement, but one that is named must hold.
+    const named = [result.data?.endorsements ?? []].flat().length > 0;
+    if (signer || named || !policy.measurements) await endorsements.checkPeer(result, signer);
+    return reply.body;
+  }
+
+  async function fetchAll(round: Round): Promise<Buffer[]> {
+    round.signal?.throwIfAborted();
+    if (endpoints.length === 0) return [];
+    const control = new AbortController();
+    const { signal } = control;
+    const shared = { ...round, credentials: round.credentials ?? options.credentials(), signal };
+    const cancel = (): void => control.abort(round.signal?.reason);
+    const timer = setTimeout(() => control.abort(new Error('no verified reply before the deadline')), timeoutMs);
+    round.signal?.addEventListener('abort', cancel);
+    // Each request listens for the end of the round.
+    setMaxListeners(MAX_ENDPOINTS + 1, signal);
+    const ended = once(signal, 'abort').then(() => Promise.reject(signal.reason));
+    try {
+      return await Promise.all(
+        endpoints.map((endpoint) =>
+          Promise.race([fetchOne(endpoint, shared), ended]).catch((cause: unknown) => {
+            if (cause instanceof DependencyCycleError || round.signal?.aborted) throw cause;
+            throw new DependencyError(`dependency ${endpoint.name} failed: ${messageOf(cause)}`, { cause });
+          }),
+        ),
+      );
+    } finally {
+      clearTimeout(timer);
+      round.signal?.removeEventListener('abort', cancel);
+      control.abort();
+    }
+  }
+
+  return { fetchAll };
+}

@@ -1,0 +1,160 @@
+import { randomBytes } from 'node:crypto';
+import { once } from 'node:events';
+import { beforeAll, expect, it, vi } from 'vitest';
+import { simulateSnp, simulateTdx } from '../../src/testing.ts';
+import { createDependencies, DependencyCycleError } from '../../src/trust/dependencies.ts';
+import { createEndorsements } from '../../src/trust/endorsements/index.ts';
+import { createCa } from '../support/ca.js';
+import { attestationDocument, startDependency } from '../support/dependency.js';
+import { startPublisher } from '../support/endorsements.js';
+import { githubBuild } from '../support/sigstore.js';
+
+const ca = createCa();
+const [parent, child] = [ca.issue('parent'), ca.issue('child')];
+const OTHER = 'ee'.repeat(32);
+let snp;
+beforeAll(async () => {
+  snp = await simulateSnp();
+});
+
+const text = (data, simulator = snp) => `${JSON.stringify(attestationDocument(simulator, data), null, '\t')}\n`;
+const honest = (data, response) => response.end(text(data));
+const stating = (changes) => (data, response) =>
+  honest({ ...data, ...changes, tls: { ...data.tls, ...changes.tls } }, response);
+
+function fetchFrom(endpoints, options, round) {
+  const dependencies = createDependencies({ endpoints, credentials: () => parent, allowSimulated: true, ...options });
+  return dependencies.fetchAll({ nonce: randomBytes(64), path: ['a', 'b'], requestId: 'request-1', ...round });
+}
+
+it('asks all dependencies at once, and returns their bytes unchanged and in order', async () => {
+  const sent = [];
+  const waiting = [];
+  const together = (index, simulator) => (data, response) => {
+    sent[index] = text(data, simulator);
+    if (waiting.push(() => response.end(sent[index])) === 2) for (const answer of waiting.reverse()) answer();
+  };
+  const first = await startDependency(child, together(0, snp));
+  const second = await startDependency(ca.issue('other'), together(1, await simulateTdx()));
+  const nonce = randomBytes(64);
+  const endpoints = [{ url: first.url, policy: { measurements: [snp.measurement] } }, { url: `${second.url}/own?a=1` }];
+  expect((await fetchFrom(endpoints, {}, { nonce })).map(String)).toEqual(sent);
+  expect([first.requests[0].url, second.requests[0].url]).toEqual(['/api/v1/attestation', '/own?a=1']);
+  expect(first.requests[0].headers).toMatchObject({
+    'x-attestation-nonce': nonce.toString('hex'),
+    'x-attestation-path': 'a,b',
+    'x-request-id': 'request-1',
+  });
+});
+
+it('presents the certificate that is current', async () => {
+  const { url } = await startDependency(child, honest);
+  const renewed = ca.issue('parent');
+  const credentials = vi.fn().mockReturnValueOnce(parent).mockReturnValue(renewed);
+  const { fetchAll } = createDependencies({ endpoints: [{ url }], credentials, allowSimulated: true });
+  for (const { fingerprint } of [parent, renewed]) {
+    const [reply] = await fetchAll({ nonce: randomBytes(64), path: ['a'], requestId: 'r' });
+    expect(JSON.parse(reply).data.tls.client).toBe(fingerprint);
+  }
+});
+
+it.each([
+  ['a replayed nonce', stating({ nonce: OTHER }), /nonce/],
+  ['another client', stating({ tls: { client: OTHER } }), /data.tls.client/],
+  ['no client', stating({ tls: { client: undefined } }), /data.tls.client/],
+  ['a relayed document', stating({ tls: { private: OTHER } }), /this connection's certificate/],
+  ['changed data', (data, response) => response.end(text(data).replace('"test"', '"text"')), /not for the document/],
+  ['a byte-order mark', (data, response) => response.end(`\ufeff${text(data)}`), /plain JSON/],
+  ['trailing members', (data, response) => response.end(`${text(data)}],"x":[0`), /plain JSON/],
+  ['over 4 MiB', (data, response) => response.end(text(data).padEnd(4 * 2 ** 20 + 1)), /limit of 4194304/],
+  ['an error', (_, response) => response.writeHead(500).end(), /answered 500/],
+  ['a redirect', (_, response) => response.writeHead(302, { location: '/' }).end(), /answered 302/],
+])('refuses %s, and names the dependency', async (_, respond, reason) => {
+  const { url } = await startDependency(child, respond);
+  const error = await fetchFrom([{ url }]).catch((error) => error);
+  expect(error).toMatchObject({ name: 'DependencyError', message: expect.stringMatching(reason) });
+  expect(error.message).toContain(url);
+});
+
+it('refuses a wrong measurement, and simulated evidence at a real gate', async () => {
+  const { url } = await startDependency(child, honest);
+  await expect(fetchFrom([{ url, policy: { measurements: ['ee'.repeat(48)] } }])).rejects.toThrow(snp.measurement);
+  await expect(fetchFrom([{ url }], { allowSimulated: false })).rejects.toMatchObject({ cause: { code: 'simulated' } });
+});
+
+it('sends nothing to a server under another CA, or without TLS 1.3', async () => {
+  const stranger = await startDependency({ ...createCa().issue('child'), ca: ca.pem }, honest);
+  const dated = await startDependency(child, honest, { maxVersion: 'TLSv1.2' });
+  await expect(fetchFrom([stranger])).rejects.toThrow(/certificate/);
+  await expect(fetchFrom([dated])).rejects.toThrow(/protocol version/);
+  expect([...stranger.requests, ...dated.requests]).toEqual([]);
+});
+
+it('accepts plain HTTP only with proof that a sidecar showed our certificate', async () => {
+  const behind = (sidecarClient) => startDependency(child, honest, { sidecarClient });
+  expect(await fetchFrom([await behind(parent.fingerprint)])).toHaveLength(1);
+  await expect(fetchFrom([await behind(OTHER)])).rejects.toThrow(/data.tls.client/);
+});
+
+it.each([
+  ['never answers', () => {}],
+  ['never finishes', (_, response) => response.write('{')],
+])('gives up on a dependency that %s', async (_, respond) => {
+  const endpoints = [await startDependency(child, respond)];
+  await expect(fetchFrom(endpoints, { timeoutMs: 300 })).rejects.toThrow(/before the deadline/);
+});
+
+it('passes on a cycle at once, and hangs up on the rest', async () => {
+  let closed;
+  const slow = await startDependency(child, (_, response) => {
+    closed = once(response, 'close');
+  });
+  const cyclic = await startDependency(child, async (_, response) => {
+    await vi.waitUntil(() => closed !== undefined, 20_000);
+    response.writeHead(409).end();
+  });
+  await expect(fetchFrom([slow, cyclic], { timeoutMs: 600_000 })).rejects.toThrow(DependencyCycleError);
+  await closed;
+});
+
+it('stops when its caller does', async () => {
+  const control = new AbortController();
+  const endpoints = [await startDependency(child, () => control.abort(new Error('shutting down')))];
+  await expect(fetchFrom(endpoints, {}, { signal: control.signal })).rejects.toThrow(/^shutting down$/);
+});
+
+it('verifies what lies below a dependency, and counts it towards the depth', async () => {
+  const nesting = (client) => (data, response) => {
+    const below = (digest) => [attestationDocument(snp, { nonce: digest.toString('hex'), tls: { client } })];
+    response.end(JSON.stringify(attestationDocument(snp, data, below)));
+  };
+  const endpoints = [await startDependency(child, nesting(child.fingerprint))];
+  expect(await fetchFrom(endpoints, {}, { path: [...'abcdef'] })).toHaveLength(1);
+  await expect(fetchFrom(endpoints, {}, { path: [...'abcdefg'] })).rejects.toThrow(/over 8 services deep/);
+  await expect(fetchFrom([await startDependency(child, nesting(OTHER))])).rejects.toThrow(/dependency 1: /);
+});
+
+it("holds a dependency against its endorsement, and the signer against the endpoint's policy", async () => {
+  const host = await startPublisher();
+  const options = { endorsements: createEndorsements(host.options) };
+  async function endorsed(path, sevsnp) {
+    const claims = { endorsements: [host.publish(path, { sevsnp })], build_info: githubBuild() };
+    return (await startDependency(child, stating(claims))).url;
+  }
+  const signedBy = (repository) => ({ endorsements: { repository, workflow: '.github/workflows/release.yml' } });
+  const url = await endorsed('/good.json', snp.measurement);
+
+  await expect(fetchFrom([{ url }])).rejects.toThrow(/loopback or private address/);
+  expect(host.requests).toEqual([]);
+  expect(await fetchFrom([{ url, policy: signedBy('example/model') }], options)).toHaveLength(1);
+  await expect(fetchFrom([{ url, policy: signedBy('example/other') }], options)).rejects.toThrow(/repository/);
+  const stale = { url: await endorsed('/stale.json', 'ee'.repeat(48)), policy: { measurements: [snp.measurement] } };
+  await expect(fetchFrom([stale], options)).rejects.toThrow(/is endorsed/);
+  const silent = { ...(await startDependency(child, honest)), policy: signedBy('example/model') };
+  await expect(fetchFrom([silent], options)).rejects.toThrow(/names none/);
+});
+
+it('names a bad endpoint or policy at once', () => {
+  expect(() => fetchFrom([{ url: 'child:8443' }])).toThrow(/whole http\(s\) URL/);
+  expect(() => fetchFrom([{ url: 'https://127.0.0.1', policy: { measurement: [] } }])).toThrow(/measurements/);
+});
