@@ -1,12 +1,22 @@
-import { homedir } from 'node:os';
-import { join } from 'node:path';
 import type { Command } from 'commander';
 import { readBytes } from '../disk/read.ts';
-import { MAX_ENDORSEMENT_BYTES } from '../trust/endorsements/fetch.ts';
+import { writeAtomic } from '../disk/write.ts';
+import { MAX_ENDORSEMENT_BYTES, writeEndorsement } from '../trust/endorsements/document.ts';
 import type { RootOptions } from '../trust/sigstore/root.ts';
 import { checkIdentity, type Signer } from '../trust/sigstore/signer.ts';
+import { verifyTrusted } from '../trust/verify.ts';
+import { UsageError } from '../util/errors.ts';
 import { printable } from '../util/text.ts';
 import { VerificationError } from '../verify/errors.ts';
+import { tufCacheDir } from './endorsement-flags.ts';
+import { readEvidenceFile } from './policy-files.ts';
+import { addPolicyFlags, type PolicyFlags, readPolicyFlags } from './policy-flags.ts';
+import { printJson, table } from './report.ts';
+
+interface CreateFlags extends PolicyFlags {
+  out?: string;
+  pcrs?: string;
+}
 
 interface VerifyFlags {
   bundle: string;
@@ -21,12 +31,28 @@ interface VerifyFlags {
 
 const MAX_SIGNED_FILE_BYTES = 256 * 2 ** 20;
 
+function readPcrs(text: string): number[] {
+  const indices = text.split(',').map((part) => Number(/^\s*(?:PCR)?(\d{1,2})\s*$/i.exec(part)?.[1]));
+  if (indices.every((index) => index <= 24)) return indices;
+  throw new UsageError(`--pcrs: expected numbers from 0 to 24 such as 4,7,12, found "${text}"`);
+}
+
+async function create(target: string, flags: CreateFlags): Promise<void> {
+  const pcrs = flags.pcrs === undefined ? undefined : readPcrs(flags.pcrs);
+  const options = await readPolicyFlags(flags);
+  const { measured, data, simulated } = await verifyTrusted(await readEvidenceFile(target), options);
+  const document = writeEndorsement({ measured, tpm: data?.tpm }, pcrs);
+  if (simulated) console.error('teegate: these values come from SIMULATED evidence');
+  if (flags.out === undefined) process.stdout.write(document);
+  else await writeAtomic(flags.out, document, { mode: 0o644 });
+}
+
 function rootOptions(flags: VerifyFlags): RootOptions {
   return {
     trustedRootFile: flags.trustedRoot,
     tufMirror: flags.tufMirror,
     tufRootFile: flags.tufRoot,
-    tufCacheDir: join(process.env.XDG_CACHE_HOME || join(homedir(), '.cache'), 'teegate', 'sigstore'),
+    tufCacheDir: tufCacheDir(),
     offline: flags.offline,
   };
 }
@@ -44,18 +70,24 @@ async function signerOf(file: string, flags: VerifyFlags): Promise<Signer> {
 async function verifyFile(file: string, flags: VerifyFlags): Promise<void> {
   const signer = await signerOf(file, flags).catch((error: unknown) => {
     if (flags.json && error instanceof VerificationError) {
-      console.log(JSON.stringify({ verified: false, error: { code: error.code, message: error.message } }, null, 2));
+      printJson({ verified: false, error: { code: error.code, message: error.message } });
     }
     throw error;
   });
-  if (flags.json) return console.log(JSON.stringify({ verified: true, ...signer }, null, 2));
-  console.log(`Verified: ${printable(file)}`);
-  for (const [name, value] of Object.entries({ Identity: signer.identity, Issuer: signer.issuer, ...signer.build })) {
-    console.log(`  ${name.padEnd(32)}${printable(value)}`);
-  }
+  if (flags.json) return printJson({ verified: true, ...signer });
+  const fields = Object.entries({ Identity: signer.identity, Issuer: signer.issuer, ...signer.build });
+  console.log([`VERIFIED. ${printable(file)} was signed by:`, ...table(fields)].join('\n'));
 }
 
 export function define(command: Command): void {
+  command.addHelpText('after', '\nExample:\n  teegate endorsement create evidence.json --out endorsement.json');
+  addPolicyFlags(command.command('create'))
+    .description('Verify evidence from a machine that you trust, and write its measurements as golden values')
+    .argument('<evidence>', "a file, a gate's URL, or - for standard input")
+    .option('--out <file>', 'where to write (default: standard output)')
+    .option('--pcrs <list>', 'the PCRs to pin (default: those that follow from the image)')
+    .addHelpText('after', '\nExample:\n  teegate endorsement create https://staging.example.com --out endorsement.json')
+    .action(create);
   command
     .command('verify')
     .description("Check a file's Sigstore signature")

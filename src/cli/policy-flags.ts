@@ -1,15 +1,16 @@
 /** The flags that say what evidence to accept, shared by every command that verifies. */
 import type { Command } from 'commander';
-import type { OnlineOptions } from '../collateral/index.ts';
 import { readBytes } from '../disk/read.ts';
+import type { TrustedOptions } from '../trust/verify.ts';
 import { fromHex } from '../util/bytes.ts';
 import { MAX_INPUT_BYTES } from '../verify/input/types.ts';
 import { readOptions } from '../verify/options.ts';
 import { readCount, readHex, refuse } from '../verify/policy/values.ts';
+import { addEndorsementFlags, type EndorsementFlags, readEndorsementFlags } from './endorsement-flags.ts';
 import { readCertificateFiles, readCollateralFile, readPolicyFile } from './policy-files.ts';
 import { addServiceFlags, readServiceFlags, type ServiceFlags } from './service-flags.ts';
 
-export interface PolicyFlags extends ServiceFlags {
+export interface PolicyFlags extends ServiceFlags, EndorsementFlags {
   at?: string;
   offline?: boolean;
   certs?: string[];
@@ -46,7 +47,7 @@ export function addPolicyFlags(command: Command): Command {
     .option('--certs <file|dir>', 'certificates and CRLs in PEM or DER (repeatable)', repeatable)
     .option('--collateral <file>', "Intel's collateral, as dcap-qvl's JSON")
     .option('--trust-root <file>', 'a root certificate, in place of the built-in ones (repeatable)', repeatable);
-  return addServiceFlags(command);
+  return addServiceFlags(addEndorsementFlags(command));
 }
 
 /** A time without a zone is UTC, so that a command means the same on every machine. */
@@ -64,10 +65,10 @@ function readData(text: string | undefined, flag: string): Uint8Array | undefine
 }
 
 /** Reads the files that the flags name. A mistake is a `UsageError`. */
-export async function readPolicyFlags(flags: PolicyFlags): Promise<OnlineOptions> {
+export async function readPolicyFlags(flags: PolicyFlags): Promise<TrustedOptions> {
   const policy = flags.policy === undefined ? {} : await readPolicyFile(flags.policy);
   if (flags.measurement) policy.measurements = flags.measurement.map((hex) => readHex(hex, '--measurement', [32, 48]));
-  const options: OnlineOptions = {
+  const options: TrustedOptions = {
     at: flags.at === undefined ? undefined : readTime(flags.at),
     policy,
     certs: flags.certs && (await readCertificateFiles(flags.certs)),
@@ -82,6 +83,7 @@ export async function readPolicyFlags(flags: PolicyFlags): Promise<OnlineOptions
     allowSimulated: flags.allowSimulated,
     offline: flags.offline,
     source: readServiceFlags(flags),
+    ...(await readEndorsementFlags(flags)),
   };
   // A long-running command should hear of a mistake now, not at its first verification.
   readOptions(options);

@@ -1,5 +1,5 @@
 import type { Command } from 'commander';
-import { verifyOnline } from '../collateral/index.ts';
+import { verifyTrusted } from '../trust/verify.ts';
 import { readEvidenceFile } from './policy-files.ts';
 import { addPolicyFlags, type PolicyFlags, readPolicyFlags } from './policy-flags.ts';
 import { report } from './report.ts';
@@ -18,6 +18,6 @@ export function define(command: Command): void {
     .addHelpText('after', HELP)
     .action(async (target: string, flags: PolicyFlags & { json?: boolean }) => {
       const options = await readPolicyFlags(flags);
-      await report(async () => verifyOnline(await readEvidenceFile(target), options), flags.json);
+      await report(async () => verifyTrusted(await readEvidenceFile(target), options), flags.json);
     });
 }

@@ -1,7 +1,9 @@
 /** attestation-server's endorsement document: the golden values for each kind of evidence. */
+
+import { isObject } from '../../verify/core/json.ts';
 import { VerificationError } from '../../verify/errors.ts';
 import type { Measured } from '../../verify/types.ts';
-import { isRecord, parseJsonFile } from '../json.ts';
+import { parseJsonFile } from './json.ts';
 
 const SECTIONS = ['nitronsm', 'nitrotpm', 'sevsnp', 'tdx', 'tpm'] as const;
 type Section = (typeof SECTIONS)[number];
@@ -15,6 +17,9 @@ export interface Shown {
   measured: Measured[];
   tpm?: unknown;
 }
+
+/** For a document, and for its bundle. */
+export const MAX_ENDORSEMENT_BYTES = 2 ** 20;
 
 const TDX_REGISTERS = ['MRTD', 'RTMR0', 'RTMR1', 'RTMR2', 'RTMR3'];
 const PCR_DIGITS = [40, 64, 96, 128];
@@ -52,8 +57,8 @@ function registerName(section: Section, key: string): string {
 function parseSection(section: Section, value: unknown): Registers {
   if (section === 'sevsnp') return { measurement: hexValue(value, section, [96]) };
   // nitro-cli, and attestation-server's early releases, wrap the PCRs in `Measurements`.
-  const listed = isRecord(value) && Object.keys(value).join() === 'Measurements' ? value.Measurements : value;
-  if (!isRecord(listed)) throw malformed(`${section} must be an object of registers`);
+  const listed = isObject(value) && Object.keys(value).join() === 'Measurements' ? value.Measurements : value;
+  if (!isObject(listed)) throw malformed(`${section} must be an object of registers`);
   const registers: Registers = {};
   for (const [key, hex] of Object.entries(listed)) {
     if (key === 'HashAlgorithm') continue;
@@ -69,21 +74,21 @@ function parseSection(section: Section, value: unknown): Registers {
 /** Members other than the five sections are ignored: evidence without its section is refused anyway. */
 export function parseEndorsement(bytes: Uint8Array): Golden {
   const document = parseJsonFile(bytes, malformed);
-  if (!isRecord(document)) throw malformed('it is not a JSON object');
+  if (!isObject(document)) throw malformed('it is not a JSON object');
   const present = SECTIONS.filter((section) => document[section] !== undefined && document[section] !== null);
   if (present.length === 0) throw malformed(`it pins nothing; expected one of ${SECTIONS.join(', ')}`);
   return Object.fromEntries(present.map((section) => [section, parseSection(section, document[section])]));
 }
 
 function pcrRegisters(pcrs: unknown): Registers {
-  const entries = Object.entries(isRecord(pcrs) ? pcrs : {}).filter(([, hex]) => typeof hex === 'string');
+  const entries = Object.entries(isObject(pcrs) ? pcrs : {}).filter(([, hex]) => typeof hex === 'string');
   return Object.fromEntries(entries.map(([index, hex]) => [`PCR${index}`, String(hex).toLowerCase()]));
 }
 
 function registersOf({ measured, tpm }: Shown): Golden {
   if (measured.length === 0) throw new VerificationError('malformed', 'there is no evidence to endorse');
   const actual: Golden = {};
-  if (isRecord(tpm) && Object.keys(pcrRegisters(tpm.pcrs)).length > 0) actual.tpm = pcrRegisters(tpm.pcrs);
+  if (isObject(tpm) && Object.keys(pcrRegisters(tpm.pcrs)).length > 0) actual.tpm = pcrRegisters(tpm.pcrs);
   const add = (section: Section, registers: Registers): void => {
     // Only the PCRs of a signed quote may replace others: the merely stated ones.
     if (actual[section] && section !== 'tpm') throw new VerificationError('malformed', `${section} is given twice`);

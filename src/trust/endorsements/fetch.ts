@@ -5,6 +5,7 @@ import { FetchError, fetchBytes } from '../../net/http.ts';
 import { messageOf, UsageError } from '../../util/errors.ts';
 import { VerificationError } from '../../verify/errors.ts';
 import { createValidatingResolver, type DnssecOptions } from '../dnssec/index.ts';
+import { MAX_ENDORSEMENT_BYTES } from './document.ts';
 import { hostOf, isPublicAddress, parseAllowedHost } from './hosts.ts';
 
 export interface FetcherOptions {
@@ -28,7 +29,6 @@ export interface Fetched {
   ttlMs: number;
 }
 
-export const MAX_ENDORSEMENT_BYTES = 2 ** 20;
 const MAX_TTL_MS = 24 * 3600_000;
 
 /** How long a reply may be kept (RFC 9111), up to a day. */

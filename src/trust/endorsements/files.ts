@@ -2,9 +2,10 @@
 import { readBytes } from '../../disk/read.ts';
 import { messageOf, UsageError } from '../../util/errors.ts';
 import { nearest } from '../../util/text.ts';
-import { isRecord, parseJsonFile } from '../json.ts';
+import { isObject } from '../../verify/core/json.ts';
 import { BUILD_FIELDS } from '../sigstore/signer.ts';
 import { parseUrls } from './hosts.ts';
+import { parseJsonFile } from './json.ts';
 
 /** In attestation-server's order. The last has no counterpart in Fulcio's certificates. */
 const FIELDS = [...BUILD_FIELDS, 'DeploymentEnvironment'] as const;
@@ -19,7 +20,7 @@ async function readJson(path: string): Promise<unknown> {
 /** Reads `build-info.json`. Empty fields are left out. */
 export async function readBuildInfo(path: string): Promise<BuildInfo> {
   const info = await readJson(path);
-  if (!isRecord(info)) throw new UsageError(`${path}: expected a JSON object of build fields`);
+  if (!isObject(info)) throw new UsageError(`${path}: expected a JSON object of build fields`);
   for (const [key, value] of Object.entries(info)) {
     if (!FIELDS.some((field) => field === key)) {
       throw new UsageError(`${path}: unknown field "${key}"; did you mean ${nearest(key, FIELDS)}?`);
