@@ -82,6 +82,14 @@ it('refuses a wrong measurement, and simulated evidence at a real gate', async (
   await expect(fetchFrom([{ url }], { allowSimulated: false })).rejects.toMatchObject({ cause: { code: 'simulated' } });
 });
 
+it('refuses a dependency without a valid CRL, unless revocation is skipped', async () => {
+  const endpoints = [
+    await startDependency(child, (data, response) => response.end(text(data, { ...snp, collateral: {} }))),
+  ];
+  await expect(fetchFrom(endpoints)).rejects.toMatchObject({ cause: { code: 'collateral-unavailable' } });
+  expect(await fetchFrom(endpoints, { skip: ['revocation'] })).toHaveLength(1);
+});
+
 it('sends nothing to a server under another CA, or without TLS 1.3', async () => {
   const stranger = await startDependency({ ...createCa().issue('child'), ca: ca.pem }, honest);
   const dated = await startDependency(child, honest, { maxVersion: 'TLSv1.2' });

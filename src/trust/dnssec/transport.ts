@@ -5,6 +5,7 @@ import { connect, isIP } from 'node:net';
 import packet, { type Answer, type DecodedPacket, type Packet, type RecordType } from 'dns-packet';
 import { messageOf, UsageError } from '../../util/errors.ts';
 import { VerificationError } from '../../verify/errors.ts';
+import { within } from '../deadline.ts';
 import { canonicalName } from './records.ts';
 
 export interface Server {
@@ -76,15 +77,11 @@ function overTcp(server: Server, query: Packet): Open {
 }
 
 function exchange(open: Open, deadline: number): Promise<DecodedPacket> {
-  let close: () => void;
-  let timer: NodeJS.Timeout;
-  return new Promise<DecodedPacket>((resolve, reject) => {
-    timer = setTimeout(() => reject(new Error('no reply in time')), Math.min(TRY_MS, deadline - Date.now()));
+  let close: (() => void) | undefined;
+  const reply = new Promise<DecodedPacket>((resolve, reject) => {
     close = open(resolve, reject);
-  }).finally(() => {
-    clearTimeout(timer);
-    close?.();
   });
+  return within(Math.min(TRY_MS, deadline - Date.now()), reply).finally(close);
 }
 
 /** Tries each server in turn, over UDP and then, for a truncated reply, over TCP. */

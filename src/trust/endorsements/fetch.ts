@@ -4,6 +4,7 @@ import { isIP } from 'node:net';
 import { FetchError, fetchBytes } from '../../net/http.ts';
 import { messageOf, UsageError } from '../../util/errors.ts';
 import { VerificationError } from '../../verify/errors.ts';
+import { within } from '../deadline.ts';
 import { createValidatingResolver, type DnssecOptions } from '../dnssec/index.ts';
 import { MAX_ENDORSEMENT_BYTES } from './document.ts';
 import { hostOf, isPublicAddress, parseAllowedHost } from './hosts.ts';
@@ -45,14 +46,12 @@ function unavailable(problem: string, cause?: unknown): VerificationError {
   return new VerificationError('collateral-unavailable', `cannot fetch the endorsement: ${problem}`, { cause });
 }
 
-function systemResolve(host: string, deadline: number): Promise<string[]> {
-  return new Promise((resolve, reject) => {
-    const timer = setTimeout(() => reject(unavailable(`${host} was not resolved in time`)), deadline - Date.now());
-    lookup(host, { all: true })
-      .then((found) => resolve(found.map(({ address }) => address)))
-      .catch((error: unknown) => reject(unavailable(messageOf(error), error)))
-      .finally(() => clearTimeout(timer));
-  });
+async function systemResolve(host: string, deadline: number): Promise<string[]> {
+  try {
+    return (await within(deadline - Date.now(), lookup(host, { all: true }))).map(({ address }) => address);
+  } catch (error) {
+    throw unavailable(`cannot resolve ${host}: ${messageOf(error)}`, error);
+  }
 }
 
 /** A URL without its query, which may be secret. */

@@ -10,6 +10,7 @@ import { readText } from '../../disk/read.ts';
 import { messageOf, UsageError } from '../../util/errors.ts';
 import { type Log, silentLog } from '../../util/log.ts';
 import { VerificationError } from '../../verify/errors.ts';
+import { within } from '../deadline.ts';
 
 export interface RootOptions {
   /** A `trusted_root.json` to use as it is, in place of TUF. */
@@ -26,6 +27,8 @@ export interface RootOptions {
 const PUBLIC_MIRROR = 'https://tuf-repo-cdn.sigstore.dev';
 const TARGET = 'trusted_root.json';
 const MAX_ROOT_BYTES = 2 ** 20;
+/** The library times each request's silences, but not a whole refresh. */
+const TUF_TIMEOUT_MS = 30_000;
 const REFRESH_MS = 24 * 3600_000;
 const RETRY_MS = 60_000;
 /** A root that cannot be refreshed may hide a withdrawn key, so it is not used for ever. */
@@ -71,10 +74,10 @@ async function loadOnline({ tufCacheDir, tufRootFile }: RootOptions, mirror: str
     const rootPath = join(scratch, 'root.json');
     await writeFile(rootPath, firstRoot);
     const options = { mirrorURL: mirror, rootPath, cachePath: tufCacheDir ?? scratch, retry: 0, timeout: 5000 };
-    const root = await getTrustedRoot(options).catch((error: unknown) => {
+    const root = await within(TUF_TIMEOUT_MS, getTrustedRoot(options)).catch((error: unknown) => {
       if (!tufCacheDir) throw error;
       // Cached metadata is still signed, and serves until it expires.
-      return getTrustedRoot({ ...options, forceCache: true });
+      return within(TUF_TIMEOUT_MS, getTrustedRoot({ ...options, forceCache: true }));
     });
     return toMaterial(root);
   } catch (cause) {
