@@ -1,51 +1,114 @@
 /** The machine's TEE as the gate uses it: queued, checked, and watched for failure. */
 import { randomBytes } from 'node:crypto';
-import { messageOf } from '../util/errors.ts';
-import { silentLog } from '../util/log.ts';
-import { checkEvidence } from './check.ts';
-import { createQueue } from './queue.ts';
-import type { Attested, Device, DeviceOptions } from './types.ts';
+import { messageOf, UsageError } from '../util/errors.ts';
+import { type Log, silentLog } from '../util/log.ts';
+import type { Check, EvidenceEntry, StapledCollateral } from '../verify/types.ts';
+import { checkEvidence, isSimulated } from './check.ts';
+import { openAttester } from './platforms/index.ts';
+import { createQueue, DEFAULT_LIMITS, type QueueOptions, withDeadline } from './queue.ts';
+import { createStapler, type Stapler } from './stapler.ts';
+import { type Attested, type Device, DeviceBusyError, type DeviceOptions } from './types.ts';
 
 export type { DeviceOptions };
 
 /** A gate that is not ready gets no requests, so a failing device is tried again unasked. */
 const PROBE_MS = 2000;
+/** How long start-up waits for AMD or Intel before it goes on without them. */
+const FIRST_COLLATERAL_MS = 10_000;
+const REFRESH_MS = 12 * 3600_000;
+const SIMULATED_REPORTS_PER_SECOND = 100;
+
+function readLimits(options: DeviceOptions): QueueOptions {
+  const usual = { ...DEFAULT_LIMITS, ...(options.simulate && { reportsPerSecond: SIMULATED_REPORTS_PER_SECOND }) };
+  const { reportsPerSecond = usual.reportsPerSecond, timeoutMs = usual.timeoutMs, maxQueue = usual.maxQueue } = options;
+  const { refreshMs = REFRESH_MS } = options.collateral || {};
+  for (const [name, value] of Object.entries({ reportsPerSecond, timeoutMs, maxQueue, refreshMs })) {
+    if (!(value > 0)) throw new UsageError(`the attestation device's ${name} must be above 0, not ${value}`);
+  }
+  return { reportsPerSecond, timeoutMs, maxQueue };
+}
+
+async function openStapler({ collateral = {}, simulate }: DeviceOptions, log: Log): Promise<Stapler | undefined> {
+  if (simulate || !collateral) return undefined;
+  const { createCollateralSource } = await import('../collateral/index.ts');
+  return createStapler(createCollateralSource({ ...collateral, log }), collateral.refreshMs ?? REFRESH_MS, log);
+}
+
+/** Logs a concern when it appears, not with every report. */
+function concernLogger(log: Log): (concerns: Check[]) => void {
+  let known: string[] = [];
+  return (concerns) => {
+    for (const { name, detail } of concerns.filter(({ name }) => !known.includes(name))) {
+      log.warn({ check: name, detail }, "this machine's evidence fails a check that clients make by default");
+    }
+    known = concerns.map(({ name }) => name);
+  };
+}
 
 /** Resolves once the device has made one good report. */
 export async function openDevice(options: DeviceOptions): Promise<Device> {
-  const { simulate, log = silentLog, timeoutMs = 35_000, maxQueue = 128 } = options;
-  if (!simulate) throw new Error('no TEE found on this machine; pass --simulate to run without one');
-  const { openSimulator } = await import('./simulator/attester.ts');
-  const attester = await openSimulator(simulate, options.simulatedDelayMs);
+  const { log = silentLog } = options;
+  const limits = readLimits(options);
+  const [attester, stapler] = await Promise.all([openAttester(options), openStapler(options, log)]);
+  const simulated = isSimulated(options);
+  const unstapled = attester.collateral ?? {};
+  const collateral = (): StapledCollateral => stapler?.current() ?? unstapled;
+  const skip = stapler || attester.collateral ? [] : ['revocation', 'tcb'];
+  const logConcerns = concernLogger(log);
   let failure: string | undefined;
   let probe: NodeJS.Timeout | undefined;
 
-  const queue = createQueue({
-    reportsPerSecond: options.reportsPerSecond ?? (simulate ? 100 : 5),
-    timeoutMs,
-    maxQueue,
-    onOutcome(error) {
-      const now = error === undefined ? undefined : messageOf(error);
-      if (now !== undefined && now !== failure) log.error({ error: now }, 'the attestation device is failing');
-      if (now === undefined && failure !== undefined) log.info({}, 'the attestation device has recovered');
-      failure = now;
-      clearTimeout(probe);
-      if (failure !== undefined) probe = setTimeout(() => attest(randomBytes(64)).catch(() => {}), PROBE_MS).unref();
-    },
-  });
+  function onOutcome(error: unknown): void {
+    const now = error === undefined ? undefined : messageOf(error);
+    if (now !== undefined && failure === undefined) log.error({ error: now }, 'the attestation device is failing');
+    if (now === undefined && failure !== undefined) log.info({}, 'the attestation device has recovered');
+    failure = now;
+    clearTimeout(probe);
+    if (failure !== undefined) probeLater();
+  }
+
+  function probeLater(): void {
+    const again = (error: unknown): unknown => error instanceof DeviceBusyError && failure && probeLater();
+    clearTimeout(probe);
+    probe = setTimeout(() => attest(randomBytes(64)).catch(again), PROBE_MS).unref();
+  }
+
+  async function check(raw: EvidenceEntry[], reportData: Uint8Array): Promise<Attested> {
+    try {
+      const settings = { collateral: collateral(), allowSimulated: simulated, skip };
+      const { concerns, ...attested } = await checkEvidence(raw, reportData, settings);
+      logConcerns(concerns);
+      stapler?.saw(attested.evidence, concerns.length > 0);
+      return attested;
+    } catch (error) {
+      attester.forget?.();
+      stapler?.saw(raw, true);
+      throw error;
+    }
+  }
 
   async function attest(reportData: Uint8Array, signal?: AbortSignal): Promise<Attested> {
     if (reportData.length !== 64) throw new RangeError(`report data must be 64 bytes, not ${reportData.length}`);
-    return queue.run(async () => checkEvidence(await attester.collect(reportData), reportData), signal);
+    return queue.run(async () => check(await attester.collect(reportData), reportData), signal);
   }
 
-  await attest(randomBytes(64));
-  return {
-    platform: simulate,
-    simulated: true,
-    attest,
-    collateral: () => attester.collateral ?? {},
-    failure: () => failure,
-    close: queue.close,
-  };
+  const queue = createQueue({ ...limits, onOutcome });
+
+  async function close(): Promise<void> {
+    stapler?.close();
+    await queue.close();
+    clearTimeout(probe);
+  }
+
+  try {
+    const nonce = randomBytes(64);
+    const first = await withDeadline(attester.collect(nonce), limits.timeoutMs);
+    if (stapler) await withDeadline(stapler.start(first), FIRST_COLLATERAL_MS).catch(() => {});
+    await check(first, nonce);
+  } catch (error) {
+    await close();
+    if (error instanceof UsageError) throw error;
+    throw new Error(`cannot attest on ${attester.platform}: ${messageOf(error)}`, { cause: error });
+  }
+  return { platform: attester.platform, simulated, attest, collateral, failure: () => failure, close };
 }

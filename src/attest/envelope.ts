@@ -1,16 +1,17 @@
 /** Evidence in attestation-rs's self-describing form. */
 import { toBase64 } from '../util/bytes.ts';
-import type { EvidenceEntry, PlatformLabel } from '../verify/types.ts';
+import type { EvidenceEntry, PlatformLabel, StapledCollateral } from '../verify/types.ts';
 import { REPORT_SIZE, readCertificateTable } from './snp-abi.ts';
 
 export interface Envelope {
   platform: PlatformLabel;
-  evidence: Record<string, unknown>;
+  /** attestation-rs has no form for Nitro, which comes as a document's entries. */
+  evidence: Record<string, unknown> | EvidenceEntry[];
+  collateral?: StapledCollateral;
 }
 
 function members({ kind, blob, cc_eventlog, event_log, vm_config, manifest }: EvidenceEntry): Record<string, unknown> {
   if (kind === 'tdx') return { quote: blob, cc_eventlog, event_log, vm_config };
-  if (kind === 'nitronsm' || kind === 'nitrotpm') return { document: blob };
   const bytes = Buffer.from(blob, 'base64');
   if (kind !== 'sevsnp') return JSON.parse(bytes.toString());
   const { vlek, vcek = vlek, ask, ark } = readCertificateTable(bytes.subarray(REPORT_SIZE));
@@ -24,8 +25,21 @@ function members({ kind, blob, cc_eventlog, event_log, vm_config, manifest }: Ev
 
 /**
  * @example
- * writeFileSync('evidence.json', JSON.stringify(toEnvelope('snp', snp.evidence(nonce))));
+ * writeFileSync('evidence.json', JSON.stringify(toEnvelope('snp', snp.evidence(nonce), snp.collateral)));
  */
-export function toEnvelope(platform: PlatformLabel, evidence: EvidenceEntry[]): Envelope {
-  return { platform, evidence: Object.assign({}, ...evidence.map(members)) };
+export function toEnvelope(
+  platform: PlatformLabel,
+  entries: EvidenceEntry[],
+  collateral?: StapledCollateral,
+): Envelope {
+  const [first] = entries;
+  const evidence = !first || first.kind.startsWith('nitro') ? entries : members(first);
+  return { platform, evidence, ...(collateral && Object.keys(collateral).length > 0 && { collateral }) };
+}
+
+/** The SNP report or TDX quote, where it alone holds all 64 bytes of report data. Tinfoil's formats need that. */
+export function bareReport([entry]: EvidenceEntry[]): Buffer | undefined {
+  if (entry?.kind === 'tdx') return Buffer.from(entry.blob, 'base64');
+  if (entry?.kind !== 'sevsnp' || entry.manifest) return undefined;
+  return Buffer.from(entry.blob, 'base64').subarray(0, REPORT_SIZE);
 }

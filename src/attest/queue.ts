@@ -8,8 +8,11 @@ export interface QueueOptions {
   /** How many may wait, besides the one being served. */
   maxQueue: number;
   /** Told of each task's end, even when its caller has left: why it failed, or `undefined`. */
-  onOutcome(error: unknown): void;
+  onOutcome?(error: unknown): void;
 }
+
+/** Hardware makes a few reports a second, and the kernel waits up to 30 s for a TDX quote. */
+export const DEFAULT_LIMITS = { reportsPerSecond: 5, timeoutMs: 35_000, maxQueue: 128 };
 
 export interface Queue {
   run<T>(task: () => Promise<T>, signal?: AbortSignal): Promise<T>;
@@ -74,8 +77,8 @@ export function createQueue({ reportsPerSecond, timeoutMs, maxQueue, onOutcome }
           const work = Promise.resolve().then(task);
           answered = withDeadline(work, timeoutMs)
             .then(
-              (value) => [onOutcome(undefined), resolve(value)],
-              (error) => [onOutcome(error), reject(error)],
+              (value) => [onOutcome?.(undefined), resolve(value)],
+              (error) => [onOutcome?.(error), reject(error)],
             )
             .finally(() => signal?.removeEventListener('abort', abort));
           await Promise.allSettled([work, answered]);
@@ -98,7 +101,7 @@ export function createQueue({ reportsPerSecond, timeoutMs, maxQueue, onOutcome }
   return { run, close };
 }
 
-function withDeadline<T>(work: Promise<T>, timeoutMs: number): Promise<T> {
+export function withDeadline<T>(work: Promise<T>, timeoutMs: number): Promise<T> {
   return new Promise((resolve, reject) => {
     const timer = setTimeout(() => reject(new Error(`the device gave no answer in ${timeoutMs} ms`)), timeoutMs);
     work.then(resolve, reject).finally(() => clearTimeout(timer));

@@ -32,7 +32,7 @@ export interface MachineOptions {
   vmpl?: number;
   /** SNP: ask the SVSM for a service report. By default it covers all services. */
   svsm?: { serviceGuid?: string; manifestVersion?: number };
-  /** For tests: a prefix for `/sys`, `/dev`, `/proc` and `/run`. Devices under it may give simulated evidence. */
+  /** For tests: a prefix for `/sys`, `/dev`, `/proc` and `/run`. Devices under it count as simulated. */
   root?: string;
   /** The base URL of Azure's instance metadata service. */
   metadataUrl?: string;

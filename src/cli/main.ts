@@ -14,6 +14,9 @@ const COMMANDS: Record<string, Entry> = {
   // Evidence
   verify: { summary: 'verify evidence, or a live server', load: () => import('./verify.ts') },
   // This machine
+  detect: { summary: "name this machine's TEE", load: () => import('./detect.ts') },
+  attest: { summary: 'write evidence from this machine', load: () => import('./attest.ts') },
+  doctor: { summary: "test this machine's device from end to end", load: () => import('./doctor.ts') },
   // Trust
   endorsement: {
     summary: 'Write golden values, or check a Sigstore signature',

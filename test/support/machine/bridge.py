@@ -48,12 +48,15 @@ class Bridge(Operations):
         return len(data)
 
     def ioctl(self, path, cmd, arg, fh, flags, data):
-        ask("ioctl", path, cmd & 0xFFFFFFFF, arg, fuse_get_context()[2])
-        # The kernel copies this back over the argument, so it must hold what was just written there.
-        with open(f"/proc/{fuse_get_context()[2]}/mem", "rb", buffering=0) as memory:
-            memory.seek(arg)
-            result = memory.read(cmd >> 16 & 0x3FFF)
-        ctypes.memmove(data, result, len(result))
+        caller = fuse_get_context()[2]
+        try:
+            ask("ioctl", path, cmd & 0xFFFFFFFF, arg, caller)
+        finally:
+            # FUSE copies `data` back over the argument, even after an error, so it must hold what was written there.
+            with open(f"/proc/{caller}/mem", "rb", buffering=0) as memory:
+                memory.seek(arg)
+                result = memory.read(cmd >> 16 & 0x3FFF)
+            ctypes.memmove(data, result, len(result))
 
 
 def unmount_when_abandoned():

@@ -35,7 +35,7 @@ export function metadataService(machine) {
   };
   return jsonServer(machine, {
     'GET /metadata/THIM/amd/certification': guarded(() => ({
-      vcekCert: toPem(machine.fault === 'wrong-vcek' ? cpu.with({ tcb: { snp: 1 } }).leaf : cpu.leaf),
+      vcekCert: toPem(cpu.leaf),
       certificateChain: toPem(cpu.ask) + toPem(cpu.root),
     })),
     'POST /acc/tdquote': guarded(({ report }) => {

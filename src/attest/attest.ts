@@ -1,0 +1,39 @@
+import type { CollateralSource } from '../collateral/index.ts';
+import { UsageError } from '../util/errors.ts';
+import { NONCE_SIZE } from './azure-abi.ts';
+import { checkEvidence, isSimulated } from './check.ts';
+import { type Envelope, toEnvelope } from './envelope.ts';
+import { openAttester } from './platforms/index.ts';
+import { createQueue, DEFAULT_LIMITS } from './queue.ts';
+import type { AttesterOptions } from './types.ts';
+
+export interface AttestOptions extends AttesterOptions {
+  /** Staples collateral from this source, so that the evidence verifies offline. Without it nothing is fetched. */
+  source?: CollateralSource;
+  signal?: AbortSignal;
+}
+
+/** Calls from all over a program share one line, so that together they cannot flood the device. */
+const queue = createQueue(DEFAULT_LIMITS);
+
+/**
+ * Makes evidence that binds up to 64 bytes (32 on Azure), in attestation-rs's envelope. The evidence has been checked.
+ * @example
+ * const envelope = await attest(nonce);
+ * await writeFile('evidence.json', JSON.stringify(envelope));
+ */
+export async function attest(reportData: Uint8Array, options: AttestOptions = {}): Promise<Envelope> {
+  if (!(reportData instanceof Uint8Array)) throw new UsageError('the report data must be a Uint8Array');
+  const attester = await openAttester(options);
+  const limit = attester.platform.startsWith('az-') ? NONCE_SIZE : 64;
+  if (reportData.length > limit) {
+    throw new UsageError(
+      `${attester.platform} binds at most ${limit} bytes, not ${reportData.length}; pass their hash`,
+    );
+  }
+  const raw = await queue.run(() => attester.collect(reportData), options.signal);
+  const collateral = attester.collateral ?? (await options.source?.staple(raw));
+  const settings = { collateral, allowSimulated: isSimulated(options) };
+  const { evidence } = await checkEvidence(raw, Buffer.concat([reportData], 64), settings);
+  return toEnvelope(attester.platform, evidence, collateral);
+}

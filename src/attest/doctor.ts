@@ -1,0 +1,125 @@
+/** Tries everything that a gate and its clients will do with this machine's device, and says what to fix. */
+import { randomBytes } from 'node:crypto';
+import type { CollateralSource } from '../collateral/index.ts';
+import { utf8 } from '../util/bytes.ts';
+import { messageOf, UsageError } from '../util/errors.ts';
+import { VerificationError } from '../verify/errors.ts';
+import type { Check, EvidenceEntry, StapledCollateral } from '../verify/types.ts';
+import { verify } from '../verify/verify.ts';
+import { isSimulated } from './check.ts';
+import { openAttester } from './platforms/index.ts';
+import { DEFAULT_LIMITS, withDeadline } from './queue.ts';
+import { readSecureBoot } from './secure-boot.ts';
+import { readPcrs } from './tpm/pcrs.ts';
+import type { AttesterOptions } from './types.ts';
+
+export interface Finding extends Check {
+  fix?: string;
+}
+
+export interface Diagnosis {
+  /** `undecided`: nothing was wrong, but collateral could not be had. */
+  verdict: 'healthy' | 'failed' | 'undecided';
+  platform?: string;
+  simulated: boolean;
+  launch_digest?: string;
+  checks: Finding[];
+  /** What the device gave, good or bad, in a form that `verify` and `inspect` read. */
+  evidence?: { platform: string; evidence: EvidenceEntry[]; collateral?: StapledCollateral };
+}
+
+const REACH_VENDOR = 'let this VM reach AMD or Intel, or name a mirror with --kds-url or --pcs-url';
+const UPDATE_HOST = "ask the host's operator to update its firmware and microcode";
+
+/** By the verifier's check, then by its error code. */
+const FIXES: Record<string, string> = {
+  debug: 'launch the VM without its debug setting, which lets the host read its memory',
+  vmpl: 'clients must pass --max-vmpl; under an SVSM, use --svsm instead',
+  'event-log': 'something extends the RTMRs without logging it; the gate leaves a boot log out in that case',
+  'report-data': "the device answered with someone else's report; report this with --save",
+  'collateral-unavailable': REACH_VENDOR,
+  'tcb-rejected': UPDATE_HOST,
+  revoked: UPDATE_HOST,
+  expired: "check this machine's clock, and that a collateral mirror is up to date",
+};
+
+/** Facts that are good to know and never a failure. */
+async function surroundings(options: AttesterOptions): Promise<Finding[]> {
+  const secureBoot = await readSecureBoot(options);
+  const bank = await readPcrs('sha256', options).then(() => undefined, messageOf);
+  return [
+    secureBoot === undefined
+      ? { name: 'secure-boot', status: 'skipped', detail: 'no UEFI variable to read' }
+      : { name: 'secure-boot', status: secureBoot ? 'passed' : 'skipped', detail: secureBoot ? 'on' : 'off' },
+    { name: 'tpm', status: bank ? 'skipped' : 'passed', detail: bank ?? 'its PCRs can be read (unsigned)' },
+  ];
+}
+
+/** Without a source, nothing is fetched. */
+export async function examine(options: AttesterOptions, source?: CollateralSource): Promise<Diagnosis> {
+  const diagnosis: Diagnosis = { verdict: 'failed', simulated: isSimulated(options), checks: [] };
+  const { checks } = diagnosis;
+
+  async function step<T>(
+    name: string,
+    work: () => Promise<T>,
+    detail: (value: T) => string,
+    fix?: string,
+  ): Promise<T | undefined> {
+    try {
+      const value = await work();
+      checks.push({ name, status: 'passed', detail: detail(value) });
+      return value;
+    } catch (error) {
+      if (error instanceof UsageError) throw error;
+      checks.push({ name, status: 'failed', detail: messageOf(error), fix });
+      return undefined;
+    }
+  }
+
+  const attester = await step(
+    'detection',
+    () => openAttester(options),
+    ({ platform }) => platform,
+  );
+  if (!options.simulate) checks.push(...(await surroundings(options)));
+  if (!attester) return diagnosis;
+  diagnosis.platform = attester.platform;
+
+  const nonce = randomBytes(64);
+  const started = performance.now();
+  const collect = (): Promise<EvidenceEntry[]> => withDeadline(attester.collect(nonce), DEFAULT_LIMITS.timeoutMs);
+  const evidence = await step(
+    'attestation',
+    collect,
+    () => `evidence in ${Math.round(performance.now() - started)} ms`,
+  );
+  if (!evidence) return diagnosis;
+
+  let { collateral } = attester;
+  if (collateral || !source) {
+    checks.push({
+      name: 'collateral',
+      status: collateral ? 'passed' : 'skipped',
+      detail: collateral ? "the simulator's" : 'offline',
+    });
+  } else {
+    const summary = ({ certs, intel }: StapledCollateral): string => (certs || intel ? 'fetched' : 'none to fetch');
+    collateral = await step('collateral', () => source.staple(evidence), summary, REACH_VENDOR);
+  }
+  diagnosis.evidence = { platform: attester.platform, evidence, collateral };
+
+  try {
+    const settings = { reportData: nonce, allowSimulated: diagnosis.simulated };
+    const result = await verify(utf8(JSON.stringify(diagnosis.evidence)), settings);
+    checks.push(...result.checks.filter(({ name }) => name !== 'measurement'));
+    return { ...diagnosis, verdict: 'healthy', launch_digest: result.claims.launch_digest };
+  } catch (error) {
+    if (!(error instanceof VerificationError)) throw error;
+    const found: Check[] =
+      error.checks.length > 0 ? error.checks : [{ name: 'format', status: 'failed', detail: error.message }];
+    const fixFor = (name: string): string | undefined => FIXES[name] ?? FIXES[error.code];
+    checks.push(...found.map((check) => (check.status === 'failed' ? { ...check, fix: fixFor(check.name) } : check)));
+    return { ...diagnosis, verdict: error.code === 'collateral-unavailable' ? 'undecided' : 'failed' };
+  }
+}

@@ -1,0 +1,2 @@
+export { type AttestOptions, attest } from './attest/attest.ts';
+export { detect } from './attest/detect.ts';

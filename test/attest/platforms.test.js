@@ -1,0 +1,200 @@
+import { createHash, randomBytes } from 'node:crypto';
+import { describe, expect, it, onTestFinished } from 'vitest';
+import { attest } from '../../src/attest/attest.ts';
+import { detect, detectAll } from '../../src/attest/detect.ts';
+import { openDevice } from '../../src/attest/device.ts';
+import { bareReport } from '../../src/attest/envelope.ts';
+import { socketAddress } from '../../src/attest/platforms/quote-service.ts';
+import { createCollateralSource } from '../../src/collateral/index.ts';
+import { verify } from '../../src/verify/index.ts';
+import { FUSE, standInMachine, TPM } from '../support/machine.js';
+import { describeWith } from '../support/needs.js';
+
+const VTPM = 'c476f1eb-0123-45a5-9641-b4e7dde5bfe3';
+
+const verifyJson = (value, options) => verify(Buffer.from(JSON.stringify(value)), { allowSimulated: true, ...options });
+
+async function open(machine, options) {
+  const device = await openDevice({ ...machine.options, reportsPerSecond: 1000, ...options });
+  onTestFinished(device.close);
+  return device;
+}
+
+/** A gate's document and a bare envelope must both verify offline, and a report for other data must be noticed. */
+function worksOn(label, settings = {}, proven = label.replace('gcp-', '')) {
+  it(`${label} ${JSON.stringify(settings)}: the evidence passes the verifier`, async () => {
+    const machine = await standInMachine(label, settings);
+    expect(await detectAll(machine.options)).toContain(label);
+    const options = { ...machine.options, platform: label === 'nitro-tpm-snp' ? label : 'auto' };
+    const device = await open(machine, options);
+    expect(device.platform).toBe(label);
+
+    const data = { timestamp: new Date().toISOString() };
+    const digest = createHash('sha512').update(JSON.stringify(data)).digest();
+    const { evidence, measured } = await device.attest(digest);
+    const result = await verifyJson({ evidence, data, collateral: device.collateral() });
+    expect(result).toMatchObject({
+      platform: proven,
+      measured,
+      claims: { launch_digest: (machine.cpu ?? machine.nitro).measurement },
+    });
+    expect(result.checks.filter(({ name, status }) => status !== 'passed' && name !== 'measurement')).toEqual([]);
+    expect(bareReport(evidence)?.includes(digest)).toBe(['snp', 'tdx'].includes(proven) || undefined);
+
+    const nonce = randomBytes(20);
+    const envelope = await attest(nonce, { ...options, source: createCollateralSource(options.collateral) });
+    expect(envelope.platform).toBe(label);
+    expect(await verifyJson(envelope, { reportData: nonce })).toMatchObject({ report_data_match: true });
+    expect([machine.tsmEntries.size, machine.nvIndices.size]).toEqual([0, 0]);
+
+    if (machine.azure) return;
+    for (const fault of ['foreign', 'empty', 'EIO']) {
+      machine.fault = fault;
+      await expect(device.attest(digest), fault).rejects.toThrow();
+      expect(device.failure()).toBeDefined();
+      machine.fault = undefined;
+      await device.attest(digest);
+      expect(device.failure()).toBeUndefined();
+    }
+  });
+}
+
+describe('dstack', () => {
+  worksOn('dstack', {}, 'tdx');
+  worksOn('dstack', { socket: 'run/dstack/tappd.sock' }, 'tdx');
+
+  it("passes on the agent's reason for failing", async () => {
+    const machine = await standInMachine('dstack');
+    machine.fault = 'EIO';
+    await expect(attest(Buffer.of(1), machine.options)).rejects.toThrow(/dstack.sock answered with status 400: EIO/);
+  });
+});
+
+describeWith(FUSE, 'configfs-tsm', () => {
+  for (const label of ['snp', 'tdx', 'gcp-snp', 'gcp-tdx']) worksOn(label);
+  worksOn('snp', { cpu: { product: 'Turin', table: [] } });
+
+  it.each([
+    ['raced', /someone else wrote to our entry \(generation 3, expected 2\)/],
+    ['ETIMEDOUT', /until reboot/],
+    ['ENXIO', /firmware refused/],
+    ['EBUSY', /limiting requests/],
+    ['empty', /empty report/],
+  ])('explains the fault %s and leaves no entry behind', async (fault, message) => {
+    const machine = await standInMachine('snp');
+    const device = await open(machine);
+    machine.fault = fault;
+    await expect(device.attest(randomBytes(64))).rejects.toThrow(message);
+    expect(machine.tsmEntries.size).toBe(0);
+  });
+
+  it("asks for the guest's own VMPL unless told otherwise, and never below it", async () => {
+    const machine = await standInMachine('snp', { floor: 2 });
+    const vmplWith = async (options) =>
+      (await (await open(machine, options)).attest(randomBytes(64))).evidence[0].data.vmpl;
+    expect([await vmplWith({}), await vmplWith({ vmpl: 3 })]).toEqual([2, 3]);
+    await expect(vmplWith({ vmpl: 0 })).rejects.toThrow('runs at VMPL 2');
+  });
+
+  it.each([
+    ['service_provider', {}, 'all v0'],
+    ['service_provider', { serviceGuid: VTPM, manifestVersion: 1 }, `${VTPM} v1`],
+    ['svsm', {}, 'all v0'],
+  ])('makes an SVSM report through %s with %o', async (svsmSwitch, svsm, manifest) => {
+    const machine = await standInMachine('snp', { floor: 2, svsmSwitch });
+    const reportData = randomBytes(64);
+    const envelope = await attest(reportData, { ...machine.options, svsm });
+    const { claims } = await verifyJson(envelope, { reportData, certs: [machine.cpu.crl] });
+    expect(claims.platform_data).toMatchObject({ vmpl: 0, svsm_manifest: Buffer.from(manifest).toString('hex') });
+    expect(bareReport((await (await open(machine, { svsm })).attest(reportData)).evidence)).toBeUndefined();
+  });
+
+  it('says when there is no SVSM, or no such service', async () => {
+    const [plain, underSvsm] = [await standInMachine('snp'), await standInMachine('snp', { floor: 1 })];
+    await expect(open(plain, { svsm: {} })).rejects.toThrow('does not run under an SVSM');
+    await expect(open(underSvsm, { svsm: { serviceGuid: VTPM.replace('c', 'd') } })).rejects.toThrow('SVSM service');
+  });
+
+  it('carries the boot event log without its padding, and leaves out one that does not add up', async () => {
+    const machine = await standInMachine('tdx');
+    const logOf = async () => (await attest(Buffer.of(1), machine.options)).evidence.cc_eventlog;
+    expect(Buffer.from(await logOf(), 'base64')).toEqual(machine.cpu.ccel.subarray(0, -64));
+    for (const log of [machine.cpu.with({ bootEvents: [{ rtmr: 0, data: 'other' }] }).ccel, 'not a log']) {
+      machine.put('sys/firmware/acpi/tables/data/CCEL', log);
+      expect(await logOf()).toBeUndefined();
+    }
+  });
+
+  it('does not take another provider for the one that was named', async () => {
+    await expect(open(await standInMachine('tdx'), { platform: 'snp' })).rejects.toThrow(
+      /sev-guest: it does not exist/,
+    );
+  });
+});
+
+describeWith(FUSE, 'ioctls', () => {
+  worksOn('snp', { ioctl: true });
+  worksOn('snp', { ioctl: true, certsNeeded: 20480 });
+  worksOn('tdx', { ioctl: true });
+  for (const label of ['nitro', 'nitro-tpm', 'nitro-tpm-snp']) worksOn(label);
+
+  it("takes /dev/sev-guest's VMPL from sysfs, and explains the firmware's and the host's refusals", async () => {
+    const machine = await standInMachine('snp', { ioctl: true, floor: 1 });
+    await expect(open(machine)).rejects.toThrow(/status 0x16, a bad parameter/);
+    machine.put('sys/devices/system/cpu/sev/vmpl', '1\n');
+    const device = await open(machine);
+    for (const [fault, message] of Object.entries({ throttled: /limiting requests/, ENOTTY: /reboot the VM/ })) {
+      machine.fault = fault;
+      await expect(device.attest(randomBytes(64))).rejects.toThrow(message);
+    }
+  });
+
+  it('keeps the event loop turning while a driver hangs', async () => {
+    const machine = await standInMachine('snp', { ioctl: true });
+    const device = await open(machine);
+    machine.fault = 'hang';
+    const pending = device.attest(randomBytes(64));
+    expect(await Promise.race([pending, new Promise((resolve) => setTimeout(resolve, 200, 'timer'))])).toBe('timer');
+    machine.fault = undefined;
+    expect((await pending).evidence).toHaveLength(1);
+  });
+
+  it.each([
+    ['ffffffff', /announced 4294967295 bytes/],
+    ['0000001801', /hung up/],
+    ['00000018 01000000 01000000 18000000 00000000 00000000 ff000000', /holds no quote/],
+  ])("refuses the quote service's reply %s", async (hex, message) => {
+    const machine = await standInMachine('tdx', { ioctl: true });
+    machine.quoteFrame = Buffer.from(hex.replaceAll(' ', ''), 'hex');
+    await expect(open(machine)).rejects.toThrow(message);
+  });
+
+  it('prefers a bare SNP report on AWS, which every format can carry', async () => {
+    expect(await detect((await standInMachine('nitro-tpm-snp')).options)).toBe('snp');
+  });
+});
+
+it('lays out a vsock address as struct sockaddr_vm', () => {
+  expect(socketAddress('vsock:2:4050').toString('hex')).toBe('28000000d20f00000200000000000000');
+  expect(() => socketAddress('example.com:4050')).toThrow('vsock:CID:PORT');
+});
+
+describeWith(TPM, 'Azure', () => {
+  worksOn('az-snp');
+  worksOn('az-tdx');
+
+  it('asks the metadata service once, and outlives its failure', async () => {
+    const machine = await standInMachine('az-tdx');
+    const device = await open(machine);
+    machine.fault = 'metadata';
+    await device.attest(randomBytes(64));
+    expect(machine.requests).toEqual(['POST /acc/tdquote']);
+    await expect(open(machine)).rejects.toThrow('status 400');
+  });
+
+  it('refuses data that it could bind only in part, and the other kind of CPU', async () => {
+    const machine = await standInMachine('az-snp');
+    await expect(attest(randomBytes(33), machine.options)).rejects.toThrow('at most 32 bytes');
+    await expect(open(machine, { platform: 'az-tdx' })).rejects.toThrow('found az-snp');
+  });
+});

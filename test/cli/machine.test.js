@@ -1,0 +1,131 @@
+import { readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { describe, expect, it } from 'vitest';
+import { scratch, teegate } from '../support/cli.js';
+import { FUSE, standInMachine } from '../support/machine.js';
+import { describeWith } from '../support/needs.js';
+
+const VERIFY = ['--offline', '--allow-simulated'];
+
+function on({ options: { root, metadataUrl, collateral } }, command, ...args) {
+  const services = ['--metadata-url', metadataUrl, '--kds-url', collateral.kdsUrl, '--pcs-url', collateral.pcsUrl];
+  return teegate([
+    command,
+    '--root',
+    root,
+    ...(command === 'detect' ? [] : [...services, '--cache-dir', scratch()]),
+    ...args,
+  ]);
+}
+
+describe('teegate detect', () => {
+  it('names the platform', async () => {
+    const machine = await standInMachine('dstack');
+    expect(await on(machine, 'detect')).toMatchObject({ status: 0, stdout: 'dstack\n' });
+    expect(JSON.parse((await on(machine, 'detect', '--json')).stdout)).toEqual({
+      platform: 'dstack',
+      available: ['dstack'],
+    });
+  });
+
+  it('exits 1 without a TEE', async () => {
+    const { status, stdout, stderr } = await on(await standInMachine('none'), 'detect');
+    expect([status, stdout]).toEqual([1, '']);
+    expect(stderr).toContain('no TEE found');
+  });
+});
+
+describe('teegate attest', () => {
+  it.each([[[]], [['tdx']]])('--simulate %s verifies offline, for its own report data only', async (platform) => {
+    const { stdout: input } = await teegate(['attest', '--report-data', '0xC0FFEE', '--simulate', ...platform]);
+    const check = (data) => teegate(['verify', '-', ...VERIFY, '--report-data', data], { input });
+    expect([(await check('c0ffee')).status, (await check('c0ffef')).status]).toEqual([0, 1]);
+  });
+
+  it('binds text and files, and staples collateral', async () => {
+    const machine = await standInMachine('dstack');
+    const out = join(scratch(), 'evidence.json');
+    machine.put('nonce', 'my-nonce');
+    const file = join(machine.options.root, 'nonce');
+    for (const flags of [
+      ['--report-data', 'my-nonce'],
+      ['--report-data-text', 'my-nonce'],
+      ['--report-data-file', file],
+    ]) {
+      expect((await on(machine, 'attest', ...flags, '--staple', '--out', out)).status).toBe(0);
+      expect((await teegate(['verify', out, ...VERIFY, '--report-data', '6d792d6e6f6e6365'])).status).toBe(0);
+    }
+  });
+
+  it.each([
+    [['--report-data', 'ab'.repeat(65)], 'at most 64 bytes'],
+    [['--report-data', 'abc'], 'odd number'],
+    [['--platform', 'az-spn'], 'did you mean az-snp'],
+    [['--svsm'], 'only on SEV-SNP'],
+    [['--out', '/nonexistent/evidence.json'], 'cannot write'],
+  ])('exits 2 for %j', async (flags, message) => {
+    const { status, stderr } = await on(await standInMachine('dstack'), 'attest', ...flags);
+    expect([status, stderr]).toEqual([2, expect.stringContaining(message)]);
+  });
+});
+
+describe('teegate doctor', () => {
+  it('passes a healthy machine, and saves evidence that verifies', async () => {
+    const machine = await standInMachine('dstack', { secureBoot: true });
+    const file = join(scratch(), 'saved.json');
+    const { status, stdout } = await on(machine, 'doctor', '--save', file);
+    expect(stdout).toMatch(/ok +secure-boot +on[\s\S]*HEALTHY/);
+    expect([status, (await teegate(['verify', file, ...VERIFY])).status]).toEqual([0, 0]);
+  });
+
+  it('saves bad evidence too', async () => {
+    const machine = await standInMachine('dstack');
+    const file = join(scratch(), 'saved.json');
+    machine.fault = 'foreign';
+    expect((await on(machine, 'doctor', '--save', file)).status).toBe(1);
+    expect(JSON.parse(readFileSync(file))).toMatchObject({
+      evidence: [{ kind: 'tdx' }],
+      doctor: { verdict: 'failed' },
+    });
+  });
+
+  it('is undecided while the vendor is down', async () => {
+    const machine = await standInMachine('dstack');
+    machine.pcs.intercept = () => ({ status: 404 });
+    const { status, stdout } = await on(machine, 'doctor', '--json');
+    expect(status).toBe(3);
+    expect(JSON.parse(stdout).checks).toContainEqual(
+      expect.objectContaining({ name: 'collateral', fix: expect.stringContaining('--pcs-url') }),
+    );
+  });
+
+  it.each([
+    [{ body: { td_attributes: 0x10000001 } }, /To fix: launch the VM without its debug/],
+    [{ status: { platform: 'OutOfDate' } }, /To fix: .*firmware/],
+  ])('says what to do about %j', async (cpu, advice) => {
+    expect(await on(await standInMachine('dstack', { cpu }), 'doctor')).toMatchObject({
+      status: 1,
+      stdout: expect.stringMatching(advice),
+    });
+  });
+
+  it('names the missing module, and configfs only if it is not mounted', async () => {
+    const machine = await standInMachine('none');
+    machine.put('proc/cpuinfo', 'processor\t: 0\nflags\t\t: fpu tdx_guest avx\n');
+    expect((await on(machine, 'doctor')).stdout).toMatch(/with `modprobe tdx-guest`.*mount -t configfs/);
+    machine.put('sys/kernel/config/pci_ep/controllers', '');
+    expect((await on(machine, 'doctor')).stdout).not.toContain('mount -t');
+  });
+});
+
+describeWith(FUSE, 'teegate doctor on devices', () => {
+  it('asks for root when configfs-tsm refuses it', async () => {
+    const machine = await standInMachine('snp');
+    machine.fault = 'denied';
+    expect((await on(machine, 'doctor')).stdout).toMatch(/tsm\/report: permission denied; run as root/);
+  });
+
+  it('makes ioctls from a process of its own', async () => {
+    expect((await on(await standInMachine('snp', { ioctl: true }), 'doctor')).status).toBe(0);
+  });
+});
