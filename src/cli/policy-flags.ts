@@ -14,7 +14,7 @@ export interface PolicyFlags extends ServiceFlags, EndorsementFlags {
   at?: string;
   offline?: boolean;
   certs?: string[];
-  collateral?: string;
+  collateral?: string[];
   eventLog?: string;
   trustRoot?: string[];
   measurement?: string[];
@@ -45,7 +45,7 @@ export function addPolicyFlags(command: Command): Command {
     .option('--at <time>', 'verify as of this ISO 8601 time (default: now)')
     .option('--offline', 'fetch nothing')
     .option('--certs <file|dir>', 'certificates and CRLs in PEM or DER (repeatable)', repeatable)
-    .option('--collateral <file>', "Intel's collateral, as dcap-qvl's JSON")
+    .option('--collateral <file>', "Intel's collateral, as dcap-qvl's JSON (repeatable)", repeatable)
     .option('--trust-root <file>', 'a root certificate, in place of the built-in ones (repeatable)', repeatable);
   return addServiceFlags(addEndorsementFlags(command));
 }
@@ -73,7 +73,7 @@ export async function readPolicyFlags(flags: PolicyFlags): Promise<TrustedOption
     policy,
     certs: flags.certs && (await readCertificateFiles(flags.certs)),
     trustRoots: flags.trustRoot && (await readCertificateFiles(flags.trustRoot)),
-    collateral: flags.collateral === undefined ? undefined : await readCollateralFile(flags.collateral),
+    collateral: flags.collateral && (await Promise.all(flags.collateral.map(readCollateralFile))),
     eventLog: flags.eventLog === undefined ? undefined : await readBytes(flags.eventLog, MAX_INPUT_BYTES),
     reportData: readData(flags.reportData, '--report-data'),
     initData: readData(flags.initData, '--init-data'),

@@ -19,6 +19,7 @@ import { readPem } from '../verify/x509/bundle.ts';
 import { type Certificate, commonName } from '../verify/x509/certificate.ts';
 import type { Kds } from './kds.ts';
 import type { Pcs } from './pcs.ts';
+import { ServiceError } from './service.ts';
 
 export interface Request {
   have: Supplies;
@@ -30,10 +31,14 @@ export interface Request {
 }
 
 /** A version 2 report does not say whether it is from Milan or Genoa. */
-export async function fetchVcek(kds: Kds, report: SnpReport): Promise<Certificate> {
+async function fetchVcek(kds: Kds, report: SnpReport): Promise<Certificate> {
   if (!hasChipId(report)) throw new Error('the host has masked the chip id, so only the host can supply the VCEK');
   const { product } = report.fields;
-  return product ? kds.vcek(report, product) : kds.vcek(report, 'Milan').catch(() => kds.vcek(report, 'Genoa'));
+  if (product) return kds.vcek(report, product);
+  return kds.vcek(report, 'Milan').catch((error: unknown) => {
+    if (error instanceof ServiceError && [400, 404].includes(error.status)) return kds.vcek(report, 'Genoa');
+    throw error;
+  });
 }
 
 /** `isVendor` is false for a service that the caller named, which may know of simulated evidence. */

@@ -44,7 +44,7 @@ export async function verifyOnline(bytes: Uint8Array, options: OnlineOptions = {
     });
   }
   try {
-    return await verifyInput(input, { ...settings, ...mergeSupplies(settings, found) });
+    return await verifyInput(input, { ...settings, ...mergeSupplies(settings, found), outage: problem !== undefined });
   } catch (error) {
     if (problem && error instanceof VerificationError && ['collateral-unavailable', 'expired'].includes(error.code)) {
       error.message += `\ncannot fetch collateral: ${problem}`;

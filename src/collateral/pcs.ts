@@ -10,12 +10,12 @@ import type { Quote } from '../verify/intel/quote.ts';
 import type { IntelCollateral } from '../verify/types.ts';
 import { readBundle, readPem } from '../verify/x509/bundle.ts';
 import type { Cache } from './cache.ts';
-import { baseUrl, type Get } from './service.ts';
+import { baseUrl, type Get, ServiceError } from './service.ts';
 
 export const PCS_URL = 'https://api.trustedservices.intel.com';
 
-/** The PCS has no path for this; a PCCS does. */
-const ROOT_CRL_URL = 'https://certificates.trustedservices.intel.com/IntelSGXRootCA.der';
+const CERTIFICATES_URL = 'https://certificates.trustedservices.intel.com';
+const ROOT_CRL = 'IntelSGXRootCA.der';
 /** A new TCB evaluation changes statuses long before the old collateral expires. */
 const MAX_AGE_MS = 3_600_000;
 
@@ -57,12 +57,21 @@ export function createPcs(url: string, get: Get, cache: Cache): Pcs {
   const base = baseUrl(url, /\/(sgx|tdx)\/certification\/v4$/);
   const api = (tee: string, path: string): string => `${base}/${tee}/certification/v4/${path}`;
 
+  /** Intel serves it from a host of its own, a PCCS from its API, and a plain mirror under Intel's file name. */
+  function getRootCrl(): Promise<Reply> {
+    if (base === PCS_URL) return get(`${CERTIFICATES_URL}/${ROOT_CRL}`);
+    return get(api('sgx', 'rootcacrl')).catch((error: unknown) => {
+      if (error instanceof ServiceError && error.status === 404) return get(`${base}/${ROOT_CRL}`);
+      throw error;
+    });
+  }
+
   async function fetchCollateral({ tee, fmspc, ca }: IntelPlatform): Promise<IntelCollateral> {
     const [tcb, qe, pckCrl, rootCrl] = await Promise.all([
       get(api(tee, `tcb?fmspc=${fmspc.toUpperCase()}`)),
       get(api(tee, 'qe/identity')),
       get(api('sgx', `pckcrl?ca=${ca}&encoding=der`)),
-      get(base === PCS_URL ? ROOT_CRL_URL : api('sgx', 'rootcacrl')),
+      getRootCrl(),
     ]);
     const [tcb_info, tcb_info_signature] = signedMember(tcb, 'tcbInfo');
     const [qe_identity, qe_identity_signature] = signedMember(qe, 'enclaveIdentity');

@@ -4,11 +4,13 @@ import { UsageError } from '../util/errors.ts';
 /** A vendor's service answered, but not with what was asked for. */
 export class ServiceError extends Error {
   override readonly name: string = 'ServiceError';
+  readonly status: number;
   /** How long the service asked to be left alone. */
   readonly retryAfterMs: number;
 
-  constructor(message: string, retryAfterMs = 0) {
-    super(message);
+  constructor(url: URL, status: number, retryAfterMs: number) {
+    super(`${url.origin}${url.pathname} answered ${status}`);
+    this.status = status;
     this.retryAfterMs = retryAfterMs;
   }
 }
@@ -24,9 +26,8 @@ export function createGet(allowProxy: boolean | undefined): Get {
     const { fetchBytes, retryAfterMs } = await import('../net/http.ts');
     const reply = await fetchBytes(url, { timeoutMs: DEADLINE_MS, retries: 2, allowProxy });
     if (reply.status === 200) return reply;
-    const { origin, pathname } = new URL(url);
     const pause = Math.min(retryAfterMs(reply.headers['retry-after']) ?? 0, MAX_PAUSE_MS);
-    throw new ServiceError(`${origin}${pathname} answered ${reply.status}`, pause);
+    throw new ServiceError(new URL(url), reply.status, pause);
   };
 }
 

@@ -26,6 +26,8 @@ export interface Context extends Supplies {
   maxVmpl: number;
   allowDebug: boolean;
   eventLog?: Uint8Array;
+  /** Better collateral was asked for and could not be had, so what is stale or for another machine decides nothing. */
+  outage?: boolean;
 }
 
 /** What a platform's signatures have proven. */

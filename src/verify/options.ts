@@ -66,7 +66,7 @@ export function readOptions(options: VerifyOptions): Settings {
   return {
     at: at.getTime(),
     bundle: readBundles(options.certs ?? []),
-    intel: collateral ? [readIntelCollateral(collateral)] : [],
+    intel: readList(collateral).map((one) => readIntelCollateral(one)),
     trust: {
       roots: trustRoots && readBundles(trustRoots).certificates,
       allowSimulated: options.allowSimulated === true,

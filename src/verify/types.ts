@@ -93,7 +93,8 @@ export interface VerifyOptions {
   at?: Date;
   /** Certificates and CRLs, PEM or DER. */
   certs?: Uint8Array[];
-  collateral?: IntelCollateral;
+  /** A list serves a dependency tree on several kinds of Intel platform. */
+  collateral?: IntelCollateral | IntelCollateral[];
   policy?: Policy;
   /** `revocation`, `tcb`. */
   skip?: string[];

@@ -2,7 +2,7 @@
 import { ES256, verifySignature } from '../core/crypto.ts';
 import { attempt, fail } from '../core/fail.ts';
 import { asHex } from '../core/json.ts';
-import { requireCurrent } from '../core/time.ts';
+import { isCurrent, requireCurrent } from '../core/time.ts';
 import type { Context } from '../evidence.ts';
 import type { IntelCollateral } from '../types.ts';
 import { readPem } from '../x509/bundle.ts';
@@ -29,15 +29,15 @@ export interface Appraisal extends Standing {
 const REFUSED_BY_DEFAULT = /^(OutOfDate|Revoked)/;
 
 /** The best collateral on offer. One that does not fit is still returned, so that the checks can say why. */
-function choose(quote: Quote, chain: Chain, { intel, at }: Context): IntelCollateral | undefined {
+function choose(quote: Quote, chain: Chain, { intel, at, outage }: Context): IntelCollateral | undefined {
   const fitting = intel.filter((collateral) => isFor(collateral, quote.tee, pckOf(chain.leaf)));
-  return fitting.find((collateral) => isFresh(collateral, at)) ?? fitting[0] ?? intel[0];
+  return fitting.find((collateral) => isFresh(collateral, at)) ?? (outage ? undefined : (fitting[0] ?? intel[0]));
 }
 
-function crlsOf(collateral: IntelCollateral | undefined, { bundle, intel }: Context): Crl[] {
+function crlsOf(collateral: IntelCollateral | undefined, { bundle, intel, at, outage }: Context): Crl[] {
   const chosen = collateral ? [parseHexCrl(collateral.root_ca_crl), parseHexCrl(collateral.pck_crl)] : [];
   const others = intel.flatMap((other) => attempt(() => [other.root_ca_crl, other.pck_crl].map(parseHexCrl)) ?? []);
-  return [...new Set([...chosen, ...others, ...bundle.crls])];
+  return [...new Set([...chosen, ...others, ...bundle.crls])].filter((crl) => !outage || isCurrent(crl, at));
 }
 
 async function requireChainNotRevoked({ links }: Chain, crls: Crl[], at: number): Promise<void> {

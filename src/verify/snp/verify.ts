@@ -51,8 +51,9 @@ async function findSigner(report: SnpReport, { certificates }: Bundle, context: 
   if (hasSimulatedChipId(report) && candidates.length === 0 && !context.trust.allowSimulated) {
     fail('simulated', 'the report is simulated and proves nothing; --allow-simulated and its certificates accept it');
   }
-  if (candidates.length === 0) fail('collateral-unavailable', `no ${signer} for this report; supply it with --certs`);
   const fitting = candidates.some((candidate) => fitsReport(candidate, report));
+  if (candidates.length === 0 || (context.outage && !fitting))
+    fail('collateral-unavailable', `no ${signer} for this report; supply it with --certs`);
   const hint = fitting ? '' : ', which is for another chip or TCB';
   return fail('bad-signature', `the report is not signed by the ${signer} that was supplied${hint}`);
 }
@@ -76,7 +77,7 @@ function checkIdentity(leaf: Certificate, report: SnpReport, issuedFor: string |
   return hasChipId(report) ? `${product}, with the chip id of the VCEK` : `${product}, with the chip id masked`;
 }
 
-export async function verifySnp(unverified: SnpReport, own: Bundle, context: Context): Promise<Proven> {
+async function verifySnp(unverified: SnpReport, own: Bundle, context: Context): Promise<Proven> {
   const { list, at } = context;
   const bundle = mergeBundles(own, context.bundle);
   const leaf = await list.require(
@@ -94,7 +95,8 @@ export async function verifySnp(unverified: SnpReport, own: Bundle, context: Con
   if (context.skip.includes('revocation')) list.skip('revocation', 'skipped on request');
   else {
     await list.check('revocation', async () => {
-      await requireNotRevoked(chain.links.slice(0, -1), chain.root, bundle.crls, at);
+      const crls = bundle.crls.filter((crl) => !context.outage || isCurrent(crl, at));
+      await requireNotRevoked(chain.links.slice(0, -1), chain.root, crls, at);
       return `not on the CRL of ${commonName(chain.root.subject)}`;
     });
   }
@@ -128,7 +130,7 @@ export async function verifySnp(unverified: SnpReport, own: Bundle, context: Con
 
 /** An SVSM signs SHA-512(nonce‖manifest) at VMPL 0, so the manifest is proven only along with a known nonce. */
 function withManifest(proven: Proven, manifest: Uint8Array, { list }: Context): Proven {
-  if (proven.fields.vmpl === 0) list.pass('svsm', 'the report is from VMPL 0, where an SVSM runs');
+  if (proven.fields.vmpl === 0) list.pass('svsm', 'from VMPL 0; the manifest is proven once the report data is');
   else list.fail('svsm', 'policy-violation', 'a service manifest needs a report from VMPL 0');
   return {
     ...proven,
