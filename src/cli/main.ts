@@ -12,7 +12,12 @@ interface Entry {
 const COMMANDS: Record<string, Entry> = {
   // The gate
   // Evidence
-  verify: { summary: 'verify evidence, or a live server', load: () => import('./verify.ts') },
+  verify: { summary: 'Verify evidence, or a live server', load: () => import('./verify.ts') },
+  inspect: { summary: 'Print every field of evidence without verifying it', load: () => import('./inspect.ts') },
+  collateral: {
+    summary: 'Fetch certificates, CRLs and TCB info for offline use',
+    load: () => import('./collateral.ts'),
+  },
   // This machine
   detect: { summary: "name this machine's TEE", load: () => import('./detect.ts') },
   attest: { summary: 'write evidence from this machine', load: () => import('./attest.ts') },
