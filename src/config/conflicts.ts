@@ -1,0 +1,124 @@
+/** Settings that are each valid but do not make sense together. */
+import type { Config } from './schema.ts';
+
+export interface Conflict {
+  /** The dotted name of the setting to look at. */
+  setting: string;
+  message: string;
+}
+
+export function requiresCredentials(config: Config): boolean {
+  const { jwt } = config;
+  return Boolean(
+    config['api-signer-public-key'].length || config['key-server'].url || jwt['jwks-url'] || jwt['jwks-file'],
+  );
+}
+
+function isRegExp(source: string): boolean {
+  try {
+    return Boolean(new RegExp(source));
+  } catch {
+    return false;
+  }
+}
+
+export function findConflicts(config: Config): Conflict[] {
+  const { acme, tls, mtls, upstream, jwt, dependencies, endorsements, domain } = config;
+  const envoy = config['behind-envoy'];
+  const upstreams = [config['upstream-port'], upstream.url, upstream.socket].filter(Boolean).length;
+  const upstreamUrl = upstream.url ? new URL(upstream.url) : undefined;
+  const jwks = [jwt['jwks-url'], jwt['jwks-file']].filter(Boolean).length;
+  const privateFiles = [mtls.cert, mtls.key, mtls.ca].filter(Boolean).length;
+  const needsPrivateFiles =
+    envoy || privateFiles > 0 || mtls['listen-port'] !== undefined || dependencies.endpoints.length > 0;
+  const httpChallenge = domain.length > 0 && acme.challenge === 'http-01';
+  const ports = [
+    config['listen-port'],
+    config['metrics-port'],
+    mtls['listen-port'],
+    httpChallenge && acme['http-port'],
+  ].filter(Boolean);
+  const ownUpstream =
+    ports.includes(config['upstream-port']) &&
+    /^(|::|0\.0\.0\.0|127\.0\.0\.1|localhost)$/.test(config['listen-host'] ?? '');
+
+  const rules: [broken: unknown, setting: string, message: string][] = [
+    [!envoy && upstreams === 0, 'upstream-port', 'required (or upstream.url, or upstream.socket)'],
+    [upstreams > 1, 'upstream', 'set only one of upstream-port, upstream.url and upstream.socket'],
+    [
+      upstreamUrl && upstreamUrl.href !== `${upstreamUrl.origin}/`,
+      'upstream.url',
+      'expected scheme, host and port alone, since paths are forwarded unchanged',
+    ],
+    [ownUpstream, 'upstream-port', 'the gate itself listens on this port'],
+    [
+      new Set(ports).size < ports.length,
+      'listen-port',
+      'listen-port, metrics-port, mtls.listen-port and acme.http-port must differ',
+    ],
+    [
+      envoy && (upstreams || domain.length || mtls['listen-port'] !== undefined),
+      'behind-envoy',
+      'serves attestation alone, over plain HTTP: remove the upstream, domain and mtls.listen-port',
+    ],
+    [!tls.cert !== !tls.key, tls.cert ? 'tls.cert' : 'tls.key', 'tls.cert and tls.key go together'],
+    [tls.cert && domain.length, 'domain', 'a certificate comes from ACME (domain) or from files (tls.cert), not both'],
+    [
+      domain.some((name) => name.startsWith('*')) && acme.challenge !== 'dns-01',
+      'domain',
+      'a wildcard needs acme.challenge: dns-01',
+    ],
+    [acme.challenge === 'dns-01' && !acme['dns-hook'], 'acme.challenge', 'dns-01 needs acme.dns-hook'],
+    [!acme['eab-key-id'] !== !acme['eab-hmac-key'], 'acme', 'eab-key-id and eab-hmac-key go together'],
+    [
+      needsPrivateFiles && privateFiles < 3,
+      'mtls',
+      'mtls.cert, mtls.key and mtls.ca are all required for mTLS, dependencies and behind-envoy',
+    ],
+    [jwks > 1, 'jwt', 'set jwks-url or jwks-file, not both'],
+    [jwks === 0 && (jwt.issuer || jwt.audience.length), 'jwt', 'jwks-url or jwks-file is required'],
+    [
+      jwks && !(jwt.issuer && jwt.audience.length && jwt.algorithms.length),
+      'jwt',
+      'issuer, audience and algorithms are required',
+    ],
+    [config['key-server']['ca-file'] && !config['key-server'].url, 'key-server', 'url is required'],
+    [
+      dependencies.required && dependencies.endpoints.length === 0,
+      'dependencies.required',
+      'there are no dependencies.endpoints',
+    ],
+    [!isRegExp(endorsements['signer-uri-regex'] ?? ''), 'endorsements.signer-uri-regex', 'not a regular expression'],
+  ];
+  return rules.filter(([broken]) => broken).map(([, setting, message]) => ({ setting, message }));
+}
+
+/** What is allowed but should not go unnoticed. */
+export function findWarnings(config: Config): string[] {
+  const proxying = !config['behind-envoy'];
+  const warnings: [applies: unknown, message: string][] = [
+    [proxying && config.paths.length === 0, 'no paths are listed, so every route of the upstream is open'],
+    [proxying && !requiresCredentials(config), 'no signer, key server or JWKS is set, so no request needs a key'],
+    [
+      config['cache-dir'] && config.domain.length,
+      'cache-dir holds the TLS key: it must be private to this VM (a RAM disk, or a disk that the host cannot read)',
+    ],
+    [
+      !config['cache-dir'] && config.domain.length,
+      'without cache-dir every start orders a new certificate, and CAs limit how many they issue',
+    ],
+    [
+      !config.collateral.enabled,
+      'collateral is off: none is stapled, and dependencies are not checked for revocation or TCB status',
+    ],
+    [
+      config.dependencies.endpoints.length && config.endorsements['allowed-domains'].length === 0,
+      'endorsements.allowed-domains is empty, so a dependency can make the gate fetch from any public host',
+    ],
+    [
+      config.endorsements['signer-uri'] && config.endorsements['signer-uri-regex'],
+      'endorsements.signer-uri is set, so signer-uri-regex is ignored',
+    ],
+  ];
+  return warnings.filter(([applies]) => applies).map(([, message]) => message);
+}

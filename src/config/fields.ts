@@ -1,0 +1,188 @@
+/** The kinds of value that a setting can have. Each takes its natural type or the text that a person types for it. */
+import { isIP } from 'node:net';
+import { domainToASCII } from 'node:url';
+import { z } from 'zod';
+import { fromBase64, toBase64Url } from '../util/bytes.ts';
+import { messageOf } from '../util/errors.ts';
+import { nearest } from '../util/text.ts';
+import { parseDuration, parseSize } from '../util/units.ts';
+
+export type Field<T> = z.ZodType<T, unknown>;
+
+/** Node's timers overflow just beyond this. */
+const MAX_DURATION_MS = 24 * 24 * 3600_000;
+
+export function field<T>(parse: (raw: unknown) => T): Field<T> {
+  return z.unknown().transform((raw, context) => {
+    try {
+      return parse(raw);
+    } catch (error) {
+      context.addIssue({ code: 'custom', message: messageOf(error) });
+      return z.NEVER;
+    }
+  });
+}
+
+/** A single value. A `secret` one is never repeated in an error. */
+function scalar<T>(expected: string, parse: (text: string) => T | undefined, secret = false): Field<T> {
+  return field((raw) => {
+    if (typeof raw === 'object') {
+      throw new Error(`expected ${expected}, found ${Array.isArray(raw) ? 'a list' : 'nested keys'}`);
+    }
+    const typed = String(raw ?? '').trim();
+    const value = typed === '' ? undefined : parse(typed);
+    if (value !== undefined) return value;
+    throw new Error(`expected ${expected}${secret ? '' : `, found ${JSON.stringify(typed.slice(0, 80))}`}`);
+  });
+}
+
+export function matching(pattern: RegExp, expected: string, secret = false): Field<string> {
+  return scalar(expected, (typed) => (pattern.test(typed) ? typed : undefined), secret);
+}
+
+export const text: Field<string> = scalar('text', (typed) => typed);
+
+export const flag: Field<boolean> = scalar('true or false', (typed) => {
+  if (/^(true|yes|y|on|1)$/i.test(typed)) return true;
+  return /^(false|no|n|off|0)$/i.test(typed) ? false : undefined;
+});
+
+function within(value: number | undefined, min: number, max: number): number | undefined {
+  return value !== undefined && value >= min && value <= max ? value : undefined;
+}
+
+function decimal(typed: string): number | undefined {
+  return /^\+?(\d[\d_]*\.?\d*|\.\d+)(e[+-]?\d+)?$/i.test(typed) ? Number(typed.replaceAll('_', '')) : undefined;
+}
+
+export function integer(min: number, max: number): Field<number> {
+  return scalar(`a whole number from ${min} to ${max}`, (typed) => {
+    const value = within(decimal(typed), min, max);
+    return Number.isInteger(value) ? value : undefined;
+  });
+}
+
+export const port: Field<number> = integer(0, 65535);
+
+export const rate: Field<number> = scalar('a number per second, such as 10 or 0.5', (typed) => {
+  const value = decimal(typed);
+  return value === 0 ? 0 : within(value, 1e-6, 1e9);
+});
+
+/** In milliseconds. */
+export function duration(minMs = 1): Field<number> {
+  const expected = `a duration from ${minMs}ms to 24d, such as 100ms, 30s or 1h`;
+  return scalar(expected, (typed) => within(parseDuration(typed), minMs, MAX_DURATION_MS));
+}
+
+/** In bytes. */
+export function size(min: number, max: number): Field<number> {
+  return scalar(`a size from ${min} to ${max} bytes, such as 16KiB`, (typed) => within(parseSize(typed), min, max));
+}
+
+export function oneOf<const T extends string>(...names: T[]): Field<T> {
+  return field((raw) => {
+    const typed = typeof raw === 'object' ? '' : String(raw).trim();
+    const name = names.find((candidate) => candidate.toLowerCase() === typed.toLowerCase());
+    if (name) return name;
+    const found = JSON.stringify(typed.slice(0, 80));
+    throw new Error(`expected one of ${names.join(', ')}, found ${found}; did you mean "${nearest(typed, names)}"?`);
+  });
+}
+
+/** A list, or one text with commas between the items. */
+export function list<T>(item: Field<T>, max = 1000): Field<T[]> {
+  const split = (raw: unknown): unknown[] => {
+    if (Array.isArray(raw)) return raw;
+    return typeof raw === 'string' ? raw.split(',').filter((part) => part.trim() !== '') : [raw];
+  };
+  return z.preprocess(split, z.array(item).max(max, `expected at most ${max} entries`));
+}
+
+export function url(...schemes: string[]): Field<string> {
+  const parse = (typed: string): string | undefined =>
+    URL.canParse(typed) && schemes.includes(new URL(typed).protocol.slice(0, -1)) ? typed : undefined;
+  return scalar(`a URL that starts with ${schemes.map((scheme) => `${scheme}://`).join(' or ')}`, parse, true);
+}
+
+/** For a service whose answers decide who gets in: the network outside the VM is hostile. */
+export const secureUrl: Field<string> = url('https', 'http').refine(
+  (typed) =>
+    typed.toLowerCase().startsWith('https:') || /^(localhost|127(\.\d+){3}|\[::1\])$/.test(new URL(typed).hostname),
+  'expected https://; plain http:// is accepted on loopback only',
+);
+
+export const domainName: Field<string> = scalar('a domain name such as api.example.com', (typed) => {
+  const wildcard = typed.startsWith('*.') ? '*.' : '';
+  const bare = typed.slice(wildcard.length).replace(/\.$/, '');
+  const name = /[/:?#@\\]/.test(bare) ? '' : domainToASCII(bare);
+  const valid = name.length <= 253 && !isIP(name) && name.split('.').every((label) => /^[a-z0-9-]{1,63}$/.test(label));
+  return valid ? wildcard + name : undefined;
+});
+
+export const host: Field<string> = scalar('an IP address or host name', (typed) => {
+  const bare = typed.replace(/^\[(.*)\]$/, '$1');
+  return isIP(bare) || /^[\w.-]+$/.test(bare) ? bare : undefined;
+});
+
+export const subnet: Field<string> = scalar('an IP address or a range such as 10.0.0.0/8', (typed) => {
+  const [, address = '', bits = '0'] = /^([^/]+)(?:\/(\d{1,3}))?$/.exec(typed) ?? [];
+  return isIP(address) && Number(bits) <= (isIP(address) === 4 ? 32 : 128) ? typed : undefined;
+});
+
+export const origin: Field<string> = scalar('an origin such as https://app.example.com, or *', (typed) => {
+  if (typed === '*') return typed;
+  const parsed = URL.canParse(typed) && !typed.includes('*') ? new URL(typed) : undefined;
+  return parsed && parsed.href === `${parsed.origin}/` ? parsed.origin : undefined;
+});
+
+export const pathRule: Field<string> = scalar('a path such as /v1/models or /v1/models/*', (typed) => {
+  const literal = typed.replace(/\/\*$/, '/');
+  if (!literal.startsWith('/') || /[*?#\\\s\p{C}]|\/\.\.?(\/|$)/u.test(literal)) return undefined;
+  return typed.replace(/[^!-~]+/g, encodeURIComponent);
+});
+
+export const signerKey: Field<string> = scalar(
+  'an Ed25519 public key of 43 base64url characters, as "teegate keys new-signer" prints it',
+  (typed) => {
+    const bytes = fromBase64(typed.replace(/[\s=]/g, ''));
+    return bytes?.length === 32 ? toBase64Url(bytes) : undefined;
+  },
+  true,
+);
+
+/** A program and its arguments. No shell ever sees them. */
+export const command: Field<string[]> = z.preprocess((raw) => [raw].flat(), z.array(text).min(1).max(100));
+
+/** Nested keys, or the same as JSON text in an environment variable. */
+export function mapping(raw: unknown): Record<string, unknown> {
+  let value = raw;
+  try {
+    if (typeof raw === 'string') value = JSON.parse(raw);
+  } catch {
+    // The parser's message would quote the text, which may be a secret.
+  }
+  if (typeof value !== 'object' || !value || Array.isArray(value)) throw new Error('expected names with values');
+  return value as Record<string, unknown>;
+}
+
+const FRAMING = /^(host|connection|keep-alive|upgrade|expect|te|trailer|transfer-encoding|content-length)$/i;
+
+export const headers: Field<Record<string, string>> = field((raw) => {
+  const entries = Object.entries(mapping(raw)).map(([name, value]) => {
+    if (!/^[\w!#$%&'*+.^`|~-]+$/.test(name)) throw new Error(`${JSON.stringify(name)} is not a header name`);
+    if (FRAMING.test(name)) throw new Error(`${name} is the gate's own to set`);
+    if (typeof value === 'object' || !/^[ -~]+$/.test(String(value))) {
+      throw new Error(`the value of ${name} must be one line of ASCII text`);
+    }
+    return [name.toLowerCase(), String(value).trim()];
+  });
+  return Object.fromEntries(entries);
+});
+
+/** An id, not a key: a key that was pasted here by mistake stays out of the error. */
+export const keyId: Field<string> = scalar(
+  'a key id of 32 hex digits, as "teegate keys inspect" prints it',
+  (typed) => (/^[0-9a-f]{32}$/i.test(typed) ? typed.toLowerCase() : undefined),
+  true,
+);

@@ -1,0 +1,35 @@
+/** One source of settings: a file, the environment, flags or a program. */
+export interface Layer {
+  values: Record<string, unknown>;
+  /** Where this layer sets the value at `path`, such as `shim.yml:4`, if it does. */
+  locate(path: PropertyKey[]): string | undefined;
+  /** What its relative paths are relative to. */
+  folder?: string;
+}
+
+export function isMapping(value: unknown): value is Record<string, unknown> {
+  return typeof value === 'object' && value !== null && !Array.isArray(value);
+}
+
+/** `domain:` with nothing after it means the same as no `domain` at all. */
+export function isEmpty(value: unknown): boolean {
+  return value === undefined || value === null || (typeof value === 'string' && value.trim() === '');
+}
+
+export function valueAt(values: unknown, path: PropertyKey[]): unknown {
+  return path.reduce((inner, key) => (inner as Record<PropertyKey, unknown> | undefined)?.[key], values);
+}
+
+export function setValue(values: Record<string, unknown>, name: string, value: unknown): void {
+  const [outer = '', inner] = name.split('.');
+  values[outer] = inner === undefined ? value : { ...(values[outer] as object), [inner]: value };
+}
+
+/** A layer of single settings, each with its dotted name and the place that it came from. */
+export function layerOf(entries: { name: string; value: unknown; place: string }[], folder?: string): Layer {
+  const values: Record<string, unknown> = {};
+  for (const { name, value } of entries) setValue(values, name, value);
+  const locate = (path: PropertyKey[]): string | undefined =>
+    entries.findLast(({ name }) => `${path.join('.')}.`.startsWith(`${name}.`))?.place;
+  return { values, locate, folder };
+}

@@ -1,0 +1,88 @@
+/** Layers of settings become one checked `Config`. */
+import { resolve } from 'node:path';
+import type { z } from 'zod';
+import { readText } from '../disk/read.ts';
+import { UsageError } from '../util/errors.ts';
+import { nearest } from '../util/text.ts';
+import { findConflicts } from './conflicts.ts';
+import { keyId } from './fields.ts';
+import { isEmpty, isMapping, type Layer, setValue, valueAt } from './layer.ts';
+import { type Config, file, SETTINGS, schema } from './schema.ts';
+
+const MAX_REVOCATION_BYTES = 16 * 2 ** 20;
+const MAX_PROBLEMS = 20;
+
+/** Later layers win, setting by setting. An unknown key is kept even when empty, to be reported. */
+function merge(layers: Layer[]): Record<string, unknown> {
+  const merged: Record<string, unknown> = Object.create(null);
+  for (const { values, folder = '.' } of layers) {
+    const settle = (into: Record<string, unknown>, key: string, name: string, value: unknown): void => {
+      if (isEmpty(value) && SETTINGS.has(name)) return;
+      into[key] = SETTINGS.get(name) === file && typeof value === 'string' ? resolve(folder, value.trim()) : value;
+    };
+    for (const [key, value] of Object.entries(values)) {
+      const isSection = Object.hasOwn(schema.shape, key) && !SETTINGS.has(key);
+      if (isSection && isMapping(value) && isMapping(merged[key] ?? {})) {
+        const inner = (merged[key] ?? Object.create(null)) as Record<string, unknown>;
+        for (const [name, leaf] of Object.entries(value)) settle(inner, name, `${key}.${name}`, leaf);
+        merged[key] = inner;
+      } else if (!(isSection && (isEmpty(value) || isMapping(value)))) settle(merged, key, key, value);
+    }
+  }
+  return merged;
+}
+
+function unknownKey(path: PropertyKey[]): string {
+  const name = path.join('.');
+  const last = String(path.at(-1));
+  const all = [...SETTINGS.keys(), ...Object.keys(schema.shape)];
+  if (path.length > 2) return `unknown key; did you mean "${nearest(last, ['url', 'policy'])}"?`;
+  if (SETTINGS.has(name)) return `write it as "${name.split('.')[1]}", indented below "${name.split('.')[0]}:"`;
+  // A key at the wrong depth is a likelier slip than a spelling that far off.
+  const misplaced = all.find((known) => known === last || known.endsWith(`.${last}`));
+  return `unknown key; did you mean "${misplaced ?? nearest(name, all)}"?`;
+}
+
+function describe(issue: z.core.$ZodIssue): { path: PropertyKey[]; message: string }[] {
+  if (issue.code !== 'unrecognized_keys') return [issue];
+  return issue.keys.map((key) => ({ path: [...issue.path, key], message: unknownKey([...issue.path, key]) }));
+}
+
+async function readRevoked(path: string): Promise<string[]> {
+  const lines = (await readText(path, MAX_REVOCATION_BYTES)).split('\n');
+  return lines.flatMap((line, index) => {
+    const entry = line.split('#', 1)[0]?.trim();
+    if (!entry) return [];
+    const id = keyId.safeParse(entry);
+    if (!id.success) throw new UsageError(`${path}:${index + 1}: ${id.error.issues[0]?.message}`);
+    return [id.data];
+  });
+}
+
+/** Throws a `UsageError` that lists each mistake with its place. `origin` stands in where there is no line to name. */
+export async function resolveConfig(layers: Layer[], origin: string): Promise<Config> {
+  const refuse = (problems: { path: PropertyKey[]; message: string }[]): UsageError => {
+    const lines = problems.slice(0, MAX_PROBLEMS).map(({ path, message }) => {
+      const setter = layers.findLast(({ values }) => valueAt(values, path.slice(0, 2)) !== undefined);
+      const place = setter?.locate(path) ?? layers.map((layer) => layer.locate(path)).findLast(Boolean);
+      return `${place ?? origin}: ${path.filter((key) => typeof key === 'string').join('.')}: ${message}`;
+    });
+    return new UsageError(lines.join('\n'));
+  };
+
+  const parsed = schema.safeParse(merge(layers));
+  if (!parsed.success) throw refuse(parsed.error.issues.flatMap(describe));
+  const config = parsed.data;
+  const conflicts = findConflicts(config);
+  if (conflicts.length > 0)
+    throw refuse(conflicts.map(({ setting, message }) => ({ path: setting.split('.'), message })));
+
+  const revokedFile = config['revoked-keys-file'];
+  if (revokedFile) setValue(config, 'revoked-keys', config['revoked-keys'].concat(await readRevoked(revokedFile)));
+  return config;
+}
+
+/** For a program's own object of settings. The environment plays no part. */
+export function configFrom(settings: Record<string, unknown>): Promise<Config> {
+  return resolveConfig([{ values: settings, locate: () => undefined }], 'config');
+}
