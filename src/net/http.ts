@@ -1,4 +1,5 @@
 /** The one outbound HTTP client: every request has a deadline and a size cap. */
+import { once, setMaxListeners } from 'node:events';
 import { isIP, type LookupFunction } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { type ConnectionOptions, checkServerIdentity, type PeerCertificate } from 'node:tls';
@@ -62,14 +63,35 @@ export function retryAfterMs(value: string | undefined): number | undefined {
 }
 
 /** Resolves to a reply of any status, or throws a `FetchError` (or whatever `checkUrl` throws). */
-export async function fetchBytes(target: string | URL, options: FetchOptions = {}): Promise<Reply> {
+export function fetchBytes(target: string | URL, options: FetchOptions = {}): Promise<Reply> {
+  return fetchWith(target, options);
+}
+
+export interface HttpClient {
+  fetch(target: string | URL, options?: FetchOptions): Promise<Reply>;
+  close(): void;
+}
+
+/** For a service that is asked often: connections are kept open, so replies state no `certificate`. */
+export function createClient(shared: Pick<FetchOptions, 'tls' | 'allowProxy'>): HttpClient {
+  const agent = makeAgent(shared, () => {});
+  return {
+    fetch: (target, options) => fetchWith(target, { ...options, agent }),
+    close: () => void agent.close().catch(() => {}),
+  };
+}
+
+type Options = FetchOptions & { agent?: Dispatcher };
+
+async function fetchWith(target: string | URL, options: Options): Promise<Reply> {
   const { timeoutMs = 10_000, retries = 0 } = options;
   const deadline = Date.now() + timeoutMs;
   // A plain timer: on Node 20 a collected `AbortSignal.timeout` inside `AbortSignal.any` never fires.
   const control = new AbortController();
   const abort = (): void => control.abort();
-  const timer = setTimeout(abort, timeoutMs);
   options.signal?.throwIfAborted();
+  const timer = setTimeout(abort, timeoutMs);
+  setMaxListeners(0, control.signal);
   options.signal?.addEventListener('abort', abort);
   try {
     for (let attempt = 0; ; attempt++) {
@@ -91,7 +113,7 @@ export async function fetchBytes(target: string | URL, options: FetchOptions = {
   }
 }
 
-async function follow(first: URL, options: FetchOptions, signal: AbortSignal): Promise<Reply> {
+async function follow(first: URL, options: Options, signal: AbortSignal): Promise<Reply> {
   const { maxRedirects = 0, method = 'GET' } = options;
   const redirects: string[] = [];
   for (let url = first; ; ) {
@@ -112,26 +134,20 @@ async function follow(first: URL, options: FetchOptions, signal: AbortSignal): P
   }
 }
 
-async function exchange(url: URL, options: FetchOptions, signal: AbortSignal): Promise<Omit<Reply, 'redirects'>> {
-  const { method = 'GET', headers, body, maxBytes = 2 ** 20, headersTimeoutMs } = options;
+async function exchange(url: URL, options: Options, signal: AbortSignal): Promise<Omit<Reply, 'redirects'>> {
+  const { method = 'GET', headers, body, maxBytes = 2 ** 20, headersTimeoutMs: headersTimeout } = options;
   let certificate: Buffer | undefined;
-  const agent = makeAgent(options, (peer) => {
-    certificate = peer.raw;
-  });
-  // Destroying the agent also ends a connection attempt, which a request's own signal would wait for.
-  const destroy = (): Promise<void> => agent.destroy();
-  signal.addEventListener('abort', destroy);
+  const agent =
+    options.agent ??
+    makeAgent(options, (peer) => {
+      certificate = peer.raw;
+    });
   try {
     signal.throwIfAborted();
     const path = url.pathname + url.search;
-    const reply = await agent.request({
-      origin: url.origin,
-      path,
-      method,
-      headers,
-      body,
-      headersTimeout: headersTimeoutMs,
-    });
+    const request = agent.request({ origin: url.origin, path, method, headers, body, headersTimeout, signal });
+    // undici heeds the signal only once it has connected.
+    const reply = await Promise.race([request, once(signal, 'abort').then(() => Promise.reject(signal.reason))]);
     const chunks: Buffer[] = [];
     let size = 0;
     for await (const chunk of reply.body) {
@@ -147,8 +163,7 @@ async function exchange(url: URL, options: FetchOptions, signal: AbortSignal): P
     if (signal.aborted) throw new FetchError('timeout', url, 'no complete reply before the deadline');
     throw new FetchError('network', url, messageOf(error), error);
   } finally {
-    signal.removeEventListener('abort', destroy);
-    await destroy();
+    if (!options.agent) await agent.destroy();
   }
 }
 

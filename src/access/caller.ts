@@ -1,0 +1,36 @@
+import { createHash } from 'node:crypto';
+import type { PathRules } from './paths.ts';
+
+/** Whoever presented a valid credential. */
+export interface Caller {
+  /** Names the credential in limits, revocation, logs and upstream headers. It reveals nothing of the credential. */
+  id: string;
+  /** In Unix milliseconds. */
+  expiresAt: number;
+  /** Narrows the gate's own paths. */
+  paths?: PathRules;
+  rate?: number;
+  burst?: number;
+}
+
+/** Why a credential was not accepted. */
+export interface Denial {
+  denied:
+    | 'missing'
+    | 'invalid'
+    | 'expired'
+    | 'revoked'
+    | 'unpaid'
+    | 'forbidden'
+    | 'throttled'
+    | 'guessing'
+    | 'unavailable';
+  retryAfterMs?: number;
+}
+
+export type Decision = Caller | Denial;
+
+/** 32 hex digits. `kind` keeps the three kinds of credential from sharing an id. */
+export function callerId(kind: 'key' | 'jwt' | 'opaque', identity: string | Uint8Array): string {
+  return createHash('sha256').update(`teegate ${kind}\0`).update(identity).digest().toString('hex', 0, 16);
+}

@@ -1,0 +1,106 @@
+/** Decides on an `Authorization` header: a signed key, a JWT, or a key that only the key server knows. */
+import type { KeyObject } from 'node:crypto';
+import { LRUCache } from 'lru-cache';
+import { Buckets, type Rate } from './buckets.ts';
+import { type Caller, callerId, type Decision } from './caller.ts';
+import type { JwtOptions, JwtVerifier } from './jwt.ts';
+import type { KeyServer, KeyServerOptions } from './key-server.ts';
+import { importPublicKey, parseKey, verifyKey } from './keys.ts';
+
+const MAX_CACHED = 100_000;
+const MAX_CACHED_CHARACTERS = 16 * 2 ** 20;
+const MAX_TOKEN_LENGTH = 8192;
+const JWT = /^ey[\w-]+\.[\w-]+\.[\w=-]*$/;
+
+export interface CredentialOptions {
+  signers: string[];
+  revoked: string[];
+  jwt?: JwtOptions;
+  keyServer?: KeyServerOptions;
+  /** Per address; 0 means no limit. */
+  failuresPerMinute: number;
+}
+
+/** What outlives a reload, so that one neither forgives a guesser nor forgets a customer. */
+export class CredentialHistory {
+  readonly failures = new Buckets();
+  /** Ids of credentials that have been accepted. */
+  readonly accepted = new LRUCache<string, true>({ max: MAX_CACHED });
+}
+
+export class Credentials {
+  readonly #signers: KeyObject[];
+  readonly #revoked: Set<string>;
+  readonly #failureRate: Rate;
+  readonly #history: CredentialHistory;
+  readonly #verified = new LRUCache<string, Caller>({
+    max: MAX_CACHED,
+    maxSize: MAX_CACHED_CHARACTERS,
+    sizeCalculation: (_, header) => header.length,
+  });
+  #jwt: JwtVerifier | undefined;
+  #keyServer: KeyServer | undefined;
+
+  private constructor({ signers, revoked, failuresPerMinute }: CredentialOptions, history: CredentialHistory) {
+    this.#signers = signers.map(importPublicKey);
+    this.#revoked = new Set(revoked);
+    this.#failureRate = { rate: failuresPerMinute / 60, burst: failuresPerMinute };
+    this.#history = history;
+  }
+
+  static async create(options: CredentialOptions, history = new CredentialHistory()): Promise<Credentials> {
+    const credentials = new Credentials(options, history);
+    if (options.keyServer) credentials.#keyServer = new (await import('./key-server.ts')).KeyServer(options.keyServer);
+    if (options.jwt) {
+      credentials.#jwt = new (await import('./jwt.ts')).JwtVerifier(options.jwt, () => credentials.#verified.clear());
+      await credentials.#jwt.keySet.refresh();
+    }
+    return credentials;
+  }
+
+  /** Answers at once, with no public-key work, for a key or token that it has verified before. Never rejects. */
+  decide(header: string | undefined, path: string, addressGroup: string): Decision | Promise<Decision> {
+    if (!header) return { denied: 'missing' };
+    const known = this.#verified.get(header);
+    if (known && Date.now() >= known.expiresAt) return { denied: 'expired' };
+    if (known && (!this.#jwt || this.#jwt.keySet.keys || !header.includes('.'))) return known;
+
+    // sev-shim takes a key with or without the scheme.
+    const token = header.replace(/^bearer( +|$)/i, '');
+    if (!token) return { denied: 'missing' };
+    const { failures, accepted } = this.#history;
+    const fingerprint = callerId('opaque', token);
+    const retryAfterMs = accepted.has(fingerprint) ? 0 : failures.wait(addressGroup, this.#failureRate);
+    if (retryAfterMs > 0) return { denied: 'guessing', retryAfterMs };
+
+    const settle = (decision: Decision): Decision => {
+      const outcome: Decision = 'id' in decision && this.#revoked.has(decision.id) ? { denied: 'revoked' } : decision;
+      if ('id' in outcome) {
+        accepted.set(fingerprint, true);
+        // The key server's answers are for one path, and it keeps them itself.
+        if (outcome.id !== fingerprint) this.#verified.set(header, outcome);
+      } else if (['invalid', 'expired', 'revoked'].includes(outcome.denied)) {
+        accepted.delete(fingerprint);
+        failures.take(addressGroup, this.#failureRate);
+      }
+      return outcome;
+    };
+    const decision = this.#examine(token, path);
+    return decision instanceof Promise ? decision.then(settle) : settle(decision);
+  }
+
+  #examine(token: string, path: string): Decision | Promise<Decision> {
+    if (token.length > MAX_TOKEN_LENGTH || /[^!-~]/.test(token)) return { denied: 'invalid' };
+    if (this.#jwt && JWT.test(token)) return this.#jwt.verify(token);
+    const key = this.#signers.length > 0 ? parseKey(token) : undefined;
+    return (
+      (key && verifyKey(key, this.#signers, Date.now())) ??
+      this.#keyServer?.decide(token, path) ?? { denied: 'invalid' }
+    );
+  }
+
+  close(): void {
+    this.#jwt?.keySet.close();
+    this.#keyServer?.close();
+  }
+}

@@ -1,0 +1,74 @@
+/** JWT bearer tokens. The claims `paths`, `rate_limit` and `rate_burst` narrow a token's paths and set its rate. */
+import { errors, type JWTPayload, type JWTVerifyGetKey, jwtVerify } from 'jose';
+import { callerId, type Decision } from './caller.ts';
+import { KeySet, type KeySetOptions } from './jwks.ts';
+import { PathRules } from './paths.ts';
+
+export interface JwtOptions extends KeySetOptions {
+  issuer: string;
+  audience: string[];
+  algorithms: string[];
+}
+
+/** A claim that is present but unreadable refuses the token: ignoring it would widen what it meant to narrow. */
+function callerFrom(claims: JWTPayload): Decision {
+  const { exp = 0, paths, rate_limit: rate, rate_burst: burst } = claims;
+  const isRules = (value: unknown): value is string[] =>
+    Array.isArray(value) &&
+    value.length <= 100 &&
+    value.every((rule) => typeof rule === 'string' && rule.startsWith('/'));
+  const isWithin = (value: unknown, min: number): value is number =>
+    typeof value === 'number' && value >= min && value <= 1e9;
+  if (paths !== undefined && !isRules(paths)) return { denied: 'invalid' };
+  if (rate !== undefined && !isWithin(rate, 1e-6)) return { denied: 'invalid' };
+  if (burst !== undefined && !isWithin(burst, 1)) return { denied: 'invalid' };
+  return { id: jwtId(claims), expiresAt: exp * 1000, paths: paths && new PathRules(paths), rate, burst };
+}
+
+/** From the claims, never the token's text: one signature has many spellings. */
+export function jwtId(claims: JWTPayload): string {
+  return callerId('jwt', JSON.stringify([claims.iss, claims.sub ?? (claims.jti ? { jti: claims.jti } : claims)]));
+}
+
+export class JwtVerifier {
+  readonly #options: JwtOptions;
+  readonly keySet: KeySet;
+
+  constructor(options: JwtOptions, keysChanged: () => void) {
+    this.#options = options;
+    this.keySet = new KeySet(options, keysChanged);
+  }
+
+  async verify(token: string): Promise<Decision> {
+    const first = this.keySet.keys;
+    const decision = first && (await this.#verifyWith(token, first));
+    if (decision && this.keySet.keys === first) return decision;
+    // The issuer may have a new key.
+    await this.keySet.refresh();
+    const { keys } = this.keySet;
+    if (!keys) return { denied: 'unavailable' };
+    const second = keys === first ? undefined : await this.#verifyWith(token, keys);
+    return second && this.keySet.keys === keys ? second : { denied: 'invalid' };
+  }
+
+  /** `undefined` means that no key in the set signed the token. */
+  async #verifyWith(token: string, keys: JWTVerifyGetKey): Promise<Decision | undefined> {
+    const { issuer, audience, algorithms } = this.#options;
+    try {
+      return callerFrom(
+        (await jwtVerify(token, keys, { issuer, audience, algorithms, requiredClaims: ['exp'] })).payload,
+      );
+    } catch (error) {
+      if (error instanceof errors.JWKSMultipleMatchingKeys) {
+        for await (const key of error) {
+          const decision = await this.#verifyWith(token, () => key);
+          if (decision) return decision;
+        }
+        return undefined;
+      }
+      if (error instanceof errors.JWKSNoMatchingKey || error instanceof errors.JWSSignatureVerificationFailed)
+        return undefined;
+      return { denied: error instanceof errors.JWTExpired ? 'expired' : 'invalid' };
+    }
+  }
+}

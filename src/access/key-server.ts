@@ -1,0 +1,84 @@
+/** An external service that is asked about each key and path. */
+import { createHash } from 'node:crypto';
+import { LRUCache } from 'lru-cache';
+import { createClient, type HttpClient, retryAfterMs } from '../net/http.ts';
+import { messageOf } from '../util/errors.ts';
+import type { Log } from '../util/log.ts';
+import { callerId, type Decision, type Denial } from './caller.ts';
+
+const MAX_CACHED = 50_000;
+const MAX_LOOKUPS = 512;
+/** A refusal is remembered only briefly, so that a key works soon after it is paid for. */
+const REFUSAL_TTL_MS = 1000;
+const REFUSALS: Record<number, Denial['denied']> = {
+  401: 'invalid',
+  402: 'unpaid',
+  403: 'forbidden',
+  429: 'throttled',
+};
+
+export interface KeyServerOptions {
+  url: string;
+  ca?: string;
+  timeoutMs: number;
+  cacheTtlMs: number;
+  allowProxy: boolean;
+  log: Log;
+}
+
+export class KeyServer {
+  readonly #options: KeyServerOptions;
+  readonly #client: HttpClient;
+  readonly #answers = new LRUCache<string, Decision>({ max: MAX_CACHED, ttlResolution: 0 });
+  readonly #lookups = new Map<string, Promise<Decision>>();
+  #loggedAt = Number.NEGATIVE_INFINITY;
+
+  constructor(options: KeyServerOptions) {
+    this.#options = options;
+    this.#client = createClient({ tls: { ca: options.ca }, allowProxy: options.allowProxy });
+  }
+
+  decide(key: string, path: string): Decision | Promise<Decision> {
+    // A digest, so that an entry's size does not depend on what a caller sends.
+    const question = createHash('sha256').update(`${key}\n${path}`).digest('base64');
+    const known = this.#answers.get(question) ?? this.#lookups.get(question);
+    if (known) return known;
+    if (this.#lookups.size >= MAX_LOOKUPS) return { denied: 'unavailable' };
+    const lookup = this.#ask(key, path).then((decision) => {
+      this.#lookups.delete(question);
+      const refusal = 'denied' in decision ? decision.denied : undefined;
+      const ttl = Math.ceil(Math.min(this.#options.cacheTtlMs, refusal ? REFUSAL_TTL_MS : Number.POSITIVE_INFINITY));
+      if (ttl > 0 && refusal !== 'unavailable') this.#answers.set(question, decision, { ttl });
+      return decision;
+    });
+    this.#lookups.set(question, lookup);
+    return lookup;
+  }
+
+  async #ask(key: string, path: string): Promise<Decision> {
+    const { url, timeoutMs, log } = this.#options;
+    try {
+      const { status, headers } = await this.#client.fetch(url, {
+        method: 'POST',
+        headers: { 'content-type': 'application/json' },
+        body: JSON.stringify({ api_key: key, path }),
+        timeoutMs,
+        maxBytes: 2 ** 16,
+      });
+      if (status === 200) return { id: callerId('opaque', key), expiresAt: Number.POSITIVE_INFINITY };
+      const denied = REFUSALS[status];
+      if (!denied) throw new Error(`it answered ${status}`);
+      return { denied, retryAfterMs: retryAfterMs(headers['retry-after']) };
+    } catch (error) {
+      if (performance.now() - this.#loggedAt > 1000) {
+        this.#loggedAt = performance.now();
+        log.error({ error: messageOf(error) }, 'the key server failed');
+      }
+      return { denied: 'unavailable' };
+    }
+  }
+
+  close(): void {
+    this.#client.close();
+  }
+}
