@@ -1,0 +1,74 @@
+/** Certificates that something else writes to disk. */
+import { X509Certificate } from 'node:crypto';
+import { rootCertificates } from 'node:tls';
+import { readText } from '../disk/read.ts';
+import { messageOf, UsageError } from '../util/errors.ts';
+import { type Identity, identityFrom, readCertificates } from './identity.ts';
+
+const MAX_PEM_BYTES = 2 ** 20;
+
+export interface IdentityFiles {
+  cert: string;
+  key: string;
+  /** The certificate must chain to an authority in this bundle, and so must its clients'. */
+  ca?: string;
+  /** The certificate must chain to one of Node's built-in roots. */
+  webPki?: boolean;
+}
+
+/** PEM as OpenSSL wants it, however it was indented or spaced. */
+async function readPem(path: string): Promise<string> {
+  const lines = (await readText(path, MAX_PEM_BYTES)).split('\n');
+  return `${lines
+    .map((line) => line.trim())
+    .filter(Boolean)
+    .join('\n')}\n`;
+}
+
+/** A bundle of authorities in PEM. */
+export async function readAuthorities(path: string): Promise<string> {
+  const pem = await readPem(path);
+  try {
+    const authorities = readCertificates(pem);
+    if (authorities.length === 0) throw new Error('expected certificates in PEM');
+    const forged = authorities.some((ca) => ca.checkIssued(ca) && !ca.verify(ca.publicKey));
+    if (forged) throw new Error('a self-signed certificate has a bad signature');
+    return authorities.map(String).join('');
+  } catch (error) {
+    throw new UsageError(`${path}: ${messageOf(error)}`);
+  }
+}
+
+function chainsTo([leaf, ...rest]: X509Certificate[], roots: X509Certificate[]): boolean {
+  const issued = (ca: X509Certificate): boolean => Boolean(ca.ca && leaf?.checkIssued(ca) && leaf.verify(ca.publicKey));
+  return roots.some(issued) || (rest[0] !== undefined && issued(rest[0]) && chainsTo(rest, roots));
+}
+
+/** Reads all the files before it judges any, so that a set is taken whole or not at all. */
+export async function readIdentity(files: IdentityFiles): Promise<Identity> {
+  const [cert, key, ca] = await Promise.all([
+    readPem(files.cert),
+    readPem(files.key),
+    files.ca && readAuthorities(files.ca),
+  ]);
+  try {
+    const identity = identityFrom(cert, key, 'file');
+    if (identity.notAfter <= Date.now()) throw new Error('the certificate has expired');
+    if (identity.notBefore > Date.now() + 60_000) throw new Error('the certificate is not valid yet');
+    const chain = readCertificates(cert);
+    if (ca && !chainsTo(chain, readCertificates(ca)))
+      throw new Error(`the certificate was not issued under ${files.ca}`);
+    if (
+      files.webPki &&
+      !chainsTo(
+        chain,
+        rootCertificates.map((root) => new X509Certificate(root)),
+      )
+    ) {
+      throw new Error('the certificate does not chain to a public root');
+    }
+    return { ...identity, ca };
+  } catch (error) {
+    throw new UsageError(`${files.cert}, ${files.key}: ${messageOf(error)}`);
+  }
+}
