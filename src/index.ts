@@ -1,2 +1,5 @@
+export { type IssueOptions, issueKey } from './access/signer.ts';
 export { type AttestOptions, attest } from './attest/attest.ts';
 export { detect } from './attest/detect.ts';
+export type { Settings } from './config/schema.ts';
+export { type Gate, type GateOptions, startGate } from './gate/index.ts';

@@ -1,5 +1,6 @@
 #!/usr/bin/env node
 import { Command, CommanderError } from 'commander';
+import { VERSION } from '../gate/version.ts';
 import { codeOf, messageOf, UsageError } from '../util/errors.ts';
 import { printable } from '../util/text.ts';
 
@@ -11,6 +12,9 @@ interface Entry {
 
 const COMMANDS: Record<string, Entry> = {
   // The gate
+  serve: { summary: 'Run the gate (the default command)', load: () => import('./serve.ts') },
+  check: { summary: 'Validate a config file', load: () => import('./check.ts') },
+  keys: { summary: 'Make signers; issue and inspect API keys', load: () => import('./keys.ts') },
   // Evidence
   verify: { summary: 'Verify evidence, or a live server', load: () => import('./verify.ts') },
   inspect: { summary: 'Print every field of evidence without verifying it', load: () => import('./inspect.ts') },
@@ -35,8 +39,15 @@ function exitStatus(error: unknown): number {
   return codeOf(error) === 'collateral-unavailable' ? 3 : 1;
 }
 
+/** `teegate -c FILE` means `teegate serve -c FILE`. */
+function withDefaultCommand(args: string[]): string[] {
+  const [first = '-'] = args;
+  return first.startsWith('-') && !['-h', '--help', '-V', '--version'].includes(first) ? ['serve', ...args] : args;
+}
+
 async function run(args: string[]): Promise<void> {
-  const program = new Command('teegate').exitOverride().enablePositionalOptions();
+  const program = new Command('teegate').version(VERSION).exitOverride().enablePositionalOptions();
+  program.addHelpText('after', '\nExamples:\n  teegate demo\n  teegate -c config.yaml');
   for (const [name, { summary, load }] of Object.entries(COMMANDS)) {
     const command = program.command(name).description(summary);
     if (args.slice(0, 2).includes(name)) (await load()).define(command);
@@ -45,7 +56,7 @@ async function run(args: string[]): Promise<void> {
 }
 
 try {
-  await run(process.argv.slice(2));
+  await run(withDefaultCommand(process.argv.slice(2)));
 } catch (error) {
   if (!(error instanceof CommanderError)) {
     console.error(`teegate: ${messageOf(error).split('\n').map(printable).join('\n')}`);

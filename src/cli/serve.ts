@@ -1,0 +1,46 @@
+import { type Command, Option } from 'commander';
+import { createLog } from '../gate/log.ts';
+import { runGate } from '../gate/start.ts';
+import { messageOf } from '../util/errors.ts';
+import { addConfigFlags, type ConfigFlags, readConfig } from './config-flags.ts';
+import { stopRequested } from './signals.ts';
+
+const HELP = `
+SIGHUP reloads keys, paths and limits. SIGTERM lets open streams finish, until drain-timeout.
+
+Examples:
+  teegate -c config.yaml
+  teegate -c config.yaml --simulate tdx`;
+
+async function serve(flags: ConfigFlags & { simulate?: 'snp' | 'tdx' }): Promise<void> {
+  const config = await readConfig(flags);
+  const log = createLog(config);
+  // A log reader that goes away must not take the gate with it.
+  process.stderr.on('error', () => {});
+  const starting = runGate(config, flags.simulate, log);
+  let reloading: Promise<unknown> = starting.catch(() => {});
+  process.on('SIGHUP', () => {
+    reloading = reloading
+      .then(async () => (await starting).reload(await readConfig(flags)))
+      .then(
+        () => log.info({}, 'config reloaded'),
+        (error) => log.error({ error: messageOf(error) }, 'the config was not reloaded; nothing has changed'),
+      );
+  });
+  const stop = stopRequested();
+  const gate = await starting;
+  await stop;
+  log.info({}, 'draining');
+  await gate.close();
+  log.info({}, 'stopped');
+  // A device call or a name look-up cannot be cancelled, and must not outlast the deadline.
+  setTimeout(() => process.exit(), 1000).unref();
+}
+
+export function define(command: Command): void {
+  const simulate = new Option('--simulate [platform]', 'run on a simulated TEE, whose evidence proves nothing');
+  addConfigFlags(command)
+    .addOption(simulate.choices(['snp', 'tdx']).preset('snp'))
+    .addHelpText('after', HELP)
+    .action(serve);
+}

@@ -1,0 +1,180 @@
+/** Answers requests for documents, and keeps callers from wearing out the device. */
+import { randomUUID } from 'node:crypto';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { LRUCache } from 'lru-cache';
+import { Buckets, rateOf } from '../../access/buckets.ts';
+import { leafHash } from '../../attest/batch.ts';
+import { createQueue, type Queue } from '../../attest/queue.ts';
+import { type Device, DeviceBusyError } from '../../attest/types.ts';
+import { configDigest } from '../../config/digest.ts';
+import type { Config } from '../../config/schema.ts';
+import { messageOf } from '../../util/errors.ts';
+import type { Log } from '../../util/log.ts';
+import type { DocumentReply, DocumentRequest, TlsStatement } from '../state.ts';
+import { Batcher } from './batcher.ts';
+import { finish, makeDocument, type Sources, type Subject } from './documents.ts';
+import { refusalFor } from './trust.ts';
+
+/** For `/api/v1/attestation`, where each request costs a report. */
+const MAX_SINGLE_WAITING = 128;
+const SINGLE_TIMEOUT_MS = 30_000;
+
+interface Cached {
+  document: Buffer;
+  madeAt: number;
+}
+
+export class Attestor {
+  readonly #sources: Sources;
+  readonly #settings: Config['attestation'];
+  readonly #log: Log;
+  readonly #addresses = new Buckets();
+  readonly #batcher: Batcher;
+  /** Lets one single-report request at a time into the device's queue, so that a flood of them cannot hold up a batch. */
+  readonly #singles: Queue;
+  readonly #cached = new LRUCache<string, Cached>({ max: 64 });
+  readonly #making = new Map<string, Promise<Cached>>();
+  #configDigest: string;
+  #stalled = 0;
+  /** When the device last made a document, in Unix milliseconds. */
+  attestedAt = 0;
+
+  constructor(sources: Sources, config: Config, log: Log) {
+    this.#sources = sources;
+    this.#settings = config.attestation;
+    this.#configDigest = configDigest(config);
+    this.#log = log;
+    this.#batcher = new Batcher(async (tls, root) => {
+      const document = await this.#make({ tls, challenge: { batch_root: root } });
+      return { document, closing: finish(sources.device) };
+    }, config.attestation['max-waiting']);
+    this.#singles = createQueue({
+      reportsPerSecond: Number.POSITIVE_INFINITY,
+      timeoutMs: config.attestation.timeout ?? SINGLE_TIMEOUT_MS,
+      maxQueue: Math.min(MAX_SINGLE_WAITING, config.attestation['max-waiting']),
+      onOutcome() {},
+    });
+  }
+
+  get waiting(): number {
+    return this.#batcher.waiting + this.#stalled;
+  }
+
+  /** Attests a certificate or a config before it is put in service. A dependency that is down does not stop that. */
+  async prepare(tls: TlsStatement, config?: Config): Promise<void> {
+    const digest = config ? configDigest(config) : this.#configDigest;
+    const document = await this.#make({ tls, configDigest: digest }, { withoutDependencies: true });
+    if (digest !== this.#configDigest) this.#cached.clear();
+    this.#configDigest = digest;
+    if (!this.#sources.trust.hasDependencies) this.#cached.set(this.#keyOf(tls), { document, madeAt: Date.now() });
+  }
+
+  /** Never rejects: the cause of a failure goes to the log, and the caller gets a refusal that names no internals. */
+  async answer(request: DocumentRequest, signal: AbortSignal): Promise<DocumentReply> {
+    try {
+      if (request.kind === 'cached')
+        return { parts: [await this.#fromCache(request.tls), finish(this.#sources.device)] };
+      const retryAfterMs = await this.#charge(request, signal);
+      if (retryAfterMs > 0) return { refusal: 'rate_limit_exceeded', retryAfterMs };
+      if (request.kind === 'single') return await this.#single(request, signal);
+      const { document, proof, closing } = await this.#batcher.join(
+        request.tls,
+        leafHash(request.nonce, request.exporter),
+        signal,
+      );
+      return { parts: [document, Buffer.from(`,"batch":${JSON.stringify(proof)}`), closing] };
+    } catch (error) {
+      if (error instanceof DeviceBusyError || signal.aborted) return { refusal: 'unavailable' };
+      const refusal = refusalFor(error);
+      this.#log[refusal ? 'warn' : 'error'](
+        { request_id: request.requestId, error: messageOf(error) },
+        'cannot attest',
+      );
+      return refusal ?? { refusal: this.#sources.device.failure() ? 'unavailable' : 'internal_error' };
+    }
+  }
+
+  /** Resolves to 0, or to how long the caller must stay away. attestation-server's callers expect to be stalled first. */
+  async #charge({ kind, address }: { kind: string; address?: string }, signal: AbortSignal): Promise<number> {
+    if (address === undefined) return 0;
+    const {
+      'rate-limit': rate,
+      'rate-burst': burst,
+      'stall-timeout': stallMs,
+      'max-waiting': maxWaiting,
+    } = this.#settings;
+    const limit = rateOf(rate, burst);
+    const patience = kind === 'single' && this.#stalled < maxWaiting ? stallMs : 0;
+    const wait = this.#addresses.take(address, limit, patience);
+    if (wait === 0 || patience === 0) return wait;
+    this.#stalled++;
+    try {
+      await sleep(Math.min(wait, patience), undefined, { signal });
+    } catch (error) {
+      if (wait <= patience) this.#addresses.refund(address, limit);
+      throw error;
+    } finally {
+      this.#stalled--;
+    }
+    return Math.max(0, wait - patience);
+  }
+
+  async #single(
+    { tls, requestId, nonce, visited }: DocumentRequest & { kind: 'single' },
+    signal: AbortSignal,
+  ): Promise<DocumentReply> {
+    const { device, trust } = this.#sources;
+    const attest: Device['attest'] = (digest) => this.#singles.run(() => device.attest(digest, signal), signal);
+    const document = await this.#make(
+      { tls, requestId, challenge: { nonce }, path: trust.extendPath(visited) },
+      { signal, attest },
+    );
+    return { parts: [document, finish(device)] };
+  }
+
+  #keyOf(tls: TlsStatement): string {
+    return JSON.stringify([tls, this.#configDigest, this.#sources.trust.privateIdentity()?.fingerprint]);
+  }
+
+  /** While the device is failing the old document is served: it is still true, and it states its age. */
+  async #fromCache(tls: TlsStatement): Promise<Buffer> {
+    const cached = this.#cached.get(this.#keyOf(tls));
+    if (!cached) return (await this.refresh(tls)).document;
+    if (Date.now() - cached.madeAt < this.#settings['refresh-interval'] || this.#sources.device.failure())
+      return cached.document;
+    return (await this.refresh(tls)).document;
+  }
+
+  /** Replaces the cached document. Calls made meanwhile share the work. */
+  refresh(tls: TlsStatement): Promise<Cached> {
+    const key = this.#keyOf(tls);
+    const making =
+      this.#making.get(key) ??
+      this.#make({ tls })
+        .then((document) => {
+          const cached = { document, madeAt: Date.now() };
+          this.#cached.set(key, cached);
+          return cached;
+        })
+        .finally(() => this.#making.delete(key));
+    this.#making.set(key, making);
+    return making;
+  }
+
+  async #make(
+    subject: Partial<Subject> & { tls: TlsStatement },
+    options?: Parameters<typeof makeDocument>[2],
+  ): Promise<Buffer> {
+    const document = await makeDocument(
+      this.#sources,
+      { requestId: randomUUID(), configDigest: this.#configDigest, ...subject },
+      options,
+    );
+    this.attestedAt = Date.now();
+    return document;
+  }
+
+  close(): Promise<void> {
+    return this.#singles.close();
+  }
+}

@@ -1,0 +1,70 @@
+/** Makes one attestation document: the statement, the evidence over it, and the dependencies' documents. */
+import { hash } from '../../attest/hash.ts';
+import type { Attested, Device } from '../../attest/types.ts';
+import type { TlsStatement } from '../state.ts';
+import type { Trust } from './trust.ts';
+
+/** What a document states besides what is always true of the machine. */
+export interface Subject {
+  requestId: string;
+  tls: TlsStatement;
+  configDigest: string;
+  /** `nonce` or `batch_root`. */
+  challenge?: Record<string, string | undefined>;
+  /** The services that the request has passed through, this one last. */
+  path?: string[];
+}
+
+export interface Sources {
+  device: Device;
+  trust: Trust;
+  describe(): Promise<Record<string, unknown>>;
+}
+
+export interface MakeOptions {
+  signal?: AbortSignal;
+  /** Stands in for the device, to make the request wait its turn. */
+  attest?: Device['attest'];
+  withoutDependencies?: boolean;
+}
+
+/** The document up to its last shared member; `finish` adds the rest. */
+export async function makeDocument(
+  { device, trust, describe }: Sources,
+  subject: Subject,
+  options: MakeOptions = {},
+): Promise<Buffer> {
+  const { signal, attest = device.attest } = options;
+  const machine = await describe();
+  // Nothing is awaited from here to the fetch, so dependencies are shown the certificate that `data` names.
+  const own = trust.privateIdentity();
+  const data = JSON.stringify({
+    timestamp: new Date().toISOString().replace(/\.\d+/, ''),
+    request_id: subject.requestId,
+    ...subject.challenge,
+    tls: { ...subject.tls, private: own?.fingerprint },
+    ...machine,
+    config_digest: subject.configDigest,
+  });
+  const digest = hash('sha512', data);
+  const endorsed = async (): Promise<Attested> => {
+    const attested = await attest(digest, signal);
+    await trust.checkOwn(attested.measured, machine.tpm);
+    return attested;
+  };
+  const [{ evidence }, dependencies] = await Promise.all([
+    endorsed(),
+    options.withoutDependencies ? [] : trust.fetchDependencies(digest, subject.requestId, subject.path, signal),
+  ]);
+  const embedded = dependencies.flatMap((bytes, index) => (index > 0 ? [Buffer.from(','), bytes] : [bytes]));
+  return Buffer.concat([
+    Buffer.from(`{"evidence":${JSON.stringify(evidence)},"data":${data},"dependencies":[`),
+    ...embedded,
+    Buffer.from(']'),
+  ]);
+}
+
+/** The closing members. Collateral is added last, so that a cached document gets the newest. */
+export function finish(device: Device): Buffer {
+  return Buffer.from(`,"collateral":${JSON.stringify(device.collateral())}}`);
+}

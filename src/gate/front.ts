@@ -1,0 +1,129 @@
+/** The half of a gate that accepts connections and runs the pipeline. Each worker is one. */
+import type { Socket } from 'node:net';
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { TLSSocket } from 'node:tls';
+import { isDeepStrictEqual } from 'node:util';
+import { CredentialHistory } from '../access/credentials.ts';
+import type { Config } from '../config/schema.ts';
+import type { Log } from '../util/log.ts';
+import { endpointFinder } from './attestation/endpoints.ts';
+import { Connection, type Handler, type Peer } from './http/connection.ts';
+import type { Exchange } from './http/exchange.ts';
+import { createHttp1 } from './http/http1.ts';
+import { createHttp2 } from './http/http2.ts';
+import { Listener } from './http/listener.ts';
+import type { Meter } from './metrics.ts';
+import { type Context, handle } from './pipeline.ts';
+import { Relay } from './proxy/relay.ts';
+import { hostOf, targetOf } from './proxy/upstream.ts';
+import { compileRules, optionalAuthorities } from './rules.ts';
+import type { CoreServices, Fronts, Ports, State } from './state.ts';
+
+function sweepInterval({ limits }: Config): number {
+  return (
+    Math.min(4000, limits['header-timeout'], limits['body-timeout'], limits['send-timeout'], limits['idle-timeout']) / 4
+  );
+}
+
+/** The path itself is not logged: it may hold what a client meant to keep secret. */
+function logRequest(exchange: Exchange, log: Log): void {
+  const { id, method, route, status, outcome, callerId, startedAt, connection } = exchange;
+  const fields = { request_id: id, method: method.slice(0, 16), route, status, outcome, key_id: callerId };
+  log.debug(
+    { ...fields, address: connection.peer.address, duration_ms: Math.round(performance.now() - startedAt) },
+    'request',
+  );
+}
+
+export async function openFront(state: State, core: CoreServices, log: Log, ports?: Ports): Promise<Fronts> {
+  const { config } = state;
+  const connections = new Set<Connection>();
+  const meter: Meter | undefined = config['metrics-port']
+    ? (await import('./metrics.ts')).createMeter(connections)
+    : undefined;
+  const verbose = config.verbose || config.log.level === 'debug';
+  const target = targetOf(config, await optionalAuthorities(config.upstream['ca-file']));
+  const relay = config['behind-envoy']
+    ? undefined
+    : new Relay(target, config.upstream, log, (exchange) => meter?.forwarding(exchange));
+  const history = new CredentialHistory();
+  const rules = await compileRules(config, hostOf(target), history, log);
+  let context: Context = { state, rules, core, relay, findEndpoint: endpointFinder(config), log };
+
+  const handler: Handler = {
+    request: (exchange) => handle(exchange, context),
+    finished(exchange) {
+      if (exchange.holder) core.limiter.release(exchange.holder);
+      meter?.finished(exchange);
+      if (verbose) logRequest(exchange, log);
+    },
+  };
+  const http1 = createHttp1(config.limits);
+  const serveHttp2 = createHttp2(config.limits);
+  function accept(socket: Socket, peer: Peer): void {
+    const connection = new Connection(socket, peer, config.limits, handler);
+    connections.add(connection);
+    socket.on('close', () => {
+      connections.delete(connection);
+      connection.onClose();
+    });
+    if ((socket as TLSSocket).alpnProtocol === 'h2') serveHttp2(connection);
+    else http1.serve(connection);
+  }
+  const sweeper = setInterval(() => {
+    const now = performance.now();
+    for (const connection of connections) connection.sweep(now);
+  }, sweepInterval(config));
+
+  const answersChallenges = config.domain.length > 0 && config.acme.challenge === 'tls-alpn-01';
+  const findChallenge = async (domain: string): Promise<string | undefined> =>
+    config.domain.includes(domain) ? core.challenge(`tls-alpn-01:${domain}`) : undefined;
+  const main = new Listener({
+    config,
+    accept,
+    plain: config['behind-envoy'],
+    ...(answersChallenges && { findChallenge }),
+  });
+  const mtlsPort = ports?.mtls ?? config.mtls['listen-port'];
+  const mtls = mtlsPort === undefined ? undefined : new Listener({ config, accept });
+
+  async function update(next: State): Promise<void> {
+    const old = context.rules;
+    const same = isDeepStrictEqual(next.config, old.config);
+    context = {
+      ...context,
+      state: next,
+      rules: same ? old : await compileRules(next.config, hostOf(target), history, log),
+    };
+    if (!same) old.credentials?.close();
+    if (next.public) main.present(next.public);
+    if (next.private) mtls?.present(next.private);
+  }
+
+  async function close(deadlineMs: number): Promise<void> {
+    main.close();
+    mtls?.close();
+    for (const connection of connections) connection.drain();
+    for (const end = performance.now() + deadlineMs; connections.size > 0 && performance.now() < end; ) await sleep(20);
+    for (const connection of connections) {
+      for (const exchange of [...connection.exchanges]) exchange.break();
+      connection.socket.destroy();
+    }
+    clearInterval(sweeper);
+    http1.close();
+    relay?.close();
+    context.rules.credentials?.close();
+  }
+
+  try {
+    await update(state);
+    const bound = {
+      main: await main.listen(ports?.main ?? config['listen-port']),
+      mtls: await mtls?.listen(mtlsPort ?? 0),
+    };
+    return { ports: bound, update, close, count: () => 1, metrics: async () => (meter ? [await meter.read()] : []) };
+  } catch (error) {
+    await close(0);
+    throw error;
+  }
+}

@@ -1,0 +1,82 @@
+import type { ServerHttp2Session } from 'node:http2';
+import type { Socket } from 'node:net';
+import { addressGroup } from '../../access/addresses.ts';
+import type { Config } from '../../config/schema.ts';
+import type { Presentation } from '../state.ts';
+import type { Exchange } from './exchange.ts';
+
+/** Who is at the other end, and what they were shown. */
+export interface Peer {
+  address: string;
+  /** Absent behind Envoy, which ends TLS itself. */
+  presentation?: Presentation;
+  /** SHA-256 of the client's certificate, on the mTLS port. */
+  clientFingerprint?: string;
+}
+
+export interface Handler {
+  request(exchange: Exchange): void;
+  /** Called once for each exchange, however it ended. */
+  finished(exchange: Exchange): void;
+}
+
+/** One client connection and the exchanges that are open on it. */
+export class Connection {
+  readonly socket: Socket;
+  readonly peer: Peer;
+  readonly addressGroup: string;
+  readonly limits: Config['limits'];
+  readonly exchanges: Exchange[] = [];
+  readonly #handler: Handler;
+  session: ServerHttp2Session | undefined = undefined;
+  draining = false;
+  #idleBy: number;
+
+  constructor(socket: Socket, peer: Peer, limits: Config['limits'], handler: Handler) {
+    this.socket = socket;
+    this.peer = peer;
+    this.addressGroup = addressGroup(peer.address);
+    this.limits = limits;
+    this.#handler = handler;
+    this.#idleBy = performance.now() + limits['header-timeout'];
+  }
+
+  add(exchange: Exchange): void {
+    this.exchanges.push(exchange);
+    this.#handler.request(exchange);
+  }
+
+  remove(exchange: Exchange): void {
+    const last = this.exchanges.pop();
+    if (last && last !== exchange) this.exchanges[this.exchanges.indexOf(exchange)] = last;
+    if (this.exchanges.length === 0) this.#idleBy = 0;
+    this.#handler.finished(exchange);
+    if (this.draining) this.drain();
+  }
+
+  /** Enforces every deadline. One timer calls this for all connections, so a request sets none of its own. */
+  sweep(now: number): void {
+    if (this.exchanges.length === 0) {
+      this.#idleBy ||= now + this.limits['idle-timeout'];
+      if (now < this.#idleBy) return;
+      if (this.draining) this.socket.destroy();
+      else this.drain();
+    }
+    for (const exchange of this.exchanges.filter(({ sendBy, receiveBy }) => sendBy !== 0 || receiveBy !== 0)) {
+      if (exchange.sendBy !== 0 && now > exchange.sendBy) exchange.break();
+      else if (exchange.receiveBy !== 0 && now > exchange.receiveBy) exchange.refuse('request_timeout');
+    }
+  }
+
+  /** Takes no more requests, and closes once the open ones are done. */
+  drain(): void {
+    this.draining = true;
+    if (this.session) this.session.close();
+    else if (this.exchanges.length === 0) this.socket.destroySoon();
+  }
+
+  /** Node tells only the reply in progress that its socket has closed, not those pipelined behind it. */
+  onClose(): void {
+    for (const exchange of [...this.exchanges]) exchange.close();
+  }
+}

@@ -1,0 +1,140 @@
+import { randomUUID } from 'node:crypto';
+import type { IncomingHttpHeaders } from 'node:http';
+import type { Readable } from 'node:stream';
+import type { Connection } from './connection.ts';
+import { describeRefusal, type Refusal, type RefusalDetails } from './refusals.ts';
+
+/** `answered` is a reply of the gate's own; `broken` is a reply that the gate had to cut off. */
+export type Outcome = 'proxied' | 'answered' | 'cancelled' | 'broken' | Refusal;
+
+/** Names and values in turn, names in lower case. */
+export type HeaderList = string[];
+
+/** Whatever is producing the reply. */
+export interface Producer {
+  /** The client can take more. */
+  drained?(): void;
+  /** The exchange is over, whether or not the reply was complete. */
+  closed(): void;
+}
+
+/** How long the rest of a request is read and dropped after the reply, so that the client gets to see that reply. */
+export const LINGER_MS = 5000;
+
+/** One request and its reply, the same over HTTP/1.1 and HTTP/2. */
+export abstract class Exchange {
+  readonly connection: Connection;
+  readonly method: string;
+  readonly target: string;
+  readonly headers: IncomingHttpHeaders;
+  readonly id: string = randomUUID();
+  readonly startedAt: number = performance.now();
+
+  outcome: Outcome = 'cancelled';
+  /** 0 until the reply's head is written. */
+  status = 0;
+  repliedAt = 0;
+  closed = false;
+  /** The path rule or endpoint that matched. Unlike the path, it is safe to log. */
+  route: string | undefined = undefined;
+  callerId: string | undefined = undefined;
+  /** Whose place under a limit on concurrency this request holds. */
+  holder: string | undefined = undefined;
+  /** Whether it was for one of the gate's own endpoints. */
+  own = false;
+  forwarded = false;
+  /** Added to the reply, whoever makes it. */
+  corsHeaders: HeaderList | undefined = undefined;
+  producer: Producer | undefined = undefined;
+  /** By when the client must send more of the body, and take more of the reply. 0 while nothing is awaited. */
+  receiveBy = 0;
+  sendBy = 0;
+
+  constructor(connection: Connection, method: string, target: string, headers: IncomingHttpHeaders) {
+    this.connection = connection;
+    this.method = method;
+    this.target = target;
+    this.headers = headers;
+  }
+
+  /** The request's body, if it has one. */
+  abstract get body(): Readable | undefined;
+  /** Whether the client has cancelled, though `closed` may not show it yet. */
+  abstract get cancelled(): boolean;
+  abstract sendContinue(): void;
+  /** Sends the head without waiting for a body. */
+  abstract flush(): void;
+  protected abstract sendHead(status: number, headers: HeaderList): void;
+  protected abstract sendChunk(chunk: Uint8Array): boolean;
+  protected abstract sendEnd(chunk?: Uint8Array | string): void;
+  protected abstract reset(): void;
+
+  writeHead(status: number, headers: HeaderList): void {
+    if (this.cancelled) return;
+    headers.push('x-request-id', this.id);
+    if (this.corsHeaders) headers.push(...this.corsHeaders);
+    this.sendHead(status, headers);
+    this.status = status;
+    this.repliedAt = performance.now();
+  }
+
+  /** `false` asks the producer to wait for `drained`. */
+  write(chunk: Uint8Array): boolean {
+    if (this.cancelled) return false;
+    if (this.sendChunk(chunk)) return true;
+    this.sendBy ||= performance.now() + this.connection.limits['send-timeout'];
+    return false;
+  }
+
+  end(outcome: Outcome, chunk?: Uint8Array | string): void {
+    if (this.cancelled) return;
+    this.outcome = outcome;
+    this.receiveBy = 0;
+    this.sendBy ||= performance.now() + this.connection.limits['send-timeout'];
+    this.sendEnd(chunk);
+  }
+
+  reply(status: number, headers: HeaderList, body: Uint8Array | string, outcome: Outcome = 'answered'): undefined {
+    if (status !== 204) headers.push('content-length', String(Buffer.byteLength(body)));
+    this.writeHead(status, headers);
+    this.end(outcome, this.method === 'HEAD' || status === 204 ? undefined : body);
+  }
+
+  /** Stops the producer and answers with an error. Once a reply has begun, all that can be done is to break it. */
+  refuse(code: Refusal, details: RefusalDetails = {}): undefined {
+    this.#dismissProducer();
+    if (this.status !== 0) {
+      if (this.outcome === 'cancelled') this.break();
+      return;
+    }
+    const { status, headers, body } = describeRefusal(code, this.id, details);
+    this.reply(status, headers, body, code);
+  }
+
+  /** Ends the exchange so that the client cannot take a part of the reply for the whole. */
+  break(): void {
+    if (this.closed) return;
+    if (!this.cancelled) this.outcome = 'broken';
+    this.reset();
+    this.close();
+  }
+
+  onDrain(): void {
+    if (this.outcome === 'cancelled') this.sendBy = 0;
+    this.producer?.drained?.();
+  }
+
+  close(): void {
+    if (this.closed) return;
+    this.closed = true;
+    this.#dismissProducer();
+    this.connection.remove(this);
+  }
+
+  #dismissProducer(): void {
+    const { producer } = this;
+    this.producer = undefined;
+    this.receiveBy = 0;
+    producer?.closed();
+  }
+}

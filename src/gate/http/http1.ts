@@ -1,0 +1,121 @@
+import { createServer, type IncomingMessage, ServerResponse } from 'node:http';
+import type { Socket } from 'node:net';
+import type { Readable } from 'node:stream';
+import type { Config } from '../../config/schema.ts';
+import type { Connection } from './connection.ts';
+import { Exchange, type HeaderList, LINGER_MS } from './exchange.ts';
+
+const MAX_PIPELINED = 32;
+
+export class Http1Exchange extends Exchange {
+  readonly request: IncomingMessage;
+  readonly #response: ServerResponse;
+  /** For an upgrade request, the bytes that followed its head. */
+  readonly upgradeHead: Buffer | undefined;
+  #watchingDrain = false;
+
+  constructor(connection: Connection, request: IncomingMessage, response: ServerResponse, upgradeHead?: Buffer) {
+    super(connection, request.method ?? '', request.url ?? '', request.headers);
+    this.request = request;
+    this.#response = response;
+    this.upgradeHead = upgradeHead;
+    // The response's `close`, not the request's: that one marks only the end of the body.
+    response.on('close', () => {
+      if (!request.complete) setTimeout(() => request.complete || connection.socket.destroy(), LINGER_MS).unref();
+      this.close();
+    });
+  }
+
+  get body(): Readable | undefined {
+    const { 'content-length': length, 'transfer-encoding': encoding } = this.headers;
+    return encoding !== undefined || (length !== undefined && length !== '0') ? this.request : undefined;
+  }
+
+  get cancelled(): boolean {
+    return this.closed;
+  }
+
+  sendContinue(): void {
+    this.#response.writeContinue();
+  }
+
+  flush(): void {
+    this.#response.flushHeaders();
+  }
+
+  protected sendHead(status: number, headers: HeaderList): void {
+    if (this.connection.draining) this.#response.shouldKeepAlive = false;
+    this.#response.writeHead(status, headers);
+  }
+
+  protected sendChunk(chunk: Uint8Array): boolean {
+    if (this.#response.write(chunk)) return true;
+    if (!this.#watchingDrain) this.#response.on('drain', () => this.onDrain());
+    this.#watchingDrain = true;
+    return false;
+  }
+
+  protected sendEnd(chunk?: Uint8Array | string): void {
+    const response = this.#response;
+    if (response.shouldKeepAlive || this.request.complete || !this.body || this.upgradeHead) {
+      response.end(chunk);
+      return;
+    }
+    // Ending would close the socket on unread bytes, and the reset could cost the client this reply.
+    response.write(chunk ?? '');
+    this.request.resume().on('end', () => response.end());
+    setTimeout(() => response.end(), LINGER_MS).unref();
+  }
+
+  protected reset(): void {
+    // What was written in this tick is still corked.
+    while (this.connection.socket.writableCorked) this.connection.socket.uncork();
+    this.connection.socket.destroy();
+  }
+}
+
+/** Node's HTTP/1.1 parser, fed with connections that have been accepted elsewhere. */
+export function createHttp1(limits: Config['limits']): { serve(connection: Connection): void; close(): void } {
+  const connections = new WeakMap<object, Connection>();
+  const server = createServer({
+    maxHeaderSize: limits['header-size'],
+    headersTimeout: Math.ceil(limits['header-timeout']),
+    connectionsCheckingInterval: Math.ceil(Math.min(1000, limits['header-timeout'] / 4)),
+    // `Connection.sweep` times bodies and idleness.
+    requestTimeout: 0,
+    keepAliveTimeout: 0,
+  });
+  // Node would drop headers beyond this count silently; their size is the limit.
+  server.maxHeadersCount = 0;
+
+  function accept(request: IncomingMessage, response: ServerResponse, head?: Buffer): void {
+    const connection = connections.get(request.socket);
+    if (!connection || connection.exchanges.length >= MAX_PIPELINED) request.socket.destroy();
+    else connection.add(new Http1Exchange(connection, request, response, head));
+  }
+
+  server.on('request', accept).on('checkContinue', accept);
+  server.on('upgrade', (request, socket: Socket, head) => {
+    socket.on('error', () => {});
+    // An upgrade behind an unfinished reply would write into the middle of it.
+    if (connections.get(socket)?.exchanges.length !== 0) return void socket.destroy();
+    const response = new ServerResponse(request);
+    response.shouldKeepAlive = false;
+    try {
+      response.on('finish', () => socket.destroySoon()).assignSocket(socket);
+    } catch {
+      return void socket.destroy();
+    }
+    accept(request, response, head);
+  });
+  // This starts the server's clock for `headersTimeout`.
+  server.emit('listening');
+
+  return {
+    serve(connection) {
+      connections.set(connection.socket, connection);
+      server.emit('connection', connection.socket);
+    },
+    close: () => void server.close(),
+  };
+}

@@ -1,0 +1,120 @@
+/** The Encrypted HTTP Body Protocol: bodies sealed to the attested HPKE key, for clients that cannot see TLS. */
+import { createCipheriv, randomBytes } from 'node:crypto';
+import { Readable } from 'node:stream';
+import { KEM_DHKEM_X25519_HKDF_SHA256 } from '@panva/hpke-noble';
+import {
+  computeNonce,
+  deriveResponseKeys,
+  EXPORT_LABEL,
+  EXPORT_LENGTH,
+  HPKE_REQUEST_INFO,
+  PROTOCOL,
+  RESPONSE_NONCE_LENGTH,
+} from 'ehbp';
+import { AEAD_AES_256_GCM, CipherSuite, KDF_HKDF_SHA256, type RecipientContext } from 'hpke';
+import { fromHex, utf8 } from '../../util/bytes.ts';
+import type { Exchange } from '../http/exchange.ts';
+import type { State } from '../state.ts';
+import type { Sealer } from './forward.ts';
+
+/** A frame must be whole before it can be authenticated, so this much may be held for one request. */
+const MAX_FRAME_BYTES = 32 * 2 ** 20;
+const LENGTH_BYTES = 4;
+
+// WebCrypto's X25519 is still experimental on Node 20.
+const suite = new CipherSuite(KEM_DHKEM_X25519_HKDF_SHA256, KDF_HKDF_SHA256, AEAD_AES_256_GCM);
+
+class FrameTooLarge extends Error {}
+class Undecryptable extends Error {}
+
+/** Each frame is a 32-bit big-endian length and that much ciphertext. Empty frames are skipped. */
+export async function* frames(source: AsyncIterable<Buffer> | Buffer[]): AsyncGenerator<Buffer> {
+  let pieces: Buffer[] = [];
+  let held = 0;
+  let length: number | undefined;
+  for await (const chunk of source) {
+    pieces.push(chunk);
+    held += chunk.length;
+    while (held >= (length ?? LENGTH_BYTES)) {
+      const whole = pieces.length === 1 ? (pieces[0] as Buffer) : Buffer.concat(pieces);
+      const size = length ?? LENGTH_BYTES;
+      held -= size;
+      pieces = held > 0 ? [whole.subarray(size)] : [];
+      if (length !== undefined) yield whole.subarray(0, size);
+      length = length === undefined ? whole.readUInt32BE(0) || undefined : undefined;
+      if (length !== undefined && length > MAX_FRAME_BYTES) throw new FrameTooLarge();
+    }
+  }
+  if (held > 0 || length !== undefined) throw new SyntaxError('the last frame is cut short');
+}
+
+async function createSealer(context: RecipientContext, encapsulated: Uint8Array): Promise<Sealer> {
+  const nonce = randomBytes(RESPONSE_NONCE_LENGTH);
+  const keys = await deriveResponseKeys(await context.Export(utf8(EXPORT_LABEL), EXPORT_LENGTH), encapsulated, nonce);
+  let sequence = 0;
+  return {
+    headers: [PROTOCOL.RESPONSE_NONCE_HEADER.toLowerCase(), nonce.toString('hex')],
+    seal(chunk) {
+      const cipher = createCipheriv('aes-256-gcm', keys.keyBytes, computeNonce(keys.nonceBase, sequence++));
+      const frame = Buffer.concat([
+        Buffer.alloc(LENGTH_BYTES),
+        cipher.update(chunk),
+        cipher.final(),
+        cipher.getAuthTag(),
+      ]);
+      frame.writeUInt32BE(frame.length - LENGTH_BYTES);
+      return frame;
+    },
+  };
+}
+
+function refuse(exchange: Exchange, error: unknown): void {
+  if (error instanceof FrameTooLarge) {
+    exchange.refuse('body_too_large', { message: `An encrypted frame is over the limit of ${MAX_FRAME_BYTES} bytes.` });
+  } else if (error instanceof Undecryptable && exchange.status === 0) {
+    // The protocol's way to tell a client to attest again: the gate may have restarted with a new key.
+    const problem = { type: PROTOCOL.KEY_CONFIG_PROBLEM_TYPE, title: "The body is not encrypted to this gate's key." };
+    exchange.reply(422, ['content-type', PROTOCOL.PROBLEM_JSON_MEDIA_TYPE], JSON.stringify(problem), 'bad_request');
+  } else exchange.refuse('bad_request', { message: 'The encrypted body is malformed.' });
+}
+
+/** Opens the first frame before the upstream is troubled. Resolves to nothing if it has refused the request. */
+export async function openEncrypted(
+  exchange: Exchange,
+  body: Buffer | Readable | null,
+  { privateKey, publicKey }: State['hpke'],
+): Promise<{ body: Buffer | Readable; sealer: Sealer } | undefined> {
+  const source = body instanceof Readable ? body : undefined;
+  exchange.producer = { closed: () => source?.destroy() };
+  try {
+    const encapsulated = fromHex(String(exchange.headers['ehbp-encapsulated-key']));
+    if (encapsulated?.length !== 32 || !body) throw new SyntaxError('no encapsulated key or no body');
+    const pair = {
+      privateKey: await suite.DeserializePrivateKey(privateKey, true),
+      publicKey: await suite.DeserializePublicKey(publicKey),
+    };
+    const context = await suite.SetupRecipient(pair, encapsulated, { info: utf8(HPKE_REQUEST_INFO) });
+    const sealed = frames(source ?? [body as Buffer]);
+    const { value: frame } = await sealed.next();
+    if (!frame) throw new SyntaxError('no frame');
+    const first = Buffer.from(await context.Open(frame).catch(() => Promise.reject(new Undecryptable())));
+    const sealer = await createSealer(context, encapsulated);
+    // The usual body is a single frame, and the upstream can then be told its length.
+    if (LENGTH_BYTES + frame.length === Number(exchange.headers['content-length'])) return { body: first, sealer };
+
+    async function* plaintext(): AsyncGenerator<Uint8Array> {
+      yield first;
+      try {
+        for await (const next of sealed) yield await context.Open(next);
+      } catch (error) {
+        refuse(exchange, error);
+        throw error;
+      }
+    }
+    const opened = Readable.from(plaintext(), { objectMode: false });
+    return { body: opened.on('error', () => {}).on('close', () => source?.destroy()), sealer };
+  } catch (error) {
+    refuse(exchange, error);
+    return undefined;
+  }
+}

@@ -1,0 +1,57 @@
+/** WebSocket upgrades, once they have passed the same checks as any request. */
+import type { ClientRequest, IncomingMessage } from 'node:http';
+import type { Socket } from 'node:net';
+import { createProxyServer } from 'http-proxy-3';
+import type { HeaderList } from '../http/exchange.ts';
+import type { Http1Exchange } from '../http/http1.ts';
+import type { Target } from './upstream.ts';
+
+export function tunnel(
+  exchange: Http1Exchange,
+  list: HeaderList,
+  { url, socketPath, ca }: Target,
+  timeoutMs: number,
+): void {
+  const { request, connection } = exchange;
+  if (exchange.cancelled) return;
+  const headers: Record<string, string> = { connection: 'Upgrade', upgrade: 'websocket' };
+  for (let at = 0; at < list.length; at += 2) headers[list[at] as string] = list[at + 1] as string;
+  request.headers = headers;
+
+  const proxy = createProxyServer({ ca });
+  proxy.on('proxyReqWs', (outgoing: ClientRequest) => {
+    // http-proxy-3 normalises paths, and what was checked is what must be sent.
+    outgoing.path = exchange.target;
+    let upstream: Socket | undefined;
+    const deadline = timeoutMs > 0 ? setTimeout(() => exchange.refuse('upstream_timeout'), timeoutMs) : undefined;
+    const answered = ({ statusCode = 0 }: IncomingMessage): void => {
+      clearTimeout(deadline);
+      Object.assign(exchange, { status: statusCode, outcome: 'proxied', repliedAt: performance.now() });
+    };
+    outgoing.on('response', (response) => answered(response.on('error', () => exchange.break())));
+    outgoing.on('upgrade', (response, socket) => {
+      answered(response);
+      upstream = socket;
+    });
+    exchange.producer = {
+      closed() {
+        clearTimeout(deadline);
+        if (upstream) upstream.destroySoon();
+        else outgoing.destroy();
+      },
+    };
+  });
+
+  // Nothing reads the socket until the upstream agrees, so without this a hang-up would go unseen.
+  connection.socket.on('end', () => connection.socket.destroySoon()).read(0);
+  const target = {
+    protocol: url.protocol,
+    host: url.hostname,
+    hostname: url.hostname,
+    port: Number(url.port) || undefined,
+    socketPath,
+  };
+  proxy.ws(request, connection.socket, exchange.upgradeHead, { target: target as never }, () =>
+    exchange.refuse('upstream_error'),
+  );
+}

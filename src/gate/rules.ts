@@ -1,0 +1,67 @@
+/** The reloadable part of the config, compiled into what the request path uses. */
+import { rateOf } from '../access/buckets.ts';
+import { type CredentialHistory, type CredentialOptions, Credentials } from '../access/credentials.ts';
+import type { Quota } from '../access/limiter.ts';
+import { PathRules } from '../access/paths.ts';
+import { readAuthorities } from '../certs/files.ts';
+import { requiresCredentials } from '../config/conflicts.ts';
+import type { Config } from '../config/schema.ts';
+import type { Log } from '../util/log.ts';
+import { type HeaderFilter, inwardHeaders } from './proxy/headers.ts';
+
+export interface Rules {
+  config: Config;
+  paths: PathRules;
+  publicPaths: PathRules;
+  credentials: Credentials | undefined;
+  quota: Quota;
+  headers: HeaderFilter;
+}
+
+export async function optionalAuthorities(path: string | undefined): Promise<string | undefined> {
+  return path === undefined ? undefined : readAuthorities(path);
+}
+
+async function credentialOptions(config: Config, log: Log): Promise<CredentialOptions> {
+  const { jwt, 'key-server': server, 'allow-outbound-proxy': allowProxy } = config;
+  const options: CredentialOptions = {
+    signers: config['api-signer-public-key'],
+    revoked: config['revoked-keys'],
+    failuresPerMinute: config.limits['failed-credentials'],
+  };
+  if (server.url) {
+    const ca = await optionalAuthorities(server['ca-file']);
+    options.keyServer = {
+      url: server.url,
+      ca,
+      timeoutMs: server.timeout,
+      cacheTtlMs: server['cache-ttl'],
+      allowProxy,
+      log,
+    };
+  }
+  if (jwt.issuer) {
+    const { issuer, audience, algorithms } = jwt;
+    const source = { url: jwt['jwks-url'], file: jwt['jwks-file'], ca: await optionalAuthorities(jwt['ca-file']) };
+    const freshness = { refreshMs: jwt['refresh-interval'], maxStaleMs: jwt['max-stale'] };
+    options.jwt = { issuer, audience, algorithms, ...source, ...freshness, allowProxy, log };
+  }
+  return options;
+}
+
+export async function compileRules(config: Config, host: string, history: CredentialHistory, log: Log): Promise<Rules> {
+  const checksKeys = requiresCredentials(config);
+  const dropped = [
+    ...(checksKeys && !config.upstream['forward-authorization'] ? ['authorization'] : []),
+    // Compressed events could not be padded.
+    ...(config['sse-padding'] ? ['accept-encoding'] : []),
+  ];
+  return {
+    config,
+    paths: new PathRules(config.paths.length > 0 ? config.paths : ['/*']),
+    publicPaths: new PathRules(config['public-paths']),
+    credentials: checksKeys ? await Credentials.create(await credentialOptions(config, log), history) : undefined,
+    quota: { ...rateOf(config['rate-limit'], config['rate-burst']), concurrency: config.limits['concurrent-requests'] },
+    headers: inwardHeaders({ host, fixed: config.upstream.headers, dropped }),
+  };
+}

@@ -1,0 +1,70 @@
+/**
+ * The two halves of a gate. The core holds the device, the certificates and the limits; a front accepts connections.
+ * They may be in different processes, so all that passes between them is plain data.
+ */
+import type { Limiter } from '../access/limiter.ts';
+import type { ChallengeName } from '../certs/challenges.ts';
+import type { Identity } from '../certs/identity.ts';
+import type { Config } from '../config/schema.ts';
+import type { Refusal } from './http/refusals.ts';
+
+/** A document's `data.tls`. */
+export interface TlsStatement {
+  public?: string;
+  spki?: string;
+  key_origin?: Identity['origin'];
+  key_stored?: boolean;
+  client?: string;
+  private?: string;
+}
+
+/** An identity that has been attested, and so may be served. */
+export interface Presentation {
+  identity: Identity;
+  ticketKeys: Buffer;
+  /** The reply of `/.well-known/tinfoil-attestation`, on platforms that the format has a name for. */
+  tinfoil?: string;
+}
+
+export interface State {
+  config: Config;
+  public?: Presentation;
+  private?: Presentation;
+  /** Raw X25519 keys. */
+  hpke: { publicKey: Buffer; privateKey: Buffer };
+  /** A required dependency is failing, so nothing may be forwarded. */
+  halted: boolean;
+}
+
+export type DocumentRequest = { tls: TlsStatement; requestId: string } & (
+  | { kind: 'cached' }
+  /** `address` is whom to charge, unless the caller is exempt. */
+  | { kind: 'batched'; address?: string; nonce: Uint8Array; exporter?: Uint8Array }
+  | { kind: 'single'; address?: string; nonce?: string; visited?: string }
+);
+
+export type DocumentReply = { parts: Uint8Array[] } | { refusal: Refusal; retryAfterMs?: number; message?: string };
+
+/** What a front asks of the core. */
+export interface CoreServices {
+  limiter: Limiter;
+  document(request: DocumentRequest, signal: AbortSignal): Promise<DocumentReply>;
+  challenge(name: ChallengeName): Promise<string | undefined>;
+}
+
+export interface Ports {
+  main: number;
+  mtls?: number;
+}
+
+/** What the core asks of its fronts, whether they are one in its own process or many workers. */
+export interface Fronts {
+  readonly ports: Ports;
+  update(state: State): Promise<void>;
+  /** Each front's metrics, in prom-client's JSON form. */
+  metrics(): Promise<object[][]>;
+  /** How many are serving. */
+  count(): number;
+  /** Lets open requests finish, until the deadline. */
+  close(deadlineMs: number): Promise<void>;
+}

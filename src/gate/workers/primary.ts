@@ -1,0 +1,145 @@
+/** Runs the fronts as worker processes that share the ports, and replaces one that dies. */
+import cluster, { type Worker } from 'node:cluster';
+import { once } from 'node:events';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { fileURLToPath } from 'node:url';
+import { ADMITTED } from '../../access/limiter.ts';
+import { messageOf } from '../../util/errors.ts';
+import type { Log } from '../../util/log.ts';
+import type { CoreServices, Fronts, Ports, State } from '../state.ts';
+import { Channel, type Port } from './channel.ts';
+import type { PrimaryMethods, WorkerMethods } from './protocol.ts';
+
+/** So that a worker which dies at once does not spin. */
+const RESTART_DELAY_MS = 250;
+/** A worker that does not answer in this time must not hold up the others. */
+const ANSWER_MS = 10_000;
+
+interface Member {
+  worker: Worker;
+  channel: Channel<WorkerMethods, PrimaryMethods>;
+  loaded: Promise<unknown>;
+  /** Whether it has been sent a state, and so must be sent each later one. */
+  opened: boolean;
+  ports?: Ports;
+  metrics: object[];
+}
+
+function within<T>(ms: number, work: Promise<T>): Promise<T> {
+  return Promise.race([work, sleep(ms, undefined, { ref: false }).then(() => Promise.reject(new Error('no answer')))]);
+}
+
+function fork(core: CoreServices, log: Log): Member {
+  cluster.setupPrimary({
+    exec: fileURLToPath(new URL('worker.js', import.meta.url)),
+    args: [],
+    serialization: 'advanced',
+  });
+  const worker = cluster.fork().on('error', () => {});
+  const held = new Map<string, number>();
+  const release = (id: string): void => {
+    const count = held.get(id) ?? 0;
+    if (count > 1) held.set(id, count - 1);
+    else held.delete(id);
+    core.limiter.release(id);
+  };
+  const releaseAll = (): void => {
+    for (const id of [...held.keys()]) while (held.has(id)) release(id);
+  };
+  const channel: Member['channel'] = new Channel<WorkerMethods, PrimaryMethods>(worker as Port, {
+    hello: () => worker.emit('hello'),
+    document: core.document,
+    challenge: core.challenge,
+    release,
+    log: ([level, fields, message]) => log[level](fields, message),
+    async admit([id, quota]) {
+      const admission = await core.limiter.admit(id, quota);
+      if (admission === ADMITTED && quota.concurrency > 0) held.set(id, (held.get(id) ?? 0) + 1);
+      if (!channel.open) releaseAll();
+      return admission;
+    },
+  });
+  worker.on('disconnect', releaseAll);
+  const loaded = new Promise((resolve, reject) =>
+    worker.on('hello', resolve).on('exit', () => reject(new Error('a worker ended as it started'))),
+  );
+  return { worker, channel, loaded, opened: false, metrics: [] };
+}
+
+export async function openWorkers(initial: State, core: CoreServices, log: Log): Promise<Fronts> {
+  const members = new Set<Member>();
+  /** What dead workers had counted, so that no counter falls. */
+  let retired: object[] = [];
+  let state = initial;
+  let ports: Ports | undefined;
+  let requested: Ports | undefined;
+  let closing = false;
+  const opened = (): Member[] => [...members].filter((member) => member.opened);
+
+  async function retire(member: Member): Promise<void> {
+    members.delete(member);
+    if (closing || !ports) return;
+    const { pid, exitCode, signalCode } = member.worker.process;
+    log.error({ pid, status: exitCode ?? signalCode }, 'a worker died; starting another');
+    const counted = member.metrics.filter((metric) => (metric as { type: string }).type !== 'gauge');
+    if (counted.length > 0) retired = await (await import('../metrics.ts')).sum([retired, counted]);
+    await sleep(RESTART_DELAY_MS);
+    if (!closing) await start().catch((error) => log.error({ error: messageOf(error) }, 'cannot start a worker'));
+  }
+
+  async function start(): Promise<Ports> {
+    // Workers share a port by asking for it in the same words, and port 0 is kept only while one of them lives.
+    const asked = [...members].some((other) => other.ports) ? requested : ports;
+    const member = fork(core, log);
+    members.add(member);
+    member.worker.on('exit', () => void retire(member));
+    try {
+      await member.loaded;
+      requested = asked;
+      member.opened = true;
+      member.ports = await member.channel.call('open', { state, ports: asked });
+      log.debug({ pid: member.worker.process.pid }, 'worker started');
+      return member.ports;
+    } catch (error) {
+      member.worker.process.kill('SIGKILL');
+      throw error;
+    }
+  }
+
+  async function close(deadlineMs: number): Promise<void> {
+    closing = true;
+    const stop = async ({ worker, channel, opened }: Member): Promise<void> => {
+      const exited = worker.isDead() || once(worker, 'exit');
+      if (opened) await within(deadlineMs + ANSWER_MS, channel.call('close', deadlineMs)).catch(() => {});
+      worker.process.kill('SIGKILL');
+      await exited;
+    };
+    await Promise.all([...members].map(stop));
+  }
+
+  try {
+    [ports] = await Promise.all(Array.from({ length: state.config.workers }, start));
+  } catch (error) {
+    await close(0);
+    throw error;
+  }
+  return {
+    ports: ports as Ports,
+    close,
+    count: () => [...members].filter((member) => member.ports).length,
+    async update(next) {
+      state = next;
+      // One that cannot take the new state must not go on with the old: its replacement starts with the new.
+      const send = ({ channel, worker }: Member): Promise<unknown> =>
+        within(ANSWER_MS, channel.call('update', next)).catch(() => worker.process.kill('SIGKILL'));
+      await Promise.all(opened().map(send));
+    },
+    async metrics() {
+      const read = async (member: Member): Promise<void> => {
+        member.metrics = (await within(2000, member.channel.call('metrics', null))).flat();
+      };
+      await Promise.allSettled(opened().map(read));
+      return [retired, ...opened().map((member) => member.metrics)];
+    },
+  };
+}

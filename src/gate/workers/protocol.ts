@@ -1,0 +1,18 @@
+import type { Admission, Quota } from '../../access/limiter.ts';
+import type { Log } from '../../util/log.ts';
+import type { CoreServices, Ports, State } from '../state.ts';
+
+export interface PrimaryMethods extends Pick<CoreServices, 'document' | 'challenge'> {
+  /** A worker's first call: it is loaded, and ready to be opened. */
+  hello(nothing: null): void;
+  admit(request: [id: string, quota: Quota]): Promise<Admission>;
+  release(id: string): void;
+  log(line: [level: keyof Log, fields: Record<string, unknown>, message: string]): void;
+}
+
+export interface WorkerMethods {
+  open(request: { state: State; ports?: Ports }): Promise<Ports>;
+  update(state: State): Promise<void>;
+  metrics(nothing: null): Promise<object[][]>;
+  close(deadlineMs: number): Promise<void>;
+}

@@ -1,0 +1,35 @@
+/** A worker process: a front whose core is in the primary. Keys reach it over the IPC socket alone. */
+import type { Log } from '../../util/log.ts';
+import { openFront } from '../front.ts';
+import type { CoreServices, Fronts } from '../state.ts';
+import { Channel, type Port } from './channel.ts';
+import type { PrimaryMethods, WorkerMethods } from './protocol.ts';
+
+let opening: Promise<Fronts>;
+
+const primary: Channel<PrimaryMethods, WorkerMethods> = new Channel<PrimaryMethods, WorkerMethods>(process as Port, {
+  async open({ state, ports }) {
+    opening = openFront(state, core, log, ports);
+    return (await opening).ports;
+  },
+  update: async (state) => (await opening).update(state),
+  metrics: async () => (await opening).metrics(),
+  close: async (deadlineMs) => (await opening).close(deadlineMs),
+});
+
+const core: CoreServices = {
+  limiter: { admit: (id, quota) => primary.call('admit', [id, quota]), release: (id) => primary.notify('release', id) },
+  document: (request, signal) => primary.call('document', request, signal),
+  challenge: (name) => primary.call('challenge', name),
+};
+
+const writer =
+  (level: keyof Log): Log['info'] =>
+  (fields, message) =>
+    primary.notify('log', [level, fields, message]);
+const log: Log = { debug: writer('debug'), info: writer('info'), warn: writer('warn'), error: writer('error') };
+
+// A terminal or a service manager signals every process; the primary decides what follows.
+for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, () => {});
+process.on('disconnect', () => process.exit());
+primary.notify('hello', null);
