@@ -15,6 +15,8 @@ export type { DeviceOptions };
 const PROBE_MS = 2000;
 /** How long start-up waits for AMD or Intel before it goes on without them. */
 const FIRST_COLLATERAL_MS = 10_000;
+/** How long closing waits for a report under way to clean up after itself. */
+const CLOSE_MS = 2000;
 const REFRESH_MS = 12 * 3600_000;
 const SIMULATED_REPORTS_PER_SECOND = 100;
 
@@ -96,7 +98,7 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
 
   async function close(): Promise<void> {
     stapler?.close();
-    await queue.close();
+    await withDeadline(queue.close(), CLOSE_MS).catch(() => {});
     clearTimeout(probe);
   }
 

@@ -2,7 +2,7 @@
 import { randomBytes } from 'node:crypto';
 import type { CollateralSource } from '../collateral/index.ts';
 import { utf8 } from '../util/bytes.ts';
-import { messageOf, UsageError } from '../util/errors.ts';
+import { codeOf, messageOf, UsageError } from '../util/errors.ts';
 import { VerificationError } from '../verify/errors.ts';
 import type { Check, EvidenceEntry, StapledCollateral } from '../verify/types.ts';
 import { verify } from '../verify/verify.ts';
@@ -46,7 +46,10 @@ const FIXES: Record<string, string> = {
 /** Facts that are good to know and never a failure. */
 async function surroundings(options: AttesterOptions): Promise<Finding[]> {
   const secureBoot = await readSecureBoot(options);
-  const bank = await readPcrs('sha256', options).then(() => undefined, messageOf);
+  const bank = await readPcrs('sha256', options).then(
+    () => undefined,
+    (error: unknown) => (codeOf(error) === 'ENOENT' ? 'there is none' : messageOf(error)),
+  );
   return [
     secureBoot === undefined
       ? { name: 'secure-boot', status: 'skipped', detail: 'no UEFI variable to read' }

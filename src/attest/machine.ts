@@ -1,7 +1,7 @@
 /** The machine's special files, and what their errors mean to an operator. */
 import { access, readFile } from 'node:fs/promises';
 import { join } from 'node:path';
-import { codeOf, messageOf } from '../util/errors.ts';
+import { codeOf, messageOf, UsageError } from '../util/errors.ts';
 import type { MachineOptions } from './types.ts';
 
 export const PATHS = {
@@ -22,7 +22,7 @@ export const PATHS = {
 const NOT_ALLOWED = 'permission denied; run as root, or give this user access to it';
 
 const MEANINGS: Record<string, string> = {
-  ENOENT: 'it does not exist; `teegate doctor` says what is missing',
+  ENOENT: 'it does not exist; load its driver, or pass it into the container',
   EACCES: NOT_ALLOWED,
   EPERM: NOT_ALLOWED,
   EROFS: 'it is mounted read-only; mount it writable for this process',
@@ -31,6 +31,15 @@ const MEANINGS: Record<string, string> = {
 
 export function pathOf({ root = '/' }: MachineOptions, name: keyof typeof PATHS): string {
   return join(root, PATHS[name]);
+}
+
+const HOST_SERVICES = { metadataUrl: 'http://169.254.169.254', quoteService: 'vsock:2:4050' };
+
+/** The usual address serves only the real machine: a stand-in under `root` must name its own. */
+export function hostService(options: MachineOptions, name: keyof typeof HOST_SERVICES): string {
+  const address = options[name] ?? (options.root === undefined ? HOST_SERVICES[name] : undefined);
+  if (address === undefined) throw new UsageError(`with a root for stand-in devices, ${name} must be given too`);
+  return address;
 }
 
 export function exists(path: string): Promise<boolean> {

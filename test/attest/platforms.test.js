@@ -4,6 +4,7 @@ import { attest } from '../../src/attest/attest.ts';
 import { detect, detectAll } from '../../src/attest/detect.ts';
 import { openDevice } from '../../src/attest/device.ts';
 import { bareReport } from '../../src/attest/envelope.ts';
+import { hostService } from '../../src/attest/machine.ts';
 import { socketAddress } from '../../src/attest/platforms/quote-service.ts';
 import { createCollateralSource } from '../../src/collateral/index.ts';
 import { verify } from '../../src/verify/index.ts';
@@ -47,7 +48,6 @@ function worksOn(label, settings = {}, proven = label.replace('gcp-', '')) {
     expect(await verifyJson(envelope, { reportData: nonce })).toMatchObject({ report_data_match: true });
     expect([machine.tsmEntries.size, machine.nvIndices.size]).toEqual([0, 0]);
 
-    if (machine.azure) return;
     for (const fault of ['foreign', 'empty', 'EIO']) {
       machine.fault = fault;
       await expect(device.attest(digest), fault).rejects.toThrow();
@@ -177,6 +177,12 @@ describeWith(FUSE, 'ioctls', () => {
 it('lays out a vsock address as struct sockaddr_vm', () => {
   expect(socketAddress('vsock:2:4050').toString('hex')).toBe('28000000d20f00000200000000000000');
   expect(() => socketAddress('example.com:4050')).toThrow('vsock:CID:PORT');
+});
+
+it("gives a stand-in machine no default address on the real one's host", () => {
+  for (const name of ['metadataUrl', 'quoteService']) {
+    expect(() => hostService({ root: '/stand-in' }, name)).toThrow(`${name} must be given`);
+  }
 });
 
 describeWith(TPM, 'Azure', () => {

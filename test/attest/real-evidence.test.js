@@ -1,13 +1,16 @@
+import { createHash } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, it } from 'vitest';
 import { azureEntry } from '../../src/attest/azure-abi.ts';
+import { checkEvidence } from '../../src/attest/check.ts';
 import { described } from '../../src/attest/describe.ts';
 import { toEnvelope } from '../../src/attest/envelope.ts';
 import { TD_BODY, TD_REPORT } from '../../src/attest/intel-abi.ts';
 import { field } from '../../src/attest/layout.ts';
 import { trimEventLog } from '../../src/attest/platforms/tdx.ts';
 import { readCertificateTable, trimCertificateTable, writeCertificateTable } from '../../src/attest/snp-abi.ts';
+import { parseJson } from '../../src/verify/core/json.ts';
 import { describeWith, FIXTURES } from '../support/needs.js';
 
 const bytes = (path) => readFileSync(join(FIXTURES, path));
@@ -50,6 +53,26 @@ describeWith([FIXTURES], "the attesters' layouts, on evidence from real hardware
     for (const name of Object.keys(TD_REPORT).slice(1)) {
       expect(field(report, TD_REPORT[name]), name).toEqual(field(body, TD_BODY[name]));
     }
+  });
+
+  it.each(['snp-aws', 'snp-gcp', 'tdx', 'nitronsm', 'nitrotpm-snp'])(
+    'passes %s as its own, and no other',
+    async (name) => {
+      const { value, written } = parseJson(String(bytes(`reports/${name}.json`)), name);
+      const { evidence, data } = value;
+      const check = (text) =>
+        checkEvidence(evidence, createHash('sha512').update(text).digest(), { allowSimulated: false });
+      expect((await check(written(data))).measured).toHaveLength(evidence.length);
+      await expect(check('other')).rejects.toThrow('the report data is');
+    },
+  );
+
+  it('keeps a trimmed boot event log, which still replays', async () => {
+    const quote = bytes('dcap/tdx-ccel.quote');
+    const cc_eventlog = trimEventLog(bytes('dcap/tdx-ccel.log')).toString('base64');
+    const entry = { kind: 'tdx', blob: quote.toString('base64'), cc_eventlog };
+    const { evidence } = await checkEvidence([entry], quote.subarray(568, 632), { allowSimulated: false });
+    expect(evidence[0].cc_eventlog).toBe(cc_eventlog);
   });
 
   it('trims only padding from a boot event log', () => {

@@ -13,7 +13,7 @@ import { configfsTsm } from './machine/configfs.js';
 import { nitroTpm, nsm, serveQuote, sevGuest, tdxGuest, tpmDevice } from './machine/drivers.js';
 import { mount, refuse } from './machine/fuse.js';
 import { dstackAgent, metadataService } from './machine/services.js';
-import { provisionAzure, startTpm } from './machine/swtpm.js';
+import { provisionAzure, quoteWithFaults, startTpm } from './machine/swtpm.js';
 
 export { FUSE } from './machine/fuse.js';
 export { TPM } from './machine/swtpm.js';
@@ -88,7 +88,7 @@ export async function standInMachine(platform, settings = {}) {
   if (settings.tpm || platform.startsWith('az-')) {
     machine.tpm = await startTpm(place('swtpm'));
     cleanups.push(machine.tpm.close);
-    nodes.tpmrm0 = tpmDevice(machine.tpm.execute);
+    nodes.tpmrm0 = tpmDevice((command) => quoteWithFaults(machine, command));
   }
   if (platform.startsWith('az-')) {
     machine.put('sys/class/dmi/id/chassis_asset_tag', '7783-7084-3265-9085-8269-3286-77\n');

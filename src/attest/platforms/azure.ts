@@ -3,6 +3,7 @@ import { fromBase64, toBase64Url } from '../../util/bytes.ts';
 import { azureEntry, HCL, HCL_TYPES, NONCE_SIZE } from '../azure-abi.ts';
 import { TD_REPORT_SIZE } from '../intel-abi.ts';
 import { field } from '../layout.ts';
+import { hostService } from '../machine.ts';
 import { withTpm } from '../tpm/command.ts';
 import { readIndex } from '../tpm/nv.ts';
 import { quotePcrs } from '../tpm/quote.ts';
@@ -13,7 +14,6 @@ type AzurePlatform = keyof typeof HCL_TYPES;
 
 const HCL_INDEX = 0x01400001;
 const ATTESTATION_KEY = 0x81000003;
-const METADATA_URL = 'http://169.254.169.254';
 
 function platformOf(hcl: Buffer): AzurePlatform | undefined {
   if (hcl.length < HCL.claims_size[0] || field(hcl, HCL.magic).toString() !== 'HCLA') return undefined;
@@ -28,7 +28,7 @@ export async function azurePlatform(options: MachineOptions): Promise<AzurePlatf
 
 /** The VCEK, or the TDREPORT's quote. */
 async function fetchProof(platform: AzurePlatform, report: Buffer, options: MachineOptions): Promise<Uint8Array> {
-  const base = (options.metadataUrl ?? METADATA_URL).replace(/\/$/, '');
+  const base = hostService(options, 'metadataUrl').replace(/\/$/, '');
   const request = { headers: { metadata: 'true' }, retries: 2 };
   let text: string | undefined;
   if (platform === 'az-snp') {

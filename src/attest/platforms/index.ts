@@ -7,6 +7,7 @@ import type { Attester, AttesterOptions, MachineOptions } from '../types.ts';
 import { openAzure } from './azure.ts';
 import { openDstack } from './dstack.ts';
 import { openNitroEnclave, openNitroTpm, openNitroTpmWithSnp } from './nitro.ts';
+import { socketAddress } from './quote-service.ts';
 import { openSnp } from './snp.ts';
 import { openTdx } from './tdx.ts';
 
@@ -25,7 +26,7 @@ const ATTESTERS: Record<Attestable, (options: MachineOptions) => Promise<Atteste
 
 export const PLATFORMS: string[] = Object.keys(ATTESTERS);
 
-function checkOptions({ platform = 'auto', simulate, vmpl, svsm }: AttesterOptions): void {
+function checkOptions({ platform = 'auto', simulate, vmpl, svsm, metadataUrl, quoteService }: AttesterOptions): void {
   const names = ['auto', ...PLATFORMS];
   if (!names.includes(platform)) {
     throw new UsageError(
@@ -35,6 +36,10 @@ function checkOptions({ platform = 'auto', simulate, vmpl, svsm }: AttesterOptio
   if (simulate !== undefined && simulate !== 'snp' && simulate !== 'tdx') {
     throw new UsageError(`only snp and tdx can be simulated, not "${simulate}"`);
   }
+  if (metadataUrl !== undefined && !(/^https?:/.test(metadataUrl) && URL.canParse(metadataUrl))) {
+    throw new UsageError(`the metadata service must be an HTTP URL, not "${metadataUrl}"`);
+  }
+  if (quoteService !== undefined) socketAddress(quoteService);
   if (vmpl !== undefined && ![0, 1, 2, 3].includes(vmpl)) throw new UsageError(`the VMPL must be 0 to 3, not ${vmpl}`);
   if (svsm?.serviceGuid !== undefined && !/^[\da-f]{8}(-[\da-f]{4}){3}-[\da-f]{12}$/i.test(svsm.serviceGuid)) {
     throw new UsageError(`the SVSM service must be a GUID, not "${svsm.serviceGuid}"`);
@@ -51,7 +56,7 @@ export async function openAttester(options: AttesterOptions): Promise<Attester &
   }
   const platform = named === 'auto' ? await detect(options) : (named as Attestable);
   if (!platform) {
-    throw new Error(`no TEE found: ${await diagnose(options)}.\nTo try teegate without a TEE, pass --simulate.`);
+    throw new Error(`no TEE found: ${await diagnose(options)}. To try teegate without a TEE, pass --simulate`);
   }
   if (options.svsm && !['snp', 'gcp-snp', 'nitro-tpm-snp'].includes(platform)) {
     throw new UsageError(`SVSM reports exist only on SEV-SNP, not on ${platform}`);

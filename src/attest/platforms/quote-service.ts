@@ -52,7 +52,7 @@ async function exchange(service: string, message: Buffer): Promise<Buffer> {
   }
 }
 
-export async function requestQuote(service: string, report: Buffer): Promise<Buffer> {
+export async function requestQuote(report: Buffer, service: string): Promise<Buffer> {
   const size = PAYLOAD_AT + report.length;
   const request = pack(REQUEST, size, { major: 1, size, report_size: report.length, report });
   const reply = await exchange(service, request).catch((error: unknown) => {

@@ -1,7 +1,7 @@
 /** TDX quotes, with the firmware's event log where there is one. */
 import { readFile } from 'node:fs/promises';
 import { TD_REPORT_SIZE } from '../intel-abi.ts';
-import { explained, pathOf } from '../machine.ts';
+import { explained, hostService, pathOf } from '../machine.ts';
 import { ioctl } from '../syscalls.ts';
 import type { Attester, MachineOptions } from '../types.ts';
 import { requestQuote } from './quote-service.ts';
@@ -9,7 +9,6 @@ import { hasTsmProvider, tsmReport, withTsmEntry } from './tsm.ts';
 
 /** include/uapi/linux/tdx-guest.h: 64 bytes of report data, then room for the TDREPORT. */
 const TDX_CMD_GET_REPORT0 = 0xc4405401;
-const HOST_QUOTE_SERVICE = 'vsock:2:4050';
 /** By TPM algorithm id: SHA-1, SHA-256, SHA-384, SHA-512. */
 const DIGEST_SIZES: Record<number, number> = { 4: 20, 11: 32, 12: 48, 13: 64 };
 
@@ -21,7 +20,7 @@ export async function openTdx(options: MachineOptions): Promise<Attester> {
     async collect(reportData) {
       const quote = useTsm
         ? await withTsmEntry(options, (entry) => tsmReport(entry, reportData))
-        : await requestQuote(options.quoteService ?? HOST_QUOTE_SERVICE, await tdReport(options, reportData));
+        : await requestQuote(await tdReport(options, reportData), hostService(options, 'quoteService'));
       return [{ kind: 'tdx', blob: quote.toString('base64'), ...attached }];
     },
   };

@@ -55,3 +55,14 @@ export async function provisionAzure(tpm, simulator) {
   await tpm.tool('nvwrite 0x01400001 -C o -i hcl');
   return azure;
 }
+
+/** Passes a command on, after the machine's fault has had its way with a TPM2_Quote. */
+export async function quoteWithFaults(machine, command) {
+  if (command.readUInt32BE(6) !== 0x158) return machine.tpm.execute(command);
+  const nonce = command.subarray(29, 29 + command.readUInt16BE(27));
+  const response = await machine.produce(nonce, (data) => {
+    data.copy(nonce);
+    return machine.tpm.execute(command);
+  });
+  return response ?? Buffer.of();
+}
