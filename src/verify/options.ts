@@ -1,11 +1,12 @@
 import { UsageError } from '../util/errors.ts';
 import { VerificationError } from './errors.ts';
 import type { Context } from './evidence.ts';
+import { MAX_INPUT_BYTES } from './input/types.ts';
 import { readIntelCollateral } from './intel/collateral.ts';
 import { parsePolicy } from './policy/parse.ts';
 import { oneOf, readCount, readList, refuse } from './policy/values.ts';
 import type { VerifyOptions } from './types.ts';
-import { readBundles } from './x509/bundle.ts';
+import { type Bundle, readBundles } from './x509/bundle.ts';
 
 /** The caller's options, checked and parsed. */
 export type Settings = Omit<Context, 'list' | 'ruled'> & Pick<VerifyOptions, 'reportData' | 'initData' | 'channel'>;
@@ -40,6 +41,12 @@ function requireBytes(value: unknown, name: string, min: number, max: number): v
   refuse(name, `expected ${min === max ? min : `${min} to ${max}`} bytes`);
 }
 
+function readFiles(files: unknown, name: string): Bundle {
+  if (Array.isArray(files) && files.every((file) => ArrayBuffer.isView(file)))
+    return readBundles(files as Uint8Array[]);
+  return refuse(name, 'expected a list of byte arrays');
+}
+
 function requireKnownNames(options: VerifyOptions): void {
   const plain = (name: string): string => name.replace(/[-_]|s$/g, '').toLowerCase();
   for (const [name, value] of Object.entries(options)) {
@@ -53,6 +60,7 @@ export function readOptions(options: VerifyOptions): Settings {
   requireKnownNames(options);
   if (!(at instanceof Date) || Number.isNaN(at.getTime())) refuse('at', 'expected a valid Date');
   requireBytes(reportData, 'reportData', 1, 64);
+  requireBytes(eventLog, 'eventLog', 0, MAX_INPUT_BYTES);
   requireBytes(initData, 'initData', 1, 64);
   requireBytes(channel?.nonce, 'channel.nonce', 1, 64);
   requireBytes(channel?.exporter, 'channel.exporter', 32, 32);
@@ -65,10 +73,10 @@ export function readOptions(options: VerifyOptions): Settings {
   if (maxVmpl > 3) refuse('maxVmpl', `expected 0 to 3, found ${maxVmpl}`);
   return {
     at: at.getTime(),
-    bundle: readBundles(options.certs ?? []),
+    bundle: readFiles(options.certs ?? [], 'certs'),
     intel: readList(collateral).map((one) => readIntelCollateral(one)),
     trust: {
-      roots: trustRoots && readBundles(trustRoots).certificates,
+      roots: trustRoots && readFiles(trustRoots, 'trustRoots').certificates,
       allowSimulated: options.allowSimulated === true,
     },
     skip: readList(options.skip).map((name) => oneOf(name, SKIPPABLE, 'skip', 'check')),

@@ -5,7 +5,6 @@ import { asBase64, asHex, asObject, asString, isObject, type JsonObject, optiona
 import type { Evidence } from '../evidence.ts';
 import { parseCcel, parseDstackLog } from '../intel/event-log.ts';
 import { quoteEvidence, tdxEvidence } from '../intel/verify.ts';
-import { chainedEvidence, nitroEvidence } from '../nitro/verify.ts';
 import { snpEvidence } from '../snp/verify.ts';
 import type { Platform, PlatformLabel } from '../types.ts';
 import { type Bundle, readBundles } from '../x509/bundle.ts';
@@ -49,15 +48,8 @@ function readQuote(json: JsonObject): Evidence {
   return tdxWithLogs(text.startsWith('0') ? asHex(text.replace(/^0x/, ''), 'quote') : asBase64(text, 'quote'), json);
 }
 
-/** attestation-rs has no form for Nitro; this one is teegate's. */
-function readNitro(json: JsonObject): Evidence {
-  const document = asBase64(json.document, 'document');
-  return 'attestation_report' in json ? chainedEvidence(document, readSnp(json)) : nitroEvidence(document);
-}
-
 const READERS: [member: string, read: (json: JsonObject) => Evidence][] = [
   ['hcl_report', azureEvidence],
-  ['document', readNitro],
   ['attestation_report', readSnp],
   ['quote', readQuote],
 ];

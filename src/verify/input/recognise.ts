@@ -1,5 +1,6 @@
 /** Tells the kinds of input apart by their content. */
 import { fromBase64, fromHex } from '../../util/bytes.ts';
+import { UsageError } from '../../util/errors.ts';
 import { decodeText } from '../../util/text.ts';
 import { isHclReport } from '../azure/hcl.ts';
 import { hclEvidence } from '../azure/verify.ts';
@@ -18,7 +19,7 @@ import { type Input, MAX_INPUT_BYTES } from './types.ts';
 
 /** An SNP report starts with a small 32-bit version; a quote with a 16-bit one and a key type. */
 const BINARY: [matches: (bytes: Uint8Array) => boolean, read: (bytes: Uint8Array) => Evidence][] = [
-  [(bytes) => bytes[0] !== 0 && littleEndian(bytes.subarray(0, 4)) < 32, snpEvidence],
+  [(bytes) => bytes.length >= 4 && bytes[0] !== 0 && littleEndian(bytes.subarray(0, 4)) < 32, snpEvidence],
   [([version = 0, high, key = 0]) => version > 0 && version < 9 && high === 0 && key > 0 && key < 9, quoteEvidence],
   [isCose, nitroEvidence],
   [isHclReport, hclEvidence],
@@ -38,6 +39,7 @@ async function readJson(text: string): Promise<Input> {
 }
 
 export async function parseInput(given: Uint8Array): Promise<Input> {
+  if (!ArrayBuffer.isView(given)) throw new UsageError('pass the evidence as a Uint8Array');
   if (given.length > MAX_INPUT_BYTES) malformed(`the input is over the limit of ${MAX_INPUT_BYTES} bytes`);
   // A copy, so that the caller cannot change the bytes between a check and their use.
   const bytes = new Uint8Array(given);

@@ -2,7 +2,7 @@ import { toHex } from '../../util/bytes.ts';
 import { binds } from '../binding/report-data.ts';
 import { digest, ES384, verifySignature } from '../core/crypto.ts';
 import { trimZeros } from '../core/cursor.ts';
-import { fail, malformed } from '../core/fail.ts';
+import { fail } from '../core/fail.ts';
 import { asHex } from '../core/json.ts';
 import type { Context, Evidence, Proven } from '../evidence.ts';
 import { checkDebug } from '../policy/defaults.ts';
@@ -65,7 +65,6 @@ export function nitroEvidence(bytes: Uint8Array): Evidence {
 /** NitroTPM signs the caller's value, and SEV-SNP signs the SHA-512 of that whole document. */
 export function chainedEvidence(tpmBytes: Uint8Array, snp: Evidence): Evidence {
   const nitro = nitroEvidence(tpmBytes);
-  if (nitro.platform !== 'nitro-tpm') malformed('only a NitroTPM document can be chained to an SEV-SNP report');
   return {
     platform: 'nitro-tpm-snp',
     cpu: snp.cpu,

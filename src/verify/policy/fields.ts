@@ -7,18 +7,22 @@ import * as snp from '../snp/report.ts';
 
 export interface FieldType {
   type: 'hex' | 'number' | 'boolean' | 'text';
-  /** In bytes, for hex of a fixed size. */
-  size?: number;
+  /** The sizes in bytes that hex may have. A mistyped value in a deny list would otherwise deny nothing. */
+  sizes?: number[];
 }
 
 type Row = [string, FieldType];
 
 function layout(table: Layout, prefix = ''): Row[] {
-  return Object.entries(table).map(([name, [, size, type]]) => [prefix + name, { type, size }]);
+  return Object.entries(table).map(([name, [, size, type]]) => [prefix + name, { type, sizes: [size] }]);
 }
 
 function named(type: FieldType['type'], names: string[], prefix = ''): Row[] {
   return names.map((name) => [prefix + name, { type }]);
+}
+
+function hex(names: string[], ...sizes: number[]): Row[] {
+  return names.map((name) => [name, { type: 'hex', sizes }]);
 }
 
 function flags(table: object, prefix: string): Row[] {
@@ -44,13 +48,17 @@ const INTEL: Row[] = [
   ...layout(ENCLAVE, 'qe_report.'),
   ...flags(TD_BITS, 'td_flags.'),
   ...flags(ENCLAVE_BITS, 'enclave_flags.'),
-  ...named('hex', ['fmspc', 'ppid', 'pce_id', 'platform_instance_id', 'pck.cpu_svn']),
+  ...hex(['fmspc'], 6),
+  ...hex(['pce_id'], 2),
+  ...hex(['ppid', 'platform_instance_id', 'pck.cpu_svn'], 16),
   ...named('number', ['sgx_type', 'pck.pce_svn', 'tcb_evaluation_data_number']),
   ...named('text', ['ca']),
 ];
 
+const PCRS = Array.from({ length: 32 }, (_, index) => `pcrs.${index}`);
+
 const TPM: Row[] = [
-  ...named('hex', [...Array(32).keys()].map(String), 'pcrs.'),
+  ...hex(PCRS, 32, 48),
   ...named('hex', ['nonce', 'public_key', 'user_data']),
   ...named('text', ['module_id', 'digest', 'vm_configuration.vm_unique_id']),
   ...named('number', ['timestamp']),

@@ -22,8 +22,8 @@ export interface Rule {
   values: Value[];
 }
 
-function readValue(value: unknown, { type, size }: FieldType, where: string): Value {
-  if (type === 'hex') return readHex(value, where, size === undefined ? undefined : [size]);
+function readValue(value: unknown, { type, sizes }: FieldType, where: string): Value {
+  if (type === 'hex') return readHex(value, where, sizes);
   return { number: readCount, boolean: readBoolean, text: readText }[type](value, where);
 }
 

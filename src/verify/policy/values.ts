@@ -12,7 +12,10 @@ export function refuse(where: string, problem: string): never {
 export function oneOf(value: unknown, names: Iterable<string>, where: string, kind: string): string {
   const all = [...names];
   if (typeof value === 'string' && all.includes(value.trim())) return value.trim();
-  return refuse(where, `unknown ${kind} ${quoted(value)}; did you mean "${nearest(String(value), all)}"?`);
+  return refuse(
+    where,
+    `unknown ${kind} ${quoted(value)}; did you mean "${nearest(typeof value === 'string' ? value : '', all)}"?`,
+  );
 }
 
 export function readText(value: unknown, where: string): string {
