@@ -1,0 +1,140 @@
+import { describe, expect, it } from 'vitest';
+import { simulateAzure, simulateNitro, simulateSgx, simulateSnp, simulateTdx } from '../../src/testing.ts';
+import { UsageError } from '../../src/util/errors.ts';
+import { inspect, parsePolicy, verify } from '../../src/verify/index.ts';
+import { FIELDS } from '../../src/verify/policy/fields.ts';
+import { documentOf, entriesOf, expectOnly, json, namesOf } from '../support/evidence.js';
+
+const [snp, tdx, sgx, nitro] = await Promise.all([simulateSnp(), simulateTdx(), simulateSgx(), simulateNitro()]);
+const check = (policy, bytes = entriesOf(snp), options = {}) =>
+  verify(bytes, { allowSimulated: true, policy, ...options });
+const ZEROS = '00'.repeat(48);
+
+describe('parsePolicy', () => {
+  it('normalises values as people write them, and is idempotent', () => {
+    const policy = parsePolicy({
+      measurements: ` 0x${'AB'.repeat(48)} `,
+      platforms: 'snp',
+      'deny-advisories': null,
+      'max-age': 300,
+    });
+    expect(policy).toEqual({
+      measurements: ['ab'.repeat(48)],
+      platforms: ['snp'],
+      'deny-advisories': [],
+      'max-age': 300,
+    });
+    expect(parsePolicy(policy)).toEqual(policy);
+  });
+
+  it.each([
+    [{ measurement: [ZEROS] }, /did you mean "measurements"/],
+    [{ measurements: [] }, /list is empty/],
+    [{ measurements: null }, /list is empty/],
+    [{ measurements: ['abcd'] }, /64 or 96 hex digits, found 4/],
+    [{ measurements: [1e95] }, /put it in quotes/],
+    [{ platforms: ['gcp-snp'] }, /no signature proves "gcp-snp"; use "snp"/],
+    [{ 'tcb-status': ['uptodate'] }, /did you mean "UpToDate"/],
+    [{ 'deny-advisories': ['615'] }, /like INTEL-SA-00615/],
+    [{ 'max-age': 'soon' }, /duration/],
+    [{ 'max-age': 0 }, /above zero/],
+    [{ endorsements: { repository: 'a/b' } }, /endorsements.workflow/],
+    [{ validation_rules: { current_tcb: { microcod: 1 } } }, /did you mean "current_tcb.microcode"/],
+    [{ validation_rules: { polcy: { debug_allowed: false } } }, /did you mean "policy"/],
+    [{ validation_rules: { policy: 5 } }, /validation_rules.policy: expected fields/],
+    [{ validation_rules: { vmpl: { minimum: 1 } } }, /did you mean "min_value"/],
+    [{ validation_rules: { vmpl: {} } }, /at least one rule/],
+    [{ validation_rules: { vmpl: { max_value: null } } }, /whole number/],
+    [{ validation_rules: { mr_td: { min_value: 1 } } }, /needs a field that is a number/],
+    [{ validation_rules: { host_data: { deny_list: ['ab'] } } }, /64 hex digits/],
+    [{ validation_rules: { fmspc: { deny_list: ['90c06f'] } } }, /12 hex digits/],
+    [{ validation_rules: { 'pcrs.0': { deny_list: ['ab'] } } }, /64 or 96 hex digits/],
+    [{ validation_rules: { 'policy.smt_allowed': 'maybe' } }, /true or false/],
+    [[], /expected keys and values/],
+  ])('refuses %j', (policy, message) => {
+    expect(() => parsePolicy(policy)).toThrow(UsageError);
+    expect(() => parsePolicy(policy)).toThrow(message);
+  });
+});
+
+describe('a policy', () => {
+  it.each([
+    ['measurement', { exact_match: snp.measurement.toUpperCase() }, { exact_match: ZEROS }],
+    ['current_tcb.microcode', { min_value: 84 }, { min_value: 85 }],
+    ['version', { max_value: '5' }, { max_value: 4 }],
+    ['product', { allow_list: ['Genoa', 'Turin'] }, { allow_list: ['Milan'] }],
+    ['guest_svn', { deny_list: [1] }, { deny_list: [1, 0] }],
+    ['platform_info.alias_check_complete', true, false],
+    ['platform_info.tsme_enabled', { boolean: 'no' }, { boolean: 'yes' }],
+  ])('applies a rule on %s', async (field, met, unmet) => {
+    expect(namesOf(await check({ validation_rules: { [field]: met } }), 'passed')).toContain(`rule:${field}`);
+    await expectOnly(check({ validation_rules: { [field]: unmet } }), `rule:${field}`, 'policy-violation');
+  });
+
+  it('reports every violation', () => {
+    const rules = { current_tcb: { snp: { min_value: 99 }, tee: { min_value: 99 } } };
+    const failed = ['platform', 'measurement', 'rule:current_tcb.snp', 'rule:current_tcb.tee'];
+    const policy = { platforms: ['tdx'], measurements: [ZEROS], validation_rules: rules };
+    return expectOnly(check(policy), failed, 'policy-violation', /^(.+\n){3}.+$/);
+  });
+
+  it('is not met by a field that the evidence lacks, even in a deny list', () =>
+    expectOnly(check({ validation_rules: { mr_td: { deny_list: [ZEROS] } } }), 'rule:mr_td', 'policy-violation'));
+
+  it('can ask for a recent TCB evaluation', async () => {
+    const field = 'tcb_evaluation_data_number';
+    const policy = { validation_rules: { [field]: { min_value: 19 } } };
+    expect((await check(policy, entriesOf(tdx))).verified).toBe(true);
+    const older = tdx.with({ qeIdentity: { tcbEvaluationDataNumber: 18 } });
+    await expectOnly(check(policy, entriesOf(older)), `rule:${field}`, 'policy-violation');
+    await expectOnly(check(policy, entriesOf(tdx), { skip: ['tcb'] }), `rule:${field}`, 'policy-violation');
+  });
+
+  it('bounds the age of a document', async () => {
+    const at = new Date();
+    const aged = (seconds) => json(documentOf(snp, { timestamp: new Date(at - seconds * 1000) }));
+    expect((await check({ 'max-age': '5m' }, aged(300), { at })).verified).toBe(true);
+    for (const bytes of [aged(301), aged(-3600), entriesOf(snp)]) {
+      await expectOnly(check({ 'max-age': '5m' }, bytes, { at }), 'max-age', 'policy-violation');
+    }
+  });
+
+  it('leaves endorsements undecided, since they need fetching', () =>
+    expectOnly(
+      check({ endorsements: { repository: 'a/b', workflow: 'c.yml' } }),
+      'endorsements',
+      'collateral-unavailable',
+    ));
+
+  it('can pin every field under the name that inspect gives it', async () => {
+    const platforms = [
+      snp.with({ product: 'Turin' }),
+      tdx.with({ version: 5, bodyType: 4 }),
+      nitro,
+      await simulateAzure(snp),
+    ];
+    for (const bytes of [...platforms.map((platform) => entriesOf(platform, Uint8Array.of(1))), sgx.quote()]) {
+      const { format, platform, certificates, dependencies, ...fields } = JSON.parse(
+        JSON.stringify(await inspect(bytes)),
+      );
+      const result = await check({ validation_rules: fields }, bytes, { collateral: sgx.collateral.intel });
+      const ruled = namesOf(result, 'passed').filter((name) => FIELDS.has(name.replace('rule:', '')));
+      expect(ruled.length, platform).toBeGreaterThan(15);
+    }
+  });
+});
+
+describe('options', () => {
+  it.each([
+    [{ measurements: [ZEROS] }, /use policy.measurements/],
+    [{ report_data: Uint8Array.of(1) }, /use reportData/],
+    [{ reportData: 'abcd' }, /1 to 64 bytes/],
+    [{ reportData: new Uint8Array(65) }, /1 to 64 bytes/],
+    [{ certs: ['-----BEGIN CERTIFICATE-----'] }, /certs: expected a list of byte arrays/],
+    [{ skip: ['revokation'] }, /did you mean "revocation"/],
+    [{ at: new Date('never') }, /valid Date/],
+    [{ maxVmpl: 4 }, /0 to 3/],
+  ])('refuses %o', (options, message) => expect(verify(snp.report(), options)).rejects.toThrow(message));
+
+  it('refuses evidence that is not bytes', () => expect(verify('{}')).rejects.toThrow(/as a Uint8Array/));
+});
