@@ -36,10 +36,3 @@ export function toEnvelope(
   const evidence = !first || first.kind.startsWith('nitro') ? entries : members(first);
   return { platform, evidence, ...(collateral && Object.keys(collateral).length > 0 && { collateral }) };
 }
-
-/** The SNP report or TDX quote, where it alone holds all 64 bytes of report data. Tinfoil's formats need that. */
-export function bareReport([entry]: EvidenceEntry[]): Buffer | undefined {
-  if (entry?.kind === 'tdx') return Buffer.from(entry.blob, 'base64');
-  if (entry?.kind !== 'sevsnp' || entry.manifest) return undefined;
-  return Buffer.from(entry.blob, 'base64').subarray(0, REPORT_SIZE);
-}

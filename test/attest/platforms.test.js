@@ -3,7 +3,6 @@ import { describe, expect, it, onTestFinished } from 'vitest';
 import { attest } from '../../src/attest/attest.ts';
 import { detect, detectAll } from '../../src/attest/detect.ts';
 import { openDevice } from '../../src/attest/device.ts';
-import { bareReport } from '../../src/attest/envelope.ts';
 import { hostService } from '../../src/attest/machine.ts';
 import { socketAddress } from '../../src/attest/platforms/quote-service.ts';
 import { createCollateralSource } from '../../src/collateral/index.ts';
@@ -26,7 +25,7 @@ function worksOn(label, settings = {}, proven = label.replace('gcp-', '')) {
   it(`${label} ${JSON.stringify(settings)}: the evidence passes the verifier`, async () => {
     const machine = await standInMachine(label, settings);
     expect(await detectAll(machine.options)).toContain(label);
-    const options = { ...machine.options, platform: label === 'nitro-tpm-snp' ? label : 'auto' };
+    const options = { ...machine.options, svsm: settings.svsm, platform: label === 'nitro-tpm-snp' ? label : 'auto' };
     const device = await open(machine, options);
     expect(device.platform).toBe(label);
 
@@ -40,7 +39,6 @@ function worksOn(label, settings = {}, proven = label.replace('gcp-', '')) {
       claims: { launch_digest: (machine.cpu ?? machine.nitro).measurement },
     });
     expect(result.checks.filter(({ name, status }) => status !== 'passed' && name !== 'measurement')).toEqual([]);
-    expect(bareReport(evidence)?.includes(digest)).toBe(['snp', 'tdx'].includes(proven) || undefined);
 
     const nonce = randomBytes(20);
     const envelope = await attest(nonce, { ...options, source: createCollateralSource(options.collateral) });
@@ -73,6 +71,7 @@ describe('dstack', () => {
 describeWith(FUSE, 'configfs-tsm', () => {
   for (const label of ['snp', 'tdx', 'gcp-snp', 'gcp-tdx']) worksOn(label);
   worksOn('snp', { cpu: { product: 'Turin', table: [] } });
+  worksOn('snp', { floor: 2, svsm: {} });
 
   it.each([
     ['raced', /someone else wrote to our entry \(generation 3, expected 2\)/],
@@ -106,7 +105,6 @@ describeWith(FUSE, 'configfs-tsm', () => {
     const envelope = await attest(reportData, { ...machine.options, svsm });
     const { claims } = await verifyJson(envelope, { reportData, certs: [machine.cpu.crl] });
     expect(claims.platform_data).toMatchObject({ vmpl: 0, svsm_manifest: Buffer.from(manifest).toString('hex') });
-    expect(bareReport((await (await open(machine, { svsm })).attest(reportData)).evidence)).toBeUndefined();
   });
 
   it('says when there is no SVSM, or no such service', async () => {

@@ -1,0 +1,47 @@
+import { randomBytes } from 'node:crypto';
+import { expect, it } from 'vitest';
+import { verify } from '../../src/verify/index.ts';
+import { eventually, send, spawnGate } from '../support/gate.js';
+import { FUSE, standInMachine, TPM } from '../support/machine.js';
+import { describeWith } from '../support/needs.js';
+
+/** The built gate, with no --simulate, on a stand-in machine. */
+function gateRunsOn(platform, { tinfoil, svsm, ...settings }) {
+  it(`${platform} ${JSON.stringify({ svsm, ...settings })}`, async () => {
+    const machine = await standInMachine(platform, settings);
+    const { root, metadataUrl, collateral } = machine.options;
+    const config = {
+      attestation: { platform, svsm, 'device-root': root, 'metadata-url': metadataUrl },
+      collateral: { 'kds-url': collateral.kdsUrl, 'pcs-url': collateral.pcsUrl },
+    };
+    const { port } = await spawnGate(config, undefined, { args: [] });
+    const nonce = randomBytes(32);
+    const fresh = () => send(port, `/.well-known/teegate-attestation?nonce=${nonce.toString('hex')}`);
+    const policy = { measurements: [(machine.cpu ?? machine.nitro).measurement] };
+    const { checks } = await verify((await fresh()).bytes, { allowSimulated: true, policy, channel: { nonce } });
+    expect(checks.filter(({ status }) => status !== 'passed')).toEqual([]);
+    expect((await send(port, '/.well-known/tinfoil-attestation')).status === 200).toBe(tinfoil);
+
+    machine.fault = 'foreign';
+    expect((await fresh()).status).toBeGreaterThanOrEqual(500);
+    expect((await send(port, '/v1/models')).status).toBe(200);
+    machine.fault = undefined;
+    await eventually(async () => (await fresh()).status).toBe(200);
+  });
+}
+
+describeWith([], 'the gate serves fresh evidence, and proxies while its device fails', () => {
+  gateRunsOn('dstack', { tinfoil: true });
+});
+
+describeWith(FUSE, 'the same on kernel devices', () => {
+  gateRunsOn('snp', { tinfoil: true });
+  gateRunsOn('snp', { tinfoil: true, ioctl: true });
+  gateRunsOn('snp', { tinfoil: false, svsm: true, floor: 2 });
+  gateRunsOn('gcp-tdx', { tinfoil: true });
+  for (const platform of ['nitro', 'nitro-tpm', 'nitro-tpm-snp']) gateRunsOn(platform, { tinfoil: false });
+});
+
+describeWith(TPM, 'the same on a vTPM', () => {
+  for (const platform of ['az-snp', 'az-tdx']) gateRunsOn(platform, { tinfoil: false });
+});
