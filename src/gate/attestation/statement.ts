@@ -22,7 +22,7 @@ export interface Provenance {
 
 /** The members that do not depend on who asks. PCRs are read anew for each document. */
 export async function describeMachine(
-  { attestation }: Config,
+  { attestation, 'behind-envoy': behindEnvoy }: Config,
   platform: PlatformLabel,
   { buildInfo, endorsementUrls }: Provenance,
   hpkeKey: Buffer,
@@ -47,6 +47,8 @@ export async function describeMachine(
     secure_boot: secureBoot,
     hpke_key: hpkeKey.toString('hex'),
     version: VERSION,
+    // Tells clients that this gate cannot bind evidence to a connection.
+    behind_envoy: behindEnvoy || undefined,
   };
   const { tpm: algorithm } = attestation;
   // Nitro's evidence carries signed PCRs of its own.
