@@ -1,0 +1,63 @@
+/** The flags that say how to reach a live server, and how much it must prove. */
+import { X509Certificate } from 'node:crypto';
+import { createSecureContext } from 'node:tls';
+import type { Command } from 'commander';
+import type { ServerOptions } from '../client/live.ts';
+import { readText } from '../disk/read.ts';
+import { messageOf, UsageError } from '../util/errors.ts';
+import { parseDuration } from '../util/units.ts';
+
+export interface ServerFlags {
+  clientCert?: string;
+  clientKey?: string;
+  ca?: string;
+  requireWebPki?: boolean;
+  fallback?: boolean;
+  timeout?: string;
+}
+
+const MAX_PEM_BYTES = 2 ** 20;
+const MAX_TIMEOUT_MS = 3_600_000;
+
+export function addServerFlags(command: Command): Command {
+  return command
+    .option('--no-fallback', 'accept only evidence that is fresh and bound to the connection, as a teegate gives')
+    .option('--require-web-pki', "also require a certificate that a CA has issued for the URL's name")
+    .option('--ca <file>', "CAs in PEM, in place of the system's; implies --require-web-pki")
+    .option('--client-cert <file>', 'a certificate in PEM, for an mTLS port')
+    .option('--client-key <file>', "that certificate's key (default: in the same file)")
+    .option('--timeout <duration>', 'for connecting and getting the evidence (default: 30s)');
+}
+
+/** Without the indentation and trailing spaces that pasting leaves, which OpenSSL refuses. */
+async function readPem(path: string | undefined): Promise<string | undefined> {
+  return path === undefined ? undefined : (await readText(path, MAX_PEM_BYTES)).replace(/^\s+|[^\S\n]+$/gm, '');
+}
+
+function requireUsable(flags: string, use: () => unknown): void {
+  try {
+    use();
+  } catch (cause) {
+    throw new UsageError(`${flags} (${messageOf(cause)})`, { cause });
+  }
+}
+
+export async function readServerFlags(flags: ServerFlags): Promise<ServerOptions> {
+  if (flags.clientKey && !flags.clientCert) throw new UsageError('--client-key needs --client-cert');
+  const [ca, cert, key] = await Promise.all(
+    [flags.ca, flags.clientCert, flags.clientKey ?? flags.clientCert].map(readPem),
+  );
+  if (ca !== undefined) requireUsable('--ca: expected certificates in PEM', () => new X509Certificate(ca));
+  if (cert !== undefined) {
+    requireUsable('--client-cert and --client-key: expected a certificate and its key, in PEM', () => [
+      new X509Certificate(cert),
+      createSecureContext({ cert, key: key || 'none' }),
+    ]);
+  }
+  const timeoutMs = parseDuration(flags.timeout ?? '30s');
+  if (!timeoutMs || timeoutMs > MAX_TIMEOUT_MS) {
+    throw new UsageError(`--timeout: expected a duration of up to 1h, such as 30s, found "${flags.timeout}"`);
+  }
+  const fallback = flags.fallback === false ? false : undefined;
+  return { tls: { ca, cert, key }, requireWebPki: flags.requireWebPki, fallback, timeoutMs };
+}

@@ -1,0 +1,6 @@
+/** `teegate/client` in Node. */
+export { VerificationError } from '../verify/errors.ts';
+export type { Policy, VerifyResult } from '../verify/types.ts';
+export type { AttestedOptions } from './dispatcher.ts';
+export { type AttestedFetch, attestedFetch } from './fetch.ts';
+export { type ServerOptions, verifyServer } from './live.ts';

@@ -1,0 +1,54 @@
+/** What a client demands of a server, in Node and in browsers alike. */
+import { UsageError } from '../util/errors.ts';
+import { nearest } from '../util/text.ts';
+import { readOptions } from '../verify/options.ts';
+import { maxAgeMs, parsePolicy } from '../verify/policy/parse.ts';
+import type { Policy, VerifyOptions, VerifyResult } from '../verify/types.ts';
+
+export interface Requirements extends Omit<VerifyOptions, 'channel'> {
+  /** Launch digests to accept, in hex, in place of the policy's. */
+  measurements?: string[];
+  /** Accept genuine hardware whatever it runs, though such software may do anything with a prompt. */
+  allowAnySoftware?: boolean;
+  /** How long a proof lasts: a duration such as `1h`, or seconds. Defaults to the policy's `max-age`, or 10 minutes. */
+  maxAge?: string | number;
+  /** For getting the evidence. Defaults to 30 s. */
+  timeoutMs?: number;
+  /** Called after each successful attestation. If it throws, the server is refused. */
+  onVerified?(result: VerifyResult, origin: string): void | Promise<void>;
+}
+
+const NAMES = [
+  ...['measurements', 'allowAnySoftware', 'maxAge', 'timeoutMs', 'onVerified'],
+  ...['at', 'certs', 'collateral', 'policy', 'skip', 'trustRoots', 'eventLog', 'reportData', 'initData', 'maxVmpl'],
+  ...['allowDebug', 'allowSimulated'],
+];
+
+/** Throws a `UsageError` for any mistake. An unknown name is one, since it may be a misspelt demand. */
+export function readRequirements(options: Requirements, otherNames: string[]): { policy: Policy; lifetimeMs: number } {
+  const known = [...NAMES, ...otherNames];
+  const unknown = Object.keys(options).find((name) => !known.includes(name));
+  if (unknown) throw new UsageError(`unknown option "${unknown}"; did you mean ${nearest(unknown, known)}?`);
+  const { measurements, maxAge, ...others } = options;
+  const policy = { ...parsePolicy(options.policy), ...parsePolicy({ measurements }) };
+  readOptions({ ...others, policy });
+  if (!policy.measurements && !policy.endorsements && options.allowAnySoftware !== true) {
+    throw new UsageError(
+      'say which software to trust: give measurements or a policy with endorsements, or set allowAnySoftware',
+    );
+  }
+  return { policy, lifetimeMs: maxAgeMs(maxAge ?? policy['max-age'] ?? '10m') };
+}
+
+/** A clock that has been set back ends a proof too. */
+export function isCurrent(since: number, lifetimeMs: number): boolean {
+  const age = Date.now() - since;
+  return age >= 0 && age < lifetimeMs;
+}
+
+export function httpsUrl(target: string | URL): URL {
+  if (!URL.canParse(target)) throw new UsageError('expected a URL such as https://gate.example');
+  const url = new URL(target);
+  if (url.protocol === 'https:') return url;
+  throw new UsageError(`only an https: URL can be attested, not ${url.protocol}//${url.host}`);
+}

@@ -1,0 +1,84 @@
+/** A TLS connection that is not trusted yet, and the one kind of request that may be made on it. */
+import { once } from 'node:events';
+import { type Agent, type ClientRequest, type IncomingMessage, request } from 'node:http';
+import { isIP } from 'node:net';
+import { type ConnectionOptions, connect, type TLSSocket } from 'node:tls';
+import { fail, malformed } from '../verify/core/fail.ts';
+import { MAX_INPUT_BYTES } from '../verify/input/types.ts';
+
+export interface TlsOptions {
+  /** Also require a certificate that a CA has issued for the URL's name. */
+  requireWebPki?: boolean;
+  /** In PEM: a client certificate with its key, and CAs in place of the system's. `ca` implies `requireWebPki`. */
+  tls?: Pick<ConnectionOptions, 'ca' | 'cert' | 'key'>;
+}
+
+export interface Link {
+  socket: TLSSocket;
+  /** The server's certificate, as DER. */
+  certificate: Buffer;
+  /** The RFC 9266 channel binding, which is sound only on TLS 1.3. */
+  exporter: Buffer | undefined;
+}
+
+export function wantsWebPki({ requireWebPki, tls }: TlsOptions): boolean {
+  return Boolean(requireWebPki || tls?.ca);
+}
+
+/** Never resumes a session: a resumed one shows no certificate. `signal` destroys the socket whenever it fires. */
+export async function dial(url: URL, options: TlsOptions, signal: AbortSignal): Promise<Link> {
+  signal.throwIfAborted();
+  const host = url.hostname.replace(/^\[|\]$/g, '');
+  const { ca, cert, key } = options.tls ?? {};
+  const socket = connect({
+    host,
+    port: Number(url.port || 443),
+    servername: isIP(host) ? undefined : host,
+    ALPNProtocols: ['http/1.1'],
+    rejectUnauthorized: false,
+    ...{ ca, cert, key },
+  });
+  socket.on('error', () => {}).setNoDelay(true);
+  signal.addEventListener('abort', () => socket.destroy(signal.reason));
+  try {
+    await once(socket, 'secureConnect');
+    const certificate = socket.getPeerCertificate()?.raw;
+    if (!certificate?.length) fail('binding-mismatch', `${url.host} showed no certificate`);
+    if (wantsWebPki(options) && !socket.authorized) {
+      fail('untrusted-root', `no trusted CA vouches for ${url.host}: ${socket.authorizationError}`);
+    }
+    const exporter =
+      socket.getProtocol() === 'TLSv1.3'
+        ? socket.exportKeyingMaterial(32, 'EXPORTER-Channel-Binding', Buffer.alloc(0))
+        : undefined;
+    return { socket: socket.setKeepAlive(true, 60_000), certificate, exporter };
+  } catch (error) {
+    socket.destroy();
+    throw error;
+  }
+}
+
+export function isOpen({ socket }: Link): boolean {
+  return socket.writable && socket.readable;
+}
+
+/** A GET with no header of the caller's. The socket stays open for its next user, if the server allows. */
+export async function ask({ socket }: Link, url: URL, path: string): Promise<{ status: number; body: Buffer }> {
+  // An agent that lends this socket and can open no other.
+  const agent = { keepAlive: true, addRequest: (sent: ClientRequest) => sent.onSocket(socket) } as unknown as Agent;
+  const sent = request({ agent, path, headers: { host: url.host, accept: 'application/json' } });
+  const released = new Promise((resolve) => sent.on('error', resolve).on('close', resolve));
+  const reply = await new Promise<IncomingMessage>((resolve, reject) => {
+    sent.on('response', resolve).on('error', reject).end();
+    released.then(() => reject(new Error('the connection was closed')));
+  });
+  const chunks: Buffer[] = [];
+  let size = 0;
+  for await (const chunk of reply) {
+    size += chunk.length;
+    if (size > MAX_INPUT_BYTES) malformed(`the reply is over the limit of ${MAX_INPUT_BYTES} bytes`);
+    chunks.push(chunk);
+  }
+  await released;
+  return { status: reply.statusCode ?? 0, body: Buffer.concat(chunks) };
+}
