@@ -3,3 +3,4 @@ export { type AttestOptions, attest } from './attest/attest.ts';
 export { detect } from './attest/detect.ts';
 export type { Settings } from './config/schema.ts';
 export { type Gate, type GateOptions, startGate } from './gate/index.ts';
+export { type TrustedOptions, verifyTrusted } from './trust/verify.ts';

@@ -4,16 +4,16 @@ import { writeAtomic } from '../disk/write.ts';
 import { MAX_ENDORSEMENT_BYTES, writeEndorsement } from '../trust/endorsements/document.ts';
 import type { RootOptions } from '../trust/sigstore/root.ts';
 import { checkIdentity, type Signer } from '../trust/sigstore/signer.ts';
-import { verifyTrusted } from '../trust/verify.ts';
-import { UsageError } from '../util/errors.ts';
+import { codeOf, messageOf, UsageError } from '../util/errors.ts';
 import { printable } from '../util/text.ts';
 import { VerificationError } from '../verify/errors.ts';
 import { tufCacheDir } from './endorsement-flags.ts';
-import { readEvidenceFile } from './policy-files.ts';
 import { addPolicyFlags, type PolicyFlags, readPolicyFlags } from './policy-flags.ts';
 import { printJson, table } from './report.ts';
+import { addServerFlags, type ServerFlags } from './server-flags.ts';
+import { verifyTarget } from './verify-target.ts';
 
-interface CreateFlags extends PolicyFlags {
+interface CreateFlags extends PolicyFlags, ServerFlags {
   out?: string;
   pcrs?: string;
 }
@@ -40,11 +40,15 @@ function readPcrs(text: string): number[] {
 async function create(target: string, flags: CreateFlags): Promise<void> {
   const pcrs = flags.pcrs === undefined ? undefined : readPcrs(flags.pcrs);
   const options = await readPolicyFlags(flags);
-  const { measured, data, simulated } = await verifyTrusted(await readEvidenceFile(target), options);
+  const { measured, data, simulated } = await verifyTarget(target, options, flags);
   const document = writeEndorsement({ measured, tpm: data?.tpm }, pcrs);
   if (simulated) console.error('teegate: these values come from SIMULATED evidence');
   if (flags.out === undefined) process.stdout.write(document);
-  else await writeAtomic(flags.out, document, { mode: 0o644 });
+  else {
+    await writeAtomic(flags.out, document, { mode: 0o644 }).catch((cause: unknown) => {
+      throw new UsageError(`cannot write ${flags.out}: ${codeOf(cause) ?? messageOf(cause)}`, { cause });
+    });
+  }
 }
 
 function rootOptions(flags: VerifyFlags): RootOptions {
@@ -81,7 +85,7 @@ async function verifyFile(file: string, flags: VerifyFlags): Promise<void> {
 
 export function define(command: Command): void {
   command.addHelpText('after', '\nExample:\n  teegate endorsement create evidence.json --out endorsement.json');
-  addPolicyFlags(command.command('create'))
+  addServerFlags(addPolicyFlags(command.command('create')))
     .description('Verify evidence from a machine that you trust, and write its measurements as golden values')
     .argument('<evidence>', "a file, a gate's URL, or - for standard input")
     .option('--out <file>', 'where to write (default: standard output)')

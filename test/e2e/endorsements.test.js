@@ -1,12 +1,14 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { beforeAll, expect, it } from 'vitest';
+import { beforeAll, expect, it, onTestFinished } from 'vitest';
+import { attestedFetch } from '../../src/client/index.ts';
 import { simulateSnp } from '../../src/testing.ts';
 import { matchEndorsement, parseEndorsement } from '../../src/trust/endorsements/document.ts';
 import { verifyTrusted } from '../../src/trust/verify.ts';
 import { scratch, teegate } from '../support/cli.js';
 import { attestationDocument } from '../support/dependency.js';
 import { startPublisher } from '../support/endorsements.js';
+import { openGate } from '../support/gate.js';
 import { describeWith, FIXTURES } from '../support/needs.js';
 import { githubBuild } from '../support/sigstore.js';
 
@@ -43,7 +45,7 @@ async function setUp() {
     const { status, stdout } = await run(['verify', '-', ...trust, ...flags, '--json'], evidence);
     return { status, ...JSON.parse(stdout) };
   }
-  return { host, cwd, release, verify };
+  return { host, cwd, run, release, verify };
 }
 
 const refusal = (status, reason) => ({ status, verified: false, error: { message: expect.stringMatching(reason) } });
@@ -86,6 +88,43 @@ it('shares fetches between calls of the library, and fetches nothing for forged 
   await expect(check(evidence.replace('/v1.json', '/v9.json'))).rejects.toMatchObject({ code: 'binding-mismatch' });
   expect([(await check(evidence)).verified, (await check(evidence)).verified]).toEqual([true, true]);
   expect(host.requests.sort()).toEqual(['/v1.json', '/v1.json.sig']);
+});
+
+it('lets clients trust a live gate by its repository', async () => {
+  const { host, cwd, run } = await setUp();
+  const staging = await openGate();
+  const golden = (await run(['endorsement', 'create', staging.url, '--offline'])).stdout;
+  writeFileSync(join(cwd, 'build-info.json'), JSON.stringify(githubBuild()));
+  const gate = await openGate({
+    attestation: { 'build-info': join(cwd, 'build-info.json') },
+    endorsements: {
+      urls: [host.publish('/v1.json', golden)],
+      'ca-file': host.caFile,
+      'trusted-root': host.trustedRootFile,
+    },
+  });
+
+  const reach = ['--endorsement-host', '127.0.0.1', '--endorsement-ca', host.caFile];
+  const verified = await run([
+    'verify',
+    gate.url,
+    '--policy',
+    'policy.yaml',
+    '--sigstore-root',
+    host.trustedRootFile,
+    ...reach,
+  ]);
+  expect(verified).toMatchObject({ status: 0, stdout: expect.stringContaining('the software is the one expected') });
+
+  function fetchAs(repository) {
+    const policy = { endorsements: { ...SIGNER, repository } };
+    const attested = attestedFetch({ policy, trust: host.options, allowSimulated: true });
+    onTestFinished(attested.close);
+    return attested(`${gate.url}/v1/models`);
+  }
+  await expect(fetchAs('example/other')).rejects.toMatchObject({ code: 'policy-violation' });
+  expect(gate.upstream.requests).toEqual([]);
+  expect(await (await fetchAs(SIGNER.repository)).json()).toMatchObject({ url: '/v1/models' });
 });
 
 describeWith([FIXTURES], 'golden values from real hardware', () => {
