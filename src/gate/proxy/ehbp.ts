@@ -16,6 +16,7 @@ import { fromHex, utf8 } from '../../util/bytes.ts';
 import type { Exchange } from '../http/exchange.ts';
 import type { State } from '../state.ts';
 import type { Sealer } from './forward.ts';
+import type { Body } from './request-body.ts';
 
 /** A frame must be whole before it can be authenticated, so this much may be held for one request. */
 const MAX_FRAME_BYTES = 32 * 2 ** 20;
@@ -81,23 +82,28 @@ function refuse(exchange: Exchange, error: unknown): void {
 /** Opens the first frame before the upstream is troubled. Resolves to nothing if it has refused the request. */
 export async function openEncrypted(
   exchange: Exchange,
-  body: Buffer | Readable | null,
+  body: Body,
   { privateKey, publicKey }: State['hpke'],
-): Promise<{ body: Buffer | Readable; sealer: Sealer } | undefined> {
+): Promise<{ body: Body; sealer?: Sealer } | undefined> {
+  // Section 5.2: with no body there is nothing to prove who made the key, so the reply is not sealed to it.
+  if (!body) return { body };
   const source = body instanceof Readable ? body : undefined;
   exchange.producer = { closed: () => source?.destroy() };
   try {
     const encapsulated = fromHex(String(exchange.headers['ehbp-encapsulated-key']));
-    if (encapsulated?.length !== 32 || !body) throw new SyntaxError('no encapsulated key or no body');
+    if (encapsulated?.length !== 32) throw new SyntaxError('no encapsulated key');
     const pair = {
       privateKey: await suite.DeserializePrivateKey(privateKey, true),
       publicKey: await suite.DeserializePublicKey(publicKey),
     };
-    const context = await suite.SetupRecipient(pair, encapsulated, { info: utf8(HPKE_REQUEST_INFO) });
     const sealed = frames(source ?? [body as Buffer]);
     const { value: frame } = await sealed.next();
     if (!frame) throw new SyntaxError('no frame');
-    const first = Buffer.from(await context.Open(frame).catch(() => Promise.reject(new Undecryptable())));
+    // Section 5.4.4: a failure to decapsulate must look like a failure to open.
+    const undecryptable = (): Promise<never> => Promise.reject(new Undecryptable());
+    const info = utf8(HPKE_REQUEST_INFO);
+    const context = await suite.SetupRecipient(pair, encapsulated, { info }).catch(undecryptable);
+    const first = Buffer.from(await context.Open(frame).catch(undecryptable));
     const sealer = await createSealer(context, encapsulated);
     // The usual body is a single frame, and the upstream can then be told its length.
     if (LENGTH_BYTES + frame.length === Number(exchange.headers['content-length'])) return { body: first, sealer };
