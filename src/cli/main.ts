@@ -26,6 +26,8 @@ const COMMANDS: Record<string, Entry> = {
   detect: { summary: "name this machine's TEE", load: () => import('./detect.ts') },
   attest: { summary: 'write evidence from this machine', load: () => import('./attest.ts') },
   doctor: { summary: "test this machine's device from end to end", load: () => import('./doctor.ts') },
+  // Clients
+  connect: { summary: 'Open a local HTTP port to a verified gate', load: () => import('./connect.ts') },
   // Trust
   endorsement: {
     summary: 'Write golden values, or check a Sigstore signature',
