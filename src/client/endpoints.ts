@@ -1,5 +1,6 @@
 /** Where servers keep their evidence, what each place can prove, and when a weaker one may be used. */
 import { X509Certificate } from 'node:crypto';
+import { ATTESTATION_PATH } from '../util/download.ts';
 import { fail } from '../verify/core/fail.ts';
 import { isObject, type JsonObject } from '../verify/core/json.ts';
 import type { Check, VerifyResult } from '../verify/types.ts';
@@ -25,7 +26,7 @@ const STALE: Check = {
 
 export const ENDPOINTS: Endpoint[] = [
   {
-    path: '/.well-known/teegate-attestation',
+    path: ATTESTATION_PATH,
     query: (nonce) => `?nonce=${nonce}&bind=tls-exporter`,
     proves: 'connection',
     unproven: [],

@@ -5,17 +5,8 @@
 import * as undici from 'undici';
 import { UsageError } from '../util/errors.ts';
 import { VerificationError } from '../verify/errors.ts';
-import type { VerifyResult } from '../verify/types.ts';
 import { AttestedDispatcher, type AttestedOptions } from './dispatcher.ts';
-import { httpsUrl } from './requirements.ts';
-
-export interface AttestedFetch {
-  (input: string | URL | Request, init?: RequestInit): Promise<Response>;
-  /** The result of the latest attestation that passed. */
-  readonly lastResult: VerifyResult | undefined;
-  /** Forgets what has been proven, and closes connections as their requests end. */
-  close(): Promise<void>;
-}
+import { type AttestedFetch, httpsUrl } from './requirements.ts';
 
 /** Passes `instanceof Response`. It keeps undici's alive too, whose collection would cancel an unread body. */
 class StandardResponse extends Response {

@@ -2,5 +2,6 @@
 export { VerificationError } from '../verify/errors.ts';
 export type { Policy, VerifyResult } from '../verify/types.ts';
 export type { AttestedOptions } from './dispatcher.ts';
-export { type AttestedFetch, attestedFetch } from './fetch.ts';
+export { attestedFetch } from './fetch.ts';
 export { type ServerOptions, verifyServer } from './live.ts';
+export type { AttestedFetch } from './requirements.ts';

@@ -18,6 +18,14 @@ export interface Requirements extends Omit<VerifyOptions, 'channel'> {
   onVerified?(result: VerifyResult, origin: string): void | Promise<void>;
 }
 
+export interface AttestedFetch {
+  (input: string | URL | Request, init?: RequestInit): Promise<Response>;
+  /** The result of the latest attestation that passed. */
+  readonly lastResult: VerifyResult | undefined;
+  /** Forgets what has been proven, and closes connections as their requests end. */
+  close(): Promise<void>;
+}
+
 const NAMES = [
   ...['measurements', 'allowAnySoftware', 'maxAge', 'timeoutMs', 'onVerified'],
   ...['at', 'certs', 'collateral', 'policy', 'skip', 'trustRoots', 'eventLog', 'reportData', 'initData', 'maxVmpl'],

@@ -1,0 +1,35 @@
+/** Asking a gate for evidence with the platform's own `fetch`, as a browser must. */
+import { concat, toHex } from './bytes.ts';
+
+export const ATTESTATION_PATH = '/.well-known/teegate-attestation';
+
+/** Stops as soon as the body passes `maxBytes`. */
+export async function readCapped({ body }: Response, maxBytes: number): Promise<Uint8Array> {
+  const reader = body?.getReader();
+  const chunks: Uint8Array[] = [];
+  for (let size = 0; size <= maxBytes; ) {
+    const chunk = (await reader?.read())?.value;
+    if (!chunk) return concat(...chunks);
+    chunks.push(chunk);
+    size += chunk.length;
+  }
+  await reader?.cancel();
+  throw new Error(`the reply is over the limit of ${maxBytes} bytes`);
+}
+
+/** A document, not yet verified, and the fresh nonce that it must prove. */
+export async function downloadEvidence(
+  origin: string,
+  maxBytes: number,
+  timeoutMs = 30_000,
+): Promise<{ bytes: Uint8Array; nonce: Uint8Array }> {
+  const nonce = crypto.getRandomValues(new Uint8Array(32));
+  const response = await fetch(`${origin}${ATTESTATION_PATH}?nonce=${toHex(nonce)}`, {
+    credentials: 'omit',
+    redirect: 'error',
+    signal: AbortSignal.timeout(timeoutMs),
+  });
+  const bytes = await readCapped(response, maxBytes);
+  if (response.status !== 200) throw new Error(`${ATTESTATION_PATH} answered ${response.status}`);
+  return { bytes, nonce };
+}
