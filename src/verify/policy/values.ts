@@ -36,7 +36,7 @@ export function readHex(value: unknown, where: string, sizes?: number[]): string
 }
 
 export function readCount(value: unknown, where: string): number {
-  const number = typeof value === 'string' && /^(\d+|0x[\da-f]+)$/i.test(value.trim()) ? Number(value) : value;
+  const number = typeof value === 'string' && /^(\d+(\.0+)?|0x[\da-f]+)$/i.test(value.trim()) ? Number(value) : value;
   if (typeof number === 'number' && Number.isSafeInteger(number) && number >= 0) return number;
   return refuse(where, `expected a whole number, found ${quoted(value)}`);
 }

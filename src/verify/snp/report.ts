@@ -123,20 +123,18 @@ export function parseSnpReport(bytes: Uint8Array, product?: Product): SnpReport 
   const cpuid = plain.version >= 3 ? decode(at(0x188), CPUID) : undefined;
   const known = cpuid ? productOf(cpuid) : (product ?? guessProduct(at(0x1a0, 64)));
   const tcb = (offset: number): Tcb => decode(at(offset), known === 'Turin' ? TURIN_TCB : MILAN_TCB);
-  const fields: SnpFields = {
-    ...(known && { product: known }),
-    ...plain,
+  const structures = {
     policy: { ...decode(at(0x08), POLICY_ABI), ...decodeFlags(at(0x08), POLICY_BITS) },
     platform_info: decodeFlags(at(0x40), PLATFORM_BITS),
     key_info: { ...decodeFlags(at(0x48, 1), KEY_BITS), signing_key: (littleEndian(at(0x48, 1)) >> 2) & 7 },
-    ...(cpuid && { cpuid }),
     current_tcb: tcb(0x38),
     reported_tcb: tcb(0x180),
     committed_tcb: tcb(0x1e0),
     launch_tcb: tcb(0x1f0),
     current_version: decode(at(0x1e8), FIRMWARE),
     committed_version: decode(at(0x1ec), FIRMWARE),
-    ...(plain.version >= 5 && decode(bytes, MITIGATIONS)),
   };
+  const later = [cpuid && { cpuid }, plain.version >= 5 ? decode(bytes, MITIGATIONS) : undefined] as const;
+  const fields: SnpFields = Object.assign(known ? { product: known } : {}, plain, structures, ...later);
   return { bytes, fields };
 }

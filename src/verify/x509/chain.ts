@@ -33,6 +33,8 @@ export interface Trust {
 }
 
 const MAX_LINKS = 8;
+/** The evidence chooses the candidates, and each costs a signature check. */
+const MAX_NAMESAKES = 16;
 
 async function issued(issuer: Link, subject: Link): Promise<boolean> {
   if (issuer.subject !== subject.issuer) return false;
@@ -41,7 +43,8 @@ async function issued(issuer: Link, subject: Link): Promise<boolean> {
 }
 
 async function findIssuer(subject: Link, candidates: Link[]): Promise<Link | undefined> {
-  for (const candidate of candidates) if (await issued(candidate, subject)) return candidate;
+  const namesakes = candidates.filter((candidate) => candidate.subject === subject.issuer);
+  for (const candidate of namesakes.slice(0, MAX_NAMESAKES)) if (await issued(candidate, subject)) return candidate;
   return undefined;
 }
 
@@ -102,6 +105,7 @@ export async function buildChain(leaf: Certificate, pool: Link[], anchors: Ancho
 
 /** For formats that carry their whole chain, leaf first: nothing may ride along unchecked, not even the root's copy. */
 export async function buildPresentedChain(presented: Certificate[], anchors: Anchor[], trust: Trust): Promise<Chain> {
+  if (presented.length > MAX_LINKS) fail('malformed', `a certificate chain is longer than ${MAX_LINKS}`);
   const [leaf = fail('malformed', 'a certificate chain is empty'), ...pool] = presented;
   const chain = await buildChain(leaf, pool, anchors, trust);
   for (const extra of pool.filter((certificate) => !chain.links.includes(certificate))) {
@@ -121,11 +125,16 @@ export function describeChain({ links, simulated }: Chain): string {
   return links.map(({ subject }) => commonName(subject)).join(' ← ') + (simulated ? ' (SIMULATED)' : '');
 }
 
-const fingerprints = new WeakMap<Link, string>();
+const summaries = new WeakMap<Link, CertificateSummary>();
 
 export async function summarize(link: Link): Promise<CertificateSummary> {
-  const sha256 = fingerprints.get(link) ?? (isCertificate(link) ? await sha256Hex(link.der) : link.sha256);
-  fingerprints.set(link, sha256);
-  const { subject, issuer, notBefore, notAfter } = link;
-  return { subject, issuer, not_before: formatTime(notBefore), not_after: formatTime(notAfter), sha256 };
+  const summary = summaries.get(link) ?? {
+    subject: link.subject,
+    issuer: link.issuer,
+    not_before: formatTime(link.notBefore),
+    not_after: formatTime(link.notAfter),
+    sha256: isCertificate(link) ? await sha256Hex(link.der) : link.sha256,
+  };
+  summaries.set(link, summary);
+  return { ...summary };
 }

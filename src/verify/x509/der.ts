@@ -85,7 +85,9 @@ export function readNumber(element: Element | undefined): number {
 
 /** A serial number in hex, spelt one way however it was padded. */
 export function readSerial(element: Element | undefined): string {
-  return toHex(expectTag(element, TAG.integer).content).replace(/^(00)+(?=.)/, '');
+  const { content } = expectTag(element, TAG.integer);
+  if (content.length > 64) malformed('a serial number is too long');
+  return toHex(content).replace(/^(00)+(?=.)/, '');
 }
 
 export function isTime(element: Element | undefined): boolean {

@@ -21,11 +21,14 @@ const CURVES: Record<string, 'P-256' | 'P-384'> = { '1.2.840.10045.3.1.7': 'P-25
 const ECDSA: Record<string, Hash> = { '1.2.840.10045.4.3.2': 'SHA-256', '1.2.840.10045.4.3.3': 'SHA-384' };
 const HASHES: Record<string, Hash> = { '2.16.840.1.101.3.4.2.1': 'SHA-256', '2.16.840.1.101.3.4.2.2': 'SHA-384' };
 const RSA_PSS = '1.2.840.113549.1.1.10';
+const MAX_BYTES = 2 ** 20;
+const MAX_NAME_BYTES = 2048;
 
 const decoder = new TextDecoder();
 
 /** Splits a certificate or CRL into its envelope and the fields that are signed. */
 export function readSigned(der: Uint8Array): [Signed, Element[]] {
+  if (der.length > MAX_BYTES) malformed(`a certificate or CRL is over the limit of ${MAX_BYTES} bytes`);
   const [body, algorithm, signature, extra] = children(readDer(der));
   const bits = expectTag(signature, TAG.bitString).content;
   if (extra || bits[0] !== 0) malformed('a certificate or CRL has a malformed signature');
@@ -45,6 +48,7 @@ export function readSigned(der: Uint8Array): [Signed, Element[]] {
 
 /** A name as `O=Example, CN=Root`, in the order of its encoding. */
 export function readName(name: Element | undefined): string {
+  if (name && name.content.length > MAX_NAME_BYTES) malformed(`a name is over the limit of ${MAX_NAME_BYTES} bytes`);
   const parts = children(name).flatMap((set) => children(set, TAG.set));
   const texts = parts.map((part) => {
     const [type, value] = children(part);
