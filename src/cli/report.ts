@@ -1,10 +1,19 @@
 /** Prints the outcome of a verification, for people or as JSON. */
 import { printable } from '../util/text.ts';
 import { VerificationError } from '../verify/errors.ts';
-import type { CertificateSummary, Check, VerifyResult } from '../verify/types.ts';
+import type { CertificateSummary, Check, Platform, VerifyResult } from '../verify/types.ts';
 import { commonName } from '../verify/x509/certificate.ts';
 
 const MARKS: Record<Check['status'], string> = { passed: 'ok', failed: 'FAILED', skipped: 'skipped' };
+
+/** Where the launch digest covers firmware only, the fields that cover what it booted. */
+const LATER_STAGES: Partial<Record<Platform, string>> = {
+  tdx: 'rt_mr',
+  'az-snp': 'pcrs',
+  'az-tdx': 'pcrs',
+  'nitro-tpm': 'pcrs',
+  'nitro-tpm-snp': 'pcrs',
+};
 
 /** Aligns rows of cells, and makes each cell safe for a terminal. */
 export function table(rows: string[][], indent = '  '): string[] {
@@ -22,12 +31,20 @@ export function formatChain(chain: CertificateSummary[]): string[] {
   return table(chain.map(({ subject, not_after, sha256 }) => [commonName(subject), `until ${not_after}`, sha256]));
 }
 
+/** An unpinned measurement is not listed, since the verdict speaks of it. */
+function listSkipped(checks: Check[]): string {
+  const skipped = checks.filter(({ name, status }) => status === 'skipped' && name !== 'measurement');
+  return skipped.length > 0 ? `Skipped: ${skipped.map(({ name }) => name).join(', ')}.` : '';
+}
+
 /** One line for each dependency, drawn as a tree. */
 export function formatDependencies(dependencies: VerifyResult[], indent = '  '): string[] {
   return dependencies.flatMap((dependency, index) => {
     const last = index === dependencies.length - 1;
     const { platform, claims, tcb_status: status, simulated } = dependency;
-    const notes = [platform, claims.launch_digest, status, simulated && 'SIMULATED'].filter(Boolean).join('  ');
+    const notes = [platform, claims.launch_digest, status, simulated && 'SIMULATED', listSkipped(dependency.checks)]
+      .filter(Boolean)
+      .join('  ');
     const below = formatDependencies(dependency.dependencies, `${indent}${last ? '   ' : '│  '}`);
     return [`${indent}${last ? '└─' : '├─'} ${printable(notes)}`, ...below];
   });
@@ -75,14 +92,20 @@ export function formatDetails(result: Partial<VerifyResult>): string[] {
 
 export function formatVerdict({ simulated, checks, claims, platform }: VerifyResult): string[] {
   const passed = (names: RegExp): boolean => checks.some(({ name, status }) => status === 'passed' && names.test(name));
-  const skipped = checks.filter(({ name, status }) => status === 'skipped' && name !== 'measurement');
-  const pinned = passed(/^(measurement|endorsements?|rule:(measurement|mr_td|mr_enclave|pcrs\.0))$/);
+  const endorsed = passed(/^endorsement$/);
+  const pinned = endorsed || passed(/^measurement$/);
+  const later = LATER_STAGES[platform];
+  const firmwareOnly = later !== undefined && !endorsed && !passed(new RegExp(`^rule:${later}`));
   const hardware = simulated ? 'The evidence is SIMULATED and proves nothing' : `The ${platform} hardware is genuine`;
+  const software = pinned
+    ? `; the ${firmwareOnly ? 'firmware' : 'software'} is the one expected`
+    : ', but the software is unchecked';
   return [
-    `VERIFIED. ${hardware}${pinned ? '; the software is the one expected.' : ', but the software is unchecked.'}`,
-    ...(skipped.length > 0 ? [`Skipped: ${skipped.map(({ name }) => name).join(', ')}.`] : []),
+    `VERIFIED. ${hardware}${software}.`,
+    listSkipped(checks),
+    firmwareOnly ? `The launch digest covers firmware only: pin the rest with policy rules on ${later}*.` : '',
     ...(pinned ? [] : ['If you trust this launch digest, pin it with:', `  --measurement ${claims.launch_digest}`]),
-  ];
+  ].filter(Boolean);
 }
 
 /** JSON that is safe for a terminal too: `JSON.stringify` leaves C1 controls and bidirectional marks as they are. */

@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { describe, expect, it, onTestFinished } from 'vitest';
 import { simulateSnp, simulateTdx, startKds, startPcs } from '../../src/testing.ts';
 import { scratch, teegate } from '../support/cli.js';
-import { documentOf, entriesOf, json } from '../support/evidence.js';
+import { documentOf, entriesOf, json, sha } from '../support/evidence.js';
 
 const [snp, other, tdx] = await Promise.all([simulateSnp(), simulateSnp(), simulateTdx()]);
 const OFFLINE = ['--offline', '--allow-simulated'];
@@ -31,6 +31,22 @@ describe('teegate verify', () => {
     });
     const flag = open.stdout.trim().split('\n').at(-1).trim().split(' ');
     expect((await run(['verify', '-', ...OFFLINE, ...flag], entriesOf(snp))).stdout).toMatch(/the one expected/);
+  });
+
+  it("shows a dependency's skipped checks in the tree", async () => {
+    const data = { tls: { private: 'aa' } };
+    const child = documentOf(tdx, { nonce: sha(512, JSON.stringify(data)).toString('hex'), tls: { client: 'aa' } });
+    const input = json(documentOf(snp, data, { dependencies: [child] }));
+    const { stdout } = await inFolder().run(['verify', '-', ...OFFLINE, '--skip', 'tcb'], input);
+    expect(stdout).toContain(`└─ tdx  ${tdx.measurement}  SIMULATED  Skipped: tcb-status.`);
+  });
+
+  it('says that MRTD alone pins only the firmware', async () => {
+    const { stdout } = await inFolder().run(
+      ['verify', '-', ...OFFLINE, '--measurement', tdx.measurement],
+      entriesOf(tdx),
+    );
+    expect(stdout).toMatch(/covers firmware only.*rt_mr/);
   });
 
   it('rejects simulated evidence unless it is allowed', async () => {
