@@ -30,7 +30,7 @@ export interface CollateralSource {
   staple(evidence: EvidenceEntry[], options?: { refresh?: boolean }): Promise<StapledCollateral>;
   /** Intel's collateral for a kind of platform. */
   intel(platform: IntelPlatform): Promise<IntelCollateral>;
-  /** @internal */
+  /** @internal For teegate's own commands; it may change in any release. */
   readonly services: Services;
 }
 
