@@ -5,7 +5,7 @@ import type { TrustedOptions } from '../trust/verify.ts';
 import { fromHex } from '../util/bytes.ts';
 import { MAX_INPUT_BYTES } from '../verify/input/types.ts';
 import { readOptions } from '../verify/options.ts';
-import { readCount, readHex, refuse } from '../verify/policy/values.ts';
+import { readCount, readHex, readTime, refuse } from '../verify/policy/values.ts';
 import { addEndorsementFlags, type EndorsementFlags, readEndorsementFlags } from './endorsement-flags.ts';
 import { readCertificateFiles, readCollateralFile, readPolicyFile } from './policy-files.ts';
 import { addServiceFlags, readServiceFlags, type ServiceFlags } from './service-flags.ts';
@@ -50,15 +50,6 @@ export function addPolicyFlags(command: Command): Command {
   return addServiceFlags(addEndorsementFlags(command));
 }
 
-/** A time without a zone is UTC, so that a command means the same on every machine. */
-function readTime(text: string): Date {
-  const [, day, time = '00:00', zone = 'Z'] =
-    /^(\d{4}-\d\d-\d\d)(?:[T ](\d\d:\d\d(?::\d\d(?:\.\d+)?)?)(Z|[+-]\d\d:?\d\d)?)?$/i.exec(text.trim()) ?? [];
-  const date = new Date(`${day}T${time}${zone.toUpperCase()}`);
-  if (!Number.isNaN(date.getTime()) && new Date(`${day}T00:00Z`).toISOString().startsWith(`${day}`)) return date;
-  return refuse('--at', `expected a time such as 2026-04-01T00:00:00Z, found "${text}"`);
-}
-
 function readData(text: string | undefined, flag: string): Uint8Array | undefined {
   const bytes = text === undefined ? undefined : fromHex(readHex(text, flag));
   return bytes && bytes.length > 64 ? refuse(flag, `expected at most 64 bytes, found ${bytes.length}`) : bytes;
@@ -69,7 +60,7 @@ export async function readPolicyFlags(flags: PolicyFlags): Promise<TrustedOption
   const policy = flags.policy === undefined ? {} : await readPolicyFile(flags.policy);
   if (flags.measurement) policy.measurements = flags.measurement.map((hex) => readHex(hex, '--measurement', [32, 48]));
   const options: TrustedOptions = {
-    at: flags.at === undefined ? undefined : readTime(flags.at),
+    at: flags.at === undefined ? undefined : readTime(flags.at, '--at'),
     policy,
     certs: flags.certs && (await readCertificateFiles(flags.certs)),
     trustRoots: flags.trustRoot && (await readCertificateFiles(flags.trustRoot)),

@@ -41,6 +41,15 @@ export function readCount(value: unknown, where: string): number {
   return refuse(where, `expected a whole number, found ${quoted(value)}`);
 }
 
+/** A time without a zone is UTC, so that a command means the same on every machine. */
+export function readTime(text: string, where: string): Date {
+  const [, day, time = '00:00', zone = 'Z'] =
+    /^(\d{4}-\d\d-\d\d)(?:[T ](\d\d:\d\d(?::\d\d(?:\.\d+)?)?)(Z|[+-]\d\d:?\d\d)?)?$/i.exec(text.trim()) ?? [];
+  const date = new Date(`${day}T${time}${zone.toUpperCase()}`);
+  if (!Number.isNaN(date.getTime()) && new Date(`${day}T00:00Z`).toISOString().startsWith(`${day}`)) return date;
+  return refuse(where, `expected a time such as 2026-04-01T00:00:00Z, found "${text}"`);
+}
+
 export function readBoolean(value: unknown, where: string): boolean {
   const known = typeof value === 'object' ? undefined : BOOLEANS.get(String(value).trim().toLowerCase());
   return known ?? refuse(where, `expected true or false, found ${quoted(value)}`);
