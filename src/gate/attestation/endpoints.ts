@@ -4,6 +4,7 @@ import type { Config } from '../../config/schema.ts';
 import { fromHex } from '../../util/bytes.ts';
 import { ANY_ORIGIN, answerPreflight } from '../cors.ts';
 import type { Exchange } from '../http/exchange.ts';
+import { PAGE_PATH, verificationPage } from '../page.ts';
 import type { CoreServices, DocumentRequest, State, TlsStatement } from '../state.ts';
 import { clientHash, originalAddress } from './envoy.ts';
 import { tlsStatement } from './statement.ts';
@@ -119,6 +120,7 @@ export function endpointFinder(config: Config): (path: string, exchange: Exchang
     ['/.well-known/tinfoil-certificate', tinfoilCertificate],
     ['/.well-known/hpke-keys', hpkeKeys],
   ];
+  if (config['verification-page']) routes.push([PAGE_PATH, verificationPage()]);
   const wellKnown = new Map(config['behind-envoy'] ? [] : routes.map(([path, endpoint]) => [path, readOnly(endpoint)]));
   const api = readOnly(apiV1);
   const always = config.attestation['api-v1'] || config['behind-envoy'];

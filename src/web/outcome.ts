@@ -1,0 +1,89 @@
+/** Verifies what the form names, and puts the outcome into words. */
+import { downloadEvidence } from '../util/download.ts';
+import { messageOf, UsageError } from '../util/errors.ts';
+import { fail } from '../verify/core/fail.ts';
+import { formatTime } from '../verify/core/time.ts';
+import { VerificationError } from '../verify/errors.ts';
+import { MAX_INPUT_BYTES } from '../verify/input/types.ts';
+import type { Check, VerifyResult } from '../verify/types.ts';
+import { verify } from '../verify/verify.ts';
+import { readFiles, readForm, readOrigin } from './form.ts';
+import { PLATFORMS } from './words.ts';
+
+export interface Outcome {
+  kind: 'idle' | 'busy' | 'verified' | 'partial' | 'simulated' | 'rejected' | 'undecided' | 'mistake';
+  title: string;
+  lines: string[];
+  result?: Partial<VerifyResult>;
+}
+
+const UNSEEN_CONNECTION: Check = {
+  name: 'tls-certificate',
+  status: 'skipped',
+  detail: 'a browser cannot see TLS certificates; teegate’s clients enforce this',
+};
+
+/** A measurement that was not given has words of its own. */
+function skippedIn({ checks, dependencies }: VerifyResult): string[] {
+  const own = checks.filter(({ name, status }) => status === 'skipped' && name !== 'measurement');
+  return [...own.map(({ name }) => name), ...dependencies.flatMap(skippedIn)];
+}
+
+function accepted(result: VerifyResult, live: boolean, at: Date | undefined): Outcome {
+  if (result.simulated) {
+    const lines = ['It is well formed, but software made it, not secure hardware. Send this server nothing private.'];
+    return { kind: 'simulated', title: 'Simulated evidence proves nothing', lines, result };
+  }
+  const pinned = result.checks.some(({ name, status }) => name === 'measurement' && status === 'passed');
+  const skipped = [...new Set(skippedIn(result))];
+  const hardware = `This evidence comes from genuine ${PLATFORMS[result.platform]} hardware`;
+  const lines = [
+    pinned
+      ? `${hardware}, which started the software you expect.`
+      : `${hardware}. Give a measurement to check which software it started.`,
+    ...(skipped.length > 0 ? [`Not checked: ${skipped.join(', ')}.`] : []),
+    ...(result.dependencies.length > 0 ? ['Its dependencies are genuine too; it chose their software.'] : []),
+    ...(at ? [`Judged as of ${formatTime(at.getTime())}.`] : []),
+    ...(live ? [] : ['A file shows what was true when it was made, not what is running now.']),
+  ];
+  return {
+    kind: pinned ? 'verified' : 'partial',
+    title: pinned ? 'Verified' : 'Genuine hardware, unchecked software',
+    lines,
+    result,
+  };
+}
+
+function refused({ code, message, checks, partial }: VerificationError): Outcome {
+  const result = { ...partial, checks };
+  const lines = message.split('\n');
+  if (code !== 'collateral-unavailable') return { kind: 'rejected', title: `Rejected (${code})`, lines, result };
+  const advice =
+    'This page asks no vendor. Get what is missing with “teegate collateral”, and add it under “Policy and more”.';
+  return { kind: 'undecided', title: 'Undecided', lines: checks.length > 0 ? [...lines, advice] : lines, result };
+}
+
+async function verifyForm(): Promise<Outcome> {
+  if (!crypto.subtle) throw new UsageError('Browsers verify signatures only on https: pages and local files.');
+  const options = await readForm();
+  const [file] = await readFiles('evidence', (bytes) => bytes);
+  if (file) return accepted(await verify(file, options), false, options.at);
+  const origin = readOrigin();
+  if (!origin) throw new UsageError('Give a server address or an evidence file.');
+  const { bytes, nonce } = await downloadEvidence(origin, MAX_INPUT_BYTES).catch((error: unknown) =>
+    fail(
+      'collateral-unavailable',
+      `No evidence came from ${origin}: ${messageOf(error)}.\nIt must be a teegate whose certificate this browser accepts. If the certificate is self-signed, open the address in a tab first.`,
+    ),
+  );
+  const result = await verify(bytes, { ...options, channel: { nonce } });
+  return accepted({ ...result, checks: [...result.checks, UNSEEN_CONNECTION] }, true, options.at);
+}
+
+export function findOutcome(): Promise<Outcome> {
+  return verifyForm().catch((error: unknown) =>
+    error instanceof VerificationError
+      ? refused(error)
+      : { kind: 'mistake', title: 'Nothing was verified', lines: [messageOf(error)] },
+  );
+}

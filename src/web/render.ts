@@ -1,0 +1,138 @@
+/** Shows an outcome: the verdict, then the checks, dependencies, claims and certificates behind it. */
+import { isObject } from '../verify/core/json.ts';
+import type { CertificateSummary, Check, VerifyResult } from '../verify/types.ts';
+import { commonName } from '../verify/x509/certificate.ts';
+import { byId, type Child, html } from './dom.ts';
+import { drawGraph } from './graph.ts';
+import type { Outcome } from './outcome.ts';
+import { describeCheck, PLATFORMS } from './words.ts';
+
+type Result = Partial<VerifyResult>;
+type Row = [name: string, value: unknown];
+
+const MARKS: Record<string, string> = {
+  verified: '✓',
+  passed: '✓',
+  rejected: '✕',
+  failed: '✕',
+  skipped: '–',
+  idle: '?',
+  busy: '…',
+};
+const STATUSES: Record<Check['status'], string> = { failed: 'Failed: ', skipped: 'Not checked: ', passed: '' };
+/** A document can hold megabytes of `data`. */
+const MAX_ROWS = 500;
+
+function mark(kind: string): HTMLElement {
+  return html('span', { class: 'mark', 'aria-hidden': 'true' }, MARKS[kind] ?? '!');
+}
+
+function card(title: string, ...children: Child[]): HTMLElement {
+  return html('section', { class: 'card', 'aria-label': title }, html('h2', {}, title), ...children);
+}
+
+function folded(title: string, ...children: Child[]): HTMLElement {
+  return html('details', {}, html('summary', {}, title), ...children);
+}
+
+/** What needs attention comes first. */
+function listChecks(checks: Check[]): HTMLElement {
+  const sorted = Object.keys(STATUSES).flatMap((wanted) => checks.filter(({ status }) => status === wanted));
+  const items = sorted.map(({ name, status, detail }) => {
+    const words = [
+      html('b', {}, STATUSES[status]),
+      describeCheck(name),
+      html('small', {}, detail.replaceAll('\n', '; ')),
+    ];
+    return html('li', { class: status, 'data-check': name }, mark(status), html('div', {}, ...words));
+  });
+  return html('ul', { class: 'checks' }, ...items);
+}
+
+function listRows(rows: Row[]): HTMLElement {
+  const given = rows.filter(([, value]) => value !== undefined && value !== null && value !== '');
+  const shown = given.length > MAX_ROWS ? [...given.slice(0, MAX_ROWS), ['…', 'and more']] : given;
+  const items = shown.map(([name, value]) =>
+    html('div', {}, html('dt', {}, name), html('dd', {}, html('code', {}, String(value)))),
+  );
+  return html('dl', {}, ...items);
+}
+
+function flatten(value: unknown, path: string[] = []): Row[] {
+  if (!isObject(value) && !Array.isArray(value)) return [[path.join('.'), value]];
+  return Object.entries(value).flatMap(([name, inner]) => flatten(inner, [...path, name]));
+}
+
+function showClaims({ platform, claims, measured = [], data, ...result }: Result): Child[] {
+  const tls = isObject(data?.tls) ? data.tls : {};
+  const { type, ...levels } = claims?.tcb ?? {};
+  const rows: Row[] = [
+    ['Hardware', platform && PLATFORMS[platform]],
+    ['Measurement', claims?.launch_digest],
+    ...measured.flatMap(({ rtmrs = [] }) => rtmrs.map((rtmr, index): Row => [`RTMR${index}`, rtmr])),
+    [
+      'Firmware',
+      flatten(levels)
+        .map((level) => level.join(' '))
+        .join(', '),
+    ],
+    ['Patch status', result.tcb_status],
+    ['Advisories', result.advisory_ids?.join(', ')],
+    ['Made at', data?.timestamp],
+    ['TLS certificate', tls.public],
+    ['TLS key origin', tls.key_origin],
+    ['Encryption key', result.hpke_key],
+    ['Report data', claims?.report_data],
+  ];
+  return [
+    listRows(rows),
+    folded('Every field of the evidence', listRows(flatten(claims?.platform_data))),
+    data && folded('The server’s own statement', listRows(flatten(data))),
+  ];
+}
+
+function listChain(chain: CertificateSummary[]): HTMLElement {
+  const items = chain.map(({ subject, issuer, not_before: from, not_after: until, sha256 }) =>
+    html(
+      'li',
+      { class: subject === issuer ? 'root' : '' },
+      html('strong', {}, commonName(subject)),
+      html(
+        'small',
+        {},
+        `${subject === issuer ? 'Root' : `Signed by ${commonName(issuer)}`} · ${from.slice(0, 10)} to ${until.slice(0, 10)}`,
+      ),
+      html('code', {}, sha256),
+    ),
+  );
+  return html('ol', { class: 'chain' }, ...items);
+}
+
+function showDependencies({ dependencies = [] }: Result, prefix = ''): Child[] {
+  return dependencies.flatMap((dependency, index) => {
+    const { platform, checks, claims } = dependency;
+    const number = `${prefix}${index + 1}`;
+    const rows = listRows([['Measurement', claims.launch_digest]]);
+    return [
+      folded(`Dependency ${number}: ${PLATFORMS[platform]}`, rows, listChecks(checks)),
+      ...showDependencies(dependency, `${number}.`),
+    ];
+  });
+}
+
+function showDetails(result: Result): HTMLElement[] {
+  const { checks = [], dependencies = [], chain = [], claims, verified } = result;
+  return [
+    dependencies.length > 0 && card('Dependencies', drawGraph(result), ...showDependencies(result)),
+    checks.length > 0 && card('Checks', listChecks(checks)),
+    claims && card(verified ? 'Claims' : 'Claims, not to be trusted', ...showClaims(result)),
+    chain.length > 0 && card('Certificate chain', listChain(chain)),
+  ].filter((section) => section instanceof HTMLElement);
+}
+
+export function render({ kind, title, lines, result = {} }: Outcome): void {
+  const words = html('div', {}, html('h2', {}, title), ...lines.map((line) => html('p', {}, line)));
+  Object.assign(byId('outcome').dataset, { kind, simulated: String(result.simulated === true) });
+  byId('verdict').replaceChildren(html('div', { class: `card verdict ${kind}` }, mark(kind), words));
+  byId('details').replaceChildren(...showDetails(result));
+}

@@ -1,0 +1,64 @@
+/** The verifier's names in plain words. */
+import type { Platform } from '../verify/types.ts';
+
+export const PLATFORMS: Record<Platform, string> = {
+  snp: 'AMD SEV-SNP',
+  tdx: 'Intel TDX',
+  sgx: 'Intel SGX',
+  'az-snp': 'Azure SEV-SNP',
+  'az-tdx': 'Azure TDX',
+  nitro: 'AWS Nitro Enclave',
+  'nitro-tpm': 'AWS NitroTPM',
+  'nitro-tpm-snp': 'NitroTPM + SEV-SNP',
+};
+
+/** Each is the statement that a check tests. */
+const CHECKS: Record<string, string> = {
+  format: 'The evidence can be read',
+  'report-signature': 'The processor signed the report',
+  'quote-signature': 'The quoting enclave signed the evidence',
+  'qe-report-signature': 'The processor vouches for the quoting enclave',
+  'attestation-key': 'The signing key is the quoting enclave’s',
+  'certificate-chain': 'The signer traces back to a trusted root',
+  'certificate-dates': 'The certificates are in date',
+  revocation: 'No certificate is revoked',
+  'chip-identity': 'The certificate is this chip’s',
+  'reported-tcb': 'The firmware is the version certified',
+  debug: 'The host cannot debug the machine',
+  'guest-policy': 'The machine was launched with safe settings',
+  vmpl: 'The report comes from a privileged enough level',
+  svsm: 'The report covers the service’s manifest',
+  'qe-vendor': 'The quoting enclave is Intel’s',
+  'tcb-info': 'Intel’s list of patch levels is genuine',
+  'qe-identity': 'Intel’s description of the quoting enclave is genuine',
+  'platform-tcb': 'The platform’s patch level is known',
+  'quoting-enclave': 'The quoting enclave’s version is known',
+  'tdx-module': 'The TDX module’s version is known',
+  'tcb-status': 'The patch level is acceptable',
+  advisories: 'No refused security advisory applies',
+  'enclave-attributes': 'The enclave has safe settings',
+  'td-attributes': 'The machine has safe settings',
+  xfam: 'The processor features are valid',
+  'event-log': 'The boot log matches what was measured',
+  'hcl-claims': 'The hardware vouches for the virtual TPM',
+  'tpm-signature': 'The virtual TPM signed the quote',
+  'tpm-pcrs': 'The boot measurements match the quote',
+  'nitro-signature': 'The Nitro module signed the document',
+  'nitro-chain': 'The Nitro module traces back to a trusted root',
+  'nitro-dates': 'The Nitro certificates are in date',
+  'evidence-chain': 'Both pieces of evidence belong together',
+  'document-data': 'The hardware covers the server’s statement',
+  'report-data': 'The evidence carries the expected data',
+  nonce: 'The evidence was made just now, for you',
+  'tls-certificate': 'Your connection ends inside this machine',
+  platform: 'The hardware is of an accepted kind',
+  measurement: 'The software is the one you expect',
+  'max-age': 'The evidence is recent enough',
+};
+
+export function describeCheck(name: string): string {
+  const [kind, subject] = name.split(':');
+  if (kind === 'dependency') return `Dependency ${subject} is verified`;
+  if (kind === 'rule') return `The rule for ${subject} holds`;
+  return CHECKS[name] ?? name;
+}

@@ -1,0 +1,192 @@
+import { createHash } from 'node:crypto';
+import { readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { pathToFileURL } from 'node:url';
+import { buildSync } from 'esbuild';
+import { expect, it } from 'vitest';
+import { useChromium } from '../support/chromium.js';
+import { teegate } from '../support/cli.js';
+import { bearer, KEYED, openGate, startUpstream } from '../support/gate.js';
+import { snp } from '../support/impostors.js';
+import { describeWith, FIXTURES, ROOT } from '../support/needs.js';
+
+const PAGE = pathToFileURL(join(ROOT, 'dist/web/index.html')).href;
+const PHONE = { viewport: { width: 360, height: 740 } };
+const file = (contents) => ({ name: 'evidence', mimeType: 'application/octet-stream', buffer: Buffer.from(contents) });
+const fitsWidth = (page) => page.evaluate(() => document.documentElement.scrollWidth <= innerWidth);
+
+async function verdictOf(page) {
+  const outcome = page.locator('#outcome:not([data-kind=idle], [data-kind=busy])');
+  return { kind: await outcome.getAttribute('data-kind'), text: await page.getByRole('status').textContent() };
+}
+
+describeWith(['chromium'], 'the verification page', () => {
+  const open = useChromium();
+
+  it('checks the gate that serves it, warns of that, and marks simulated evidence', async () => {
+    const gate = await openGate({ 'verification-page': true });
+    const { page, problems } = await open(`${gate.url}/.well-known/teegate-verify`, PHONE);
+    expect(await verdictOf(page)).toEqual({ kind: 'simulated', text: expect.stringContaining('proves nothing') });
+    expect(await page.locator('#hosted').isVisible()).toBe(true);
+    expect(await page.locator('[data-check=nonce]').getAttribute('class')).toBe('passed');
+    expect(await page.locator('[data-check=tls-certificate]').getAttribute('class')).toBe('skipped');
+    expect(await page.locator('.chain li').count()).toBe(3);
+    expect(await fitsWidth(page)).toBe(true);
+    expect(problems).toEqual([]);
+  });
+
+  it('works by keyboard from a local file, and drops its verdict when the input changes', async () => {
+    const gate = await openGate();
+    const { page } = await open(PAGE);
+    const press = async (...keys) => {
+      for (const key of keys) await page.keyboard.press(key);
+    };
+    expect(await page.locator('#hosted').isVisible()).toBe(false);
+    await press('Tab');
+    await page.keyboard.insertText(` 127.0.0.1:${gate.port}/v1 `);
+    await press('Tab', 'Tab');
+    await page.keyboard.insertText('00'.repeat(48));
+    await press('Tab', 'Tab', 'Enter');
+    expect((await verdictOf(page)).text).toContain('Rejected (policy-violation)');
+    await page.getByLabel('Expected measurement').fill(`0x${snp.measurement.toUpperCase()}\n`);
+    expect(await page.locator('#outcome').getAttribute('data-kind')).toBe('idle');
+    await page.getByLabel('Server address').press('Enter');
+    expect((await verdictOf(page)).kind).toBe('simulated');
+  });
+
+  it('takes a dropped file, shows its text as text, and runs no other script', async () => {
+    const markup = '<img src=x onerror="document.title=1"></script>';
+    const data = { timestamp: `${markup}\u202e`, [markup]: markup };
+    const evidence = snp.evidence(createHash('sha512').update(JSON.stringify(data)).digest());
+    const { page } = await open(PAGE);
+    const dataTransfer = await page.evaluateHandle(
+      (text) => {
+        const transfer = new DataTransfer();
+        transfer.items.add(new File([text], 'evidence.json'));
+        return transfer;
+      },
+      JSON.stringify({ evidence, data, collateral: snp.collateral }),
+    );
+    await page.dispatchEvent('h1', 'drop', { dataTransfer });
+    expect((await verdictOf(page)).kind).toBe('simulated');
+    expect(await page.locator('#details').textContent()).toContain(`${markup}\\u{202e}`);
+    expect(await page.locator('img').count()).toBe(0);
+    await expect(page.addScriptTag({ content: 'document.title = 1' })).rejects.toThrow();
+  });
+
+  it('names each mistake', async () => {
+    const { page } = await open(PAGE);
+    await page.getByText('Policy and more').click();
+    for (const [id, value, message] of [
+      ['url', '', 'Give a server address or an evidence file'],
+      ['url', 'http://127.0.0.1:1', 'expected one such as https://'],
+      ['url', 'https://127.0.0.1:1', 'No evidence came from'],
+      ['at', '2026-02-30', 'Verify as of: expected a time'],
+      ['measurement', 'abcd', 'expected 64 or 96 hex digits'],
+      ['policy', 'platform: snp', 'did you mean "platforms"'],
+    ]) {
+      await page.fill(`#${id}`, value);
+      await page.getByRole('button', { name: 'Verify', exact: true }).click();
+      expect((await verdictOf(page)).text).toContain(message);
+    }
+    await page.reload();
+    await page.setInputFiles('#evidence', file(Buffer.alloc(4 * 2 ** 20 + 1)));
+    expect((await verdictOf(page)).text).toContain('over the limit');
+  });
+
+  it('beside it, the browser build of teegate/client streams an encrypted reply across origins', async () => {
+    const [{ text: bundle }] = buildSync({
+      stdin: { contents: "export * from 'teegate/client'", resolveDir: ROOT },
+      ...{ bundle: true, platform: 'browser', globalName: 'teegate', write: false },
+    }).outputFiles;
+    const site = `http://127.0.0.1:${(await startUpstream((_, res) => res.end('an app'))).port}`;
+    let reply;
+    const gate = await openGate({ ...KEYED, cors: { origins: [site] } }, async (req, res) => {
+      reply = res;
+      res.write(`heard ${await req.toArray()}`);
+    });
+    const { page } = await open(site);
+    await page.addScriptTag({ content: bundle });
+    const sent = page.waitForRequest((request) => request.method() === 'POST');
+    const first = await page.evaluate(
+      async ([url, headers, measurement]) => {
+        const attested = window.teegate.attestedFetch({ measurements: [measurement], allowSimulated: true });
+        const response = await attested(url, { method: 'POST', headers, body: 'a secret' });
+        window.reader = response.body.pipeThrough(new TextDecoderStream()).getReader();
+        return [response.headers.get('teegate-body'), (await window.reader.read()).value];
+      },
+      [gate.url, bearer(), snp.measurement],
+    );
+    expect(first).toEqual(['encrypted', 'heard a secret']);
+    expect((await sent).headers()['ehbp-encapsulated-key']).toMatch(/^[0-9a-f]{64}$/);
+    reply.end('and more');
+    expect(await page.evaluate(async () => (await window.reader.read()).value)).toBe('and more');
+  });
+});
+
+describeWith(['chromium', FIXTURES], 'the verification page on evidence from real hardware', () => {
+  const open = useChromium();
+  const cases = JSON.parse(readFileSync(join(FIXTURES, 'cases.json'), 'utf8'));
+  const fixture = (path) => join(FIXTURES, path);
+
+  /** Each flag of `teegate verify` has a field of the same name. */
+  async function enter([evidence, ...flags], options) {
+    const { page, problems } = await open(PAGE, options);
+    await page.locator('form details').evaluate((details) => details.setAttribute('open', ''));
+    const files = { certs: [], collateral: [], 'event-log': [] };
+    while (flags.length > 0) {
+      const name = flags.shift().slice(2);
+      if (name === 'skip') for (const check of flags.shift().split(',')) await page.check(`#skip-${check}`);
+      else if (name === 'allow-debug') await page.check('#allow-debug');
+      else if (name in files) files[name].push(fixture(flags.shift()));
+      else if (name !== 'offline') await page.fill(`#${name}`, flags.shift());
+    }
+    for (const [name, paths] of Object.entries(files))
+      if (paths.length > 0) await page.setInputFiles(`#${name}`, paths);
+    await page.setInputFiles('#evidence', typeof evidence === 'string' ? fixture(evidence) : evidence);
+    return { page, problems, ...(await verdictOf(page)) };
+  }
+
+  it.each(cases)('agrees with Node: $name', async ({ args, exit }) => {
+    const [{ stdout }, { page, problems, kind, text }] = await Promise.all([
+      teegate(['verify', ...args, '--json'], { cwd: FIXTURES }),
+      enter(args),
+    ]);
+    const { checks, claims, tcb_status, advisory_ids, error } = JSON.parse(stdout);
+    const accepted = args.includes('--measurement') ? 'verified' : 'partial';
+    expect(kind).toBe({ 0: accepted, 1: 'rejected', 3: 'undecided' }[exit]);
+    if (exit === 1) expect(text).toContain(error.code);
+    const shown = await page
+      .locator('[aria-label=Checks] li')
+      .evaluateAll((items) =>
+        items.map((item) => [item.dataset.check, item.className, item.querySelector('small').textContent]),
+      );
+    expect(shown.sort()).toEqual(
+      checks.map(({ name, status, detail }) => [name, status, detail.replaceAll('\n', '; ')]).sort(),
+    );
+    const claimed = await page.locator('[aria-label^=Claims] > dl dd').allTextContents();
+    const expected = [claims?.launch_digest, claims?.report_data, tcb_status, advisory_ids.join(', ')].filter(Boolean);
+    expect(claimed).toEqual(expect.arrayContaining(expected));
+    expect(problems).toEqual([]);
+  });
+
+  it.each([
+    ['snp/genoa-v5/report.bin', 0x90],
+    ['dcap/tdx.quote', 48 + 136],
+  ])('rejects %s with one bit of its measurement changed', async (path, offset) => {
+    const [, ...flags] = cases.find(({ args, exit }) => args[0] === path && exit === 0).args;
+    const bytes = readFileSync(fixture(path));
+    bytes[offset] ^= 1;
+    expect((await enter([file(bytes), ...flags])).text).toContain('Rejected (bad-signature)');
+  });
+
+  it('draws a dependency diamond at phone width', async () => {
+    const { page } = await enter(
+      cases.find(({ args, exit }) => args[0].includes('dependencies') && exit === 0).args,
+      PHONE,
+    );
+    const count = (selector) => page.locator(selector).count();
+    expect([await count('.graph rect'), await count('.graph path')]).toEqual([4, 3]);
+    expect(await fitsWidth(page)).toBe(true);
+  });
+});
