@@ -27,7 +27,7 @@ export interface PolicyFlags extends ServiceFlags, EndorsementFlags {
   allowSimulated?: boolean;
 }
 
-function repeatable(value: string, earlier: string[] = []): string[] {
+export function repeatable(value: string, earlier: string[] = []): string[] {
   return [...earlier, value];
 }
 

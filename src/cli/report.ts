@@ -27,6 +27,10 @@ function section(title: string, lines: string[]): string[] {
   return lines.length > 0 ? [title, ...lines, ''] : [];
 }
 
+export function formatChecks(checks: Check[]): string[] {
+  return table(checks.map(({ name, status, detail }) => [MARKS[status], name, detail.replaceAll('\n', '; ')]));
+}
+
 export function formatChain(chain: CertificateSummary[]): string[] {
   return table(chain.map(({ subject, not_after, sha256 }) => [commonName(subject), `until ${not_after}`, sha256]));
 }
@@ -77,13 +81,8 @@ function formatClaims(result: Partial<VerifyResult>): string[] {
 
 /** The checks, the claims, the certificate chain and the dependency tree. */
 export function formatDetails(result: Partial<VerifyResult>): string[] {
-  const checks = (result.checks ?? []).map(({ name, status, detail }) => [
-    MARKS[status],
-    name,
-    detail.replaceAll('\n', '; '),
-  ]);
   return [
-    ...section('Checks', table(checks)),
+    ...section('Checks', formatChecks(result.checks ?? [])),
     ...section(result.verified ? 'Claims' : 'Claims (not to be trusted)', formatClaims(result)),
     ...section('Certificates', formatChain(result.chain ?? [])),
     ...section('Dependencies', formatDependencies(result.dependencies ?? [])),
@@ -109,13 +108,13 @@ export function formatVerdict({ simulated, checks, claims, platform }: VerifyRes
 }
 
 /** JSON that is safe for a terminal too: `JSON.stringify` leaves C1 controls and bidirectional marks as they are. */
-export function printJson(value: unknown): void {
+export function printJson(value: unknown, indent = 2): void {
   const escaped = (char: string): string =>
     char
       .split('')
       .map((unit) => `\\u${unit.charCodeAt(0).toString(16).padStart(4, '0')}`)
       .join('');
-  console.log(JSON.stringify(value, null, 2).replace(/[\u007f-\u009f\p{Cf}\p{Zl}\p{Zp}]/gu, escaped));
+  console.log(JSON.stringify(value, null, indent).replace(/[\u007f-\u009f\p{Cf}\p{Zl}\p{Zp}]/gu, escaped));
 }
 
 export function printResult(result: VerifyResult, json = false): void {
