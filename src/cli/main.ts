@@ -33,6 +33,7 @@ const COMMANDS: Record<string, Entry> = {
     summary: 'Write golden values, or check a Sigstore signature',
     load: () => import('./endorsement.ts'),
   },
+  witness: { summary: 'Make, verify and keep signed records of what URLs served', load: () => import('./witness.ts') },
 };
 
 function exitStatus(error: unknown): number {

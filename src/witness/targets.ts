@@ -1,0 +1,62 @@
+/** The URLs to watch: url-oracle's `oidc-providers.json`, a JSON list, or one URL on each line. */
+import { readText } from '../disk/read.ts';
+import { messageOf, UsageError } from '../util/errors.ts';
+import { nearest } from '../util/text.ts';
+import { quoted } from '../verify/core/fail.ts';
+import { asArray, asString, isObject, parseJson } from '../verify/core/json.ts';
+import { readBoolean } from '../verify/policy/values.ts';
+import { readUrl, withoutSecrets } from './fetch.ts';
+
+const MAX_LIST_BYTES = 2 ** 20;
+const MAX_TARGETS = 1000;
+const MEMBERS = ['name', 'url', 'description', 'enabled'];
+
+export interface Target {
+  name: string;
+  url: URL;
+}
+
+function within<T>(where: string, read: () => T): T {
+  try {
+    return read();
+  } catch (cause) {
+    throw new UsageError(`${where}: ${messageOf(cause)}`, { cause });
+  }
+}
+
+function readEntry(entry: unknown): Target[] {
+  const fields = isObject(entry) ? entry : { url: entry };
+  const stray = Object.keys(fields).find((member) => !MEMBERS.includes(member));
+  if (stray !== undefined)
+    throw new Error(`unknown member ${quoted(stray)}; did you mean "${nearest(stray, MEMBERS)}"?`);
+  if (!readBoolean(fields.enabled ?? true, 'enabled')) return [];
+  const url = readUrl(asString(fields.url, 'url'));
+  return [{ name: asString(fields.name ?? '', 'name').trim() || withoutSecrets(url), url }];
+}
+
+export function parseTargets(text: string): Target[] {
+  if (/^\s*[[{]/.test(text)) {
+    const { value } = parseJson(text.trim(), 'the list');
+    const entries = asArray(isObject(value) ? value.providers : value, 'providers', MAX_TARGETS);
+    return entries.flatMap((entry, index) => within(`provider ${index + 1}`, () => readEntry(entry)));
+  }
+  return text.split('\n').flatMap((line, index) => {
+    const url = line.replace(/(^|\s)#.*/, '').trim();
+    return url ? within(`line ${index + 1}`, () => readEntry(url)) : [];
+  });
+}
+
+/** Each source is a URL or the path of a list. A URL that is named twice is watched once. */
+export async function readTargets(sources: string[]): Promise<Target[]> {
+  const targets = new Map<string, Target>();
+  for (const source of sources) {
+    const text = source.includes('://') ? undefined : await readText(source, MAX_LIST_BYTES);
+    for (const target of text === undefined ? readEntry(source) : within(source, () => parseTargets(text))) {
+      if (!targets.has(target.url.href)) targets.set(target.url.href, target);
+    }
+  }
+  if (targets.size === 0) throw new UsageError(`there is no enabled URL in ${sources.join(', ')}`);
+  if (targets.size > MAX_TARGETS)
+    throw new UsageError(`at most ${MAX_TARGETS} URLs can be watched, not ${targets.size}`);
+  return [...targets.values()];
+}
