@@ -1,7 +1,7 @@
 /** The URLs to watch: url-oracle's `oidc-providers.json`, a JSON list, or one URL on each line. */
 import { readText } from '../disk/read.ts';
 import { messageOf, UsageError } from '../util/errors.ts';
-import { nearest } from '../util/text.ts';
+import { editDistance, nearest } from '../util/text.ts';
 import { quoted } from '../verify/core/fail.ts';
 import { asArray, asString, isObject, parseJson } from '../verify/core/json.ts';
 import { readBoolean } from '../verify/policy/values.ts';
@@ -26,9 +26,12 @@ function within<T>(where: string, read: () => T): T {
 
 function readEntry(entry: unknown): Target[] {
   const fields = isObject(entry) ? entry : { url: entry };
-  const stray = Object.keys(fields).find((member) => !MEMBERS.includes(member));
-  if (stray !== undefined)
-    throw new Error(`unknown member ${quoted(stray)}; did you mean "${nearest(stray, MEMBERS)}"?`);
+  // url-oracle ignores other members, but a misspelt `enabled` must not be.
+  for (const member of Object.keys(fields).filter((name) => !MEMBERS.includes(name))) {
+    const meant = nearest(member, MEMBERS) ?? '';
+    if (editDistance(member.toLowerCase(), meant) > 1) continue;
+    throw new Error(`unknown member ${quoted(member)}; did you mean "${meant}"?`);
+  }
   if (!readBoolean(fields.enabled ?? true, 'enabled')) return [];
   const url = readUrl(asString(fields.url, 'url'));
   return [{ name: asString(fields.name ?? '', 'name').trim() || withoutSecrets(url), url }];

@@ -145,6 +145,12 @@ describe('a record whose key has been withdrawn', () => {
     await expect(supplyKeys([await witnessed()], trust)).rejects.toThrow(/the key "one" is unknown/);
   });
 
+  it('says so when a supplied file is of no use', async () => {
+    const { trust } = await retire();
+    await expect(supplyKeys([writeJson({ keys: [{ kty: 'EC' }] })], trust)).rejects.toThrow(/holds no RS256 key/);
+    await expect(supplyKeys([writeJson([])], trust)).rejects.toThrow(/neither a JSON Web Key Set nor/);
+  });
+
   it('finds the key in a folder, for the same issuer only', async () => {
     const { issuer } = await startProvider();
     const folder = join(scratch(), 'keys');

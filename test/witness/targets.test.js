@@ -17,7 +17,7 @@ async function read(content) {
 describe('a list of URLs', () => {
   it("may be url-oracle's provider file", async () => {
     const providers = [
-      { name: 'A', url: 'https://a.example/jwks', description: '', enabled: true },
+      { name: 'A', url: 'https://a.example/jwks', description: '', enabled: true, remarks: '' },
       { name: 'B', url: 'https://b.example/jwks', enabled: false },
     ];
     expect(await read(JSON.stringify({ providers }))).toEqual([['A', 'https://a.example/jwks']]);

@@ -35,6 +35,7 @@ export interface KeyringOptions {
 
 export interface Keyring {
   issuer: string;
+  /** Throws a `UsageError` if no key of the set could have signed a token. */
   add(keySet: JsonObject[], origin: string, simulated?: boolean): void;
   /** The keys of this name, fetched if none is known. `fresh` is for a token that was issued just now. */
   find(kid: unknown, fresh?: boolean): Promise<IssuerKey[]>;
@@ -115,9 +116,12 @@ export async function openKeyring(options: KeyringOptions): Promise<Keyring> {
     return fail('collateral-unavailable', `the key ${quoted(kid)} is unknown (${problem}); supply it with --jwks`);
   }
 
-  return {
-    issuer,
-    add: (keySet, origin, simulated = false) => void known.push(...usableKeys(keySet, origin, simulated)),
-    find,
-  };
+  function add(keySet: JsonObject[], origin: string, simulated = false): void {
+    const keys = usableKeys(keySet, origin, simulated);
+    if (keys.length === 0)
+      throw new UsageError(`${origin} holds no RS256 key of 2048 to 8192 bits with the exponent 65537`);
+    known.push(...keys);
+  }
+
+  return { issuer, add, find };
 }
