@@ -42,7 +42,7 @@ function accepted(result: VerifyResult, live: boolean, at: Date | undefined): Ou
       ? `${hardware}, which started the software you expect.`
       : `${hardware}. Give a measurement to check which software it started.`,
     ...(skipped.length > 0 ? [`Not checked: ${skipped.join(', ')}.`] : []),
-    ...(result.dependencies.length > 0 ? ['Its dependencies are genuine too; it chose their software.'] : []),
+    ...(result.dependencies.length > 0 ? ['Its dependencies are genuine too, but their software is unchecked.'] : []),
     ...(at ? [`Judged as of ${formatTime(at.getTime())}.`] : []),
     ...(live ? [] : ['A file shows what was true when it was made, not what is running now.']),
   ];
