@@ -1,19 +1,11 @@
 /** Prints the outcome of a verification, for people or as JSON. */
 import { printable } from '../util/text.ts';
 import { VerificationError } from '../verify/errors.ts';
-import type { CertificateSummary, Check, Platform, VerifyResult } from '../verify/types.ts';
+import { LATER_STAGES } from '../verify/policy/coverage.ts';
+import type { CertificateSummary, Check, VerifyResult } from '../verify/types.ts';
 import { commonName } from '../verify/x509/certificate.ts';
 
 const MARKS: Record<Check['status'], string> = { passed: 'ok', failed: 'FAILED', skipped: 'skipped' };
-
-/** Where the launch digest covers firmware only, the fields that cover what it booted. */
-const LATER_STAGES: Partial<Record<Platform, string>> = {
-  tdx: 'rt_mr',
-  'az-snp': 'pcrs',
-  'az-tdx': 'pcrs',
-  'nitro-tpm': 'pcrs',
-  'nitro-tpm-snp': 'pcrs',
-};
 
 /** Aligns rows of cells, and makes each cell safe for a terminal. */
 export function table(rows: string[][], indent = '  '): string[] {

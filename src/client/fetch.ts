@@ -7,24 +7,7 @@ import { UsageError } from '../util/errors.ts';
 import { VerificationError } from '../verify/errors.ts';
 import { AttestedDispatcher, type AttestedOptions } from './dispatcher.ts';
 import { type AttestedFetch, httpsUrl } from './requirements.ts';
-
-/** Passes `instanceof Response`. It keeps undici's alive too, whose collection would cancel an unread body. */
-class StandardResponse extends Response {
-  readonly #received: undici.Response;
-
-  constructor(received: undici.Response) {
-    super(received.body as ReadableStream | null, received as unknown as ResponseInit);
-    this.#received = received;
-  }
-
-  override get url(): string {
-    return this.#received.url;
-  }
-
-  override get redirected(): boolean {
-    return this.#received.redirected;
-  }
-}
+import { asStandard } from './response.ts';
 
 /** undici does not know the global `Request` and `FormData`. */
 function translate(input: string | URL | Request, init: RequestInit | undefined): [string, undici.RequestInit] {
@@ -55,7 +38,7 @@ export function attestedFetch(options: AttestedOptions = {}): AttestedFetch {
     if (!url.startsWith('https://')) httpsUrl(url);
     request.dispatcher = dispatcher;
     try {
-      return new StandardResponse(await undici.fetch(url, request));
+      return asStandard(await undici.fetch(url, request));
     } catch (error) {
       const cause = error instanceof TypeError ? error.cause : undefined;
       throw cause instanceof VerificationError || cause instanceof UsageError ? cause : error;

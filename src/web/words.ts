@@ -52,7 +52,7 @@ const CHECKS: Record<string, string> = {
   nonce: 'The evidence was made just now, for you',
   'tls-certificate': 'Your connection ends inside this machine',
   platform: 'The hardware is of an accepted kind',
-  measurement: 'The software is the one you expect',
+  measurement: 'The measurement is the one you expect',
   'max-age': 'The evidence is recent enough',
 };
 

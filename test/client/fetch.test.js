@@ -214,6 +214,9 @@ describe('as a standard fetch', () => {
     const response = await fetch(new Request(gate.url, { method: 'PUT', body: 'one', headers: bearer() }));
     expect(response).toBeInstanceOf(Response);
     expect(await response.clone().json()).toMatchObject({ method: 'PUT', body: 'one' });
+    const copy = new Response(response.body, response);
+    expect([response.ok, copy.headers.has('x-request-id'), (await copy.json()).body]).toEqual([true, true, 'one']);
+    expect(response.bodyUsed).toBe(true);
     const streamed = (headers) => ({ method: 'POST', body: new Blob(['two']).stream(), duplex: 'half', headers });
     expect((await (await fetch(new URL(gate.url), streamed(bearer()))).json()).body).toBe('two');
     expect((await fetch(gate.url, streamed())).status).toBe(401);
