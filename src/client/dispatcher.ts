@@ -3,7 +3,7 @@ import type { TLSSocket } from 'node:tls';
 import { LRUCache } from 'lru-cache';
 import { Agent, Dispatcher } from 'undici';
 import type { VerifyResult } from '../verify/types.ts';
-import { inTime, prove, type ServerOptions } from './live.ts';
+import { inTime, prove, SERVER_NAMES, type ServerOptions } from './live.ts';
 import { httpsUrl, isCurrent, type Requirements, readRequirements } from './requirements.ts';
 import { dial, isOpen, type Link } from './tls.ts';
 
@@ -12,10 +12,6 @@ export interface AttestedOptions extends Requirements, ServerOptions {
   attestEveryConnection?: boolean;
 }
 
-const NODE_NAMES = [
-  ...['attestEveryConnection', 'fallback', 'requireWebPki', 'tls'],
-  ...['source', 'offline', 'trust', 'endorsement'],
-];
 const MAX_KEYS = 1024;
 
 /** The proofs of one `maxAge` and the connections that rest on them, which are retired together. */
@@ -37,7 +33,7 @@ export class AttestedDispatcher extends Dispatcher {
 
   constructor(options: AttestedOptions) {
     super();
-    const { policy, lifetimeMs } = readRequirements(options, NODE_NAMES);
+    const { policy, lifetimeMs } = readRequirements(options, [...SERVER_NAMES, 'attestEveryConnection']);
     const fallback = options.fallback ?? !options.attestEveryConnection;
     this.#options = { ...options, measurements: undefined, policy, fallback };
     this.#lifetimeMs = lifetimeMs;

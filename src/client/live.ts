@@ -7,7 +7,7 @@ import { VerificationError } from '../verify/errors.ts';
 import { readOptions } from '../verify/options.ts';
 import type { Channel, Check, VerifyResult } from '../verify/types.ts';
 import { ENDPOINTS, type Endpoint, isAbsent, requireNoDowngrade } from './endpoints.ts';
-import { httpsUrl } from './requirements.ts';
+import { httpsUrl, requireKnownOptions } from './requirements.ts';
 import { ask, dial, isOpen, type Link, type TlsOptions, wantsWebPki } from './tls.ts';
 
 export interface ServerOptions extends Omit<TrustedOptions, 'channel'>, TlsOptions {
@@ -16,6 +16,8 @@ export interface ServerOptions extends Omit<TrustedOptions, 'channel'>, TlsOptio
   /** For connecting and getting the evidence. Defaults to 30 s. */
   timeoutMs?: number;
 }
+
+export const SERVER_NAMES = ['fallback', 'requireWebPki', 'tls', 'source', 'offline', 'trust', 'endorsement'];
 
 export interface Proof {
   /** The connection that the result is about. The caller closes it. */
@@ -87,6 +89,7 @@ export async function prove(url: URL, first: Link, options: ServerOptions, signa
 export async function verifyServer(target: string | URL, options: ServerOptions = {}): Promise<VerifyResult> {
   const url = httpsUrl(target);
   readOptions(options);
+  requireKnownOptions(options, SERVER_NAMES);
   try {
     const { link, result } = await inTime(options, async (signal) =>
       prove(url, await dial(url, options, signal), options, signal),
@@ -95,7 +98,9 @@ export async function verifyServer(target: string | URL, options: ServerOptions 
     return result;
   } catch (cause) {
     if (cause instanceof VerificationError || cause instanceof UsageError) throw cause;
-    const problem = `cannot get evidence from ${url.host}: ${messageOf(cause).trim()}`;
+    // OpenSSL's `reason` is its message without the codes and source lines.
+    const reason = (cause as { reason?: string }).reason ?? messageOf(cause);
+    const problem = `cannot get evidence from ${url.host}: ${reason}`;
     throw new VerificationError('collateral-unavailable', problem, { cause });
   }
 }

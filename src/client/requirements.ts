@@ -26,17 +26,22 @@ export interface AttestedFetch {
   close(): Promise<void>;
 }
 
-const NAMES = [
-  ...['measurements', 'allowAnySoftware', 'maxAge', 'timeoutMs', 'onVerified'],
+const FETCH_NAMES = ['measurements', 'allowAnySoftware', 'maxAge', 'onVerified'];
+const COMMON_NAMES = [
   ...['at', 'certs', 'collateral', 'policy', 'skip', 'trustRoots', 'eventLog', 'reportData', 'initData', 'maxVmpl'],
-  ...['allowDebug', 'allowSimulated'],
+  ...['allowDebug', 'allowSimulated', 'timeoutMs'],
 ];
 
-/** Throws a `UsageError` for any mistake. An unknown name is one, since it may be a misspelt demand. */
-export function readRequirements(options: Requirements, otherNames: string[]): { policy: Policy; lifetimeMs: number } {
-  const known = [...NAMES, ...otherNames];
+/** An option that is not known may be a misspelt demand. */
+export function requireKnownOptions(options: object, otherNames: string[]): void {
+  const known = [...COMMON_NAMES, ...otherNames];
   const unknown = Object.keys(options).find((name) => !known.includes(name));
   if (unknown) throw new UsageError(`unknown option "${unknown}"; did you mean ${nearest(unknown, known)}?`);
+}
+
+/** Throws a `UsageError` for any mistake. */
+export function readRequirements(options: Requirements, otherNames: string[]): { policy: Policy; lifetimeMs: number } {
+  requireKnownOptions(options, [...FETCH_NAMES, ...otherNames]);
   const { measurements, maxAge, ...others } = options;
   const policy = { ...parsePolicy(options.policy), ...parsePolicy({ measurements }) };
   readOptions({ ...others, policy });

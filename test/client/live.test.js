@@ -44,6 +44,7 @@ describe('a gate', () => {
     expect(named(checks, 'passed')).toContain('web-pki');
     expect((await failure(gate.url, { requireWebPki: true })).code).toBe('untrusted-root');
     expect((await failure(gate.url, { tls: { ca: createCa('other').pem } })).code).toBe('untrusted-root');
+    expect((await failure(gate.url, { requireWebPKI: true })).message).toContain('did you mean requireWebPki');
     const misnamed = await openImpostor(ca.issue('other', ['other.test']), () => undefined);
     expect((await failure(misnamed.url, { tls: { ca: ca.pem } })).message).toContain('ALTNAME');
   });
@@ -89,6 +90,13 @@ describe("someone who holds the gate's key", () => {
     for (const { url } of [viaApi, viaTinfoil]) expect((await failure(url)).message).toContain('it may be a relay');
   });
 
+  it('is asked for nothing weaker when fallbacks are refused', async () => {
+    const gate = await openGateWithKey();
+    const relay = await openImpostor(gate.identity, (url) => (url.pathname === PATH ? undefined : relayTo(gate)(url)));
+    expect((await failure(relay.url, { fallback: false })).code).toBe('unsupported');
+    expect(relay.paths).toEqual([PATH]);
+  });
+
   it("cannot use sev-shim's format with a gate's self-signed certificate", async () => {
     const { raw } = (await tlsSocket((await openGate()).port)).getPeerCertificate();
     expect(() => requireNoDowngrade({}, raw)).toThrow('it may be a relay');
@@ -97,8 +105,8 @@ describe("someone who holds the gate's key", () => {
 });
 
 describe('other servers', () => {
-  it.each([{}, { config_digest: '00', behind_envoy: true }])('/api/v1 with %o is fresh but not bound', async (data) => {
-    const { checks } = await verifyServer((await openAttestationServer(data)).url, SIMULATED);
+  it('attestation-server is fresh but not bound', async () => {
+    const { checks } = await verifyServer((await openAttestationServer()).url, SIMULATED);
     expect(named(checks, 'skipped')).toEqual(['channel-binding']);
     expect(named(checks, 'passed')).toContain('nonce');
   });
@@ -114,6 +122,17 @@ describe('other servers', () => {
     expect(named(checks, 'skipped')).toEqual(['freshness', 'channel-binding']);
     expect(named(checks, 'passed')).toContain('tls-certificate');
     expect((await failure(shim.url, { certs: SHIM_CERTS, fallback: false })).code).toBe('unsupported');
+  });
+
+  it('a gate behind Envoy is fresh but not bound', async () => {
+    const identity = ca.issue('envoy');
+    const { cert, key } = pemFiles(identity);
+    const gate = await openGate({ 'behind-envoy': true, tls: { cert, key }, mtls: pemFiles(ca.issue('gate')) }, null);
+    const envoy = await openImpostor(identity, async ({ pathname, search }) => {
+      const reply = await fetch(`http://127.0.0.1:${gate.port}${pathname}${search}`);
+      return { status: reply.status, text: await reply.text() };
+    });
+    expect(named((await verifyServer(envoy.url, SIMULATED)).checks, 'skipped')).toEqual(['channel-binding']);
   });
 
   it('a stale nonce at /api/v1 is rejected', async () => {
@@ -166,6 +185,7 @@ describe('teegate verify URL', () => {
       verify(url, ...flags, '--client-cert', files.cert, '--client-key', pemFiles(ca.issue('other')).key),
     ]);
     expect([passed, anonymous, wrongKey].map(({ status }) => status)).toEqual([0, 3, 2]);
+    expect(anonymous.stdout).not.toContain('SSL routines');
     expect(named(JSON.parse(passed.stdout).checks, 'passed')).toEqual(
       expect.arrayContaining(['client-certificate', 'web-pki']),
     );
