@@ -115,7 +115,7 @@ export async function examine(options: AttesterOptions, source?: CollateralSourc
   try {
     const settings = { reportData: nonce, allowSimulated: diagnosis.simulated };
     const result = await verify(utf8(JSON.stringify(diagnosis.evidence)), settings);
-    checks.push(...result.checks.filter(({ name }) => name !== 'measurement'));
+    checks.push(...result.checks);
     return { ...diagnosis, verdict: 'healthy', launch_digest: result.claims.launch_digest };
   } catch (error) {
     if (!(error instanceof VerificationError)) throw error;

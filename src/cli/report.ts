@@ -27,9 +27,8 @@ export function formatChain(chain: CertificateSummary[]): string[] {
   return table(chain.map(({ subject, not_after, sha256 }) => [commonName(subject), `until ${not_after}`, sha256]));
 }
 
-/** An unpinned measurement is not listed, since the verdict speaks of it. */
 function listSkipped(checks: Check[]): string {
-  const skipped = checks.filter(({ name, status }) => status === 'skipped' && name !== 'measurement');
+  const skipped = checks.filter(({ status }) => status === 'skipped');
   return skipped.length > 0 ? `Skipped: ${skipped.map(({ name }) => name).join(', ')}.` : '';
 }
 

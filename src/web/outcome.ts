@@ -24,9 +24,8 @@ const UNSEEN_CONNECTION: Check = {
   detail: 'a browser cannot see TLS certificates; teegate’s clients enforce this',
 };
 
-/** A measurement that was not given has words of its own. */
 function skippedIn({ checks, dependencies }: VerifyResult): string[] {
-  const own = checks.filter(({ name, status }) => status === 'skipped' && name !== 'measurement');
+  const own = checks.filter(({ status }) => status === 'skipped');
   return [...own.map(({ name }) => name), ...dependencies.flatMap(skippedIn)];
 }
 

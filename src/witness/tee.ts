@@ -88,7 +88,7 @@ export async function checkTee(
   const outcome = await appraise(record, proof, trust, at);
   const failed = outcome instanceof VerificationError;
   const pinned = !failed && pinsSoftware(trust.evidence.policy);
-  list.checks.push(...outcome.checks.filter(({ name, status }) => name !== 'measurement' || status !== 'skipped'));
+  list.checks.push(...outcome.checks);
   if (failed) list.record('evidence', outcome);
   else checkPinned(outcome, pinned, trust, list);
   await list.check('oracle-digest', () => requireContent(record.payload));

@@ -38,7 +38,7 @@ function worksOn(label, settings = {}, proven = label.replace('gcp-', '')) {
       measured,
       claims: { launch_digest: (machine.cpu ?? machine.nitro).measurement },
     });
-    expect(result.checks.filter(({ name, status }) => status !== 'passed' && name !== 'measurement')).toEqual([]);
+    expect(result.checks.filter(({ status }) => status !== 'passed')).toEqual([]);
 
     const nonce = randomBytes(20);
     const envelope = await attest(nonce, { ...options, source: createCollateralSource(options.collateral) });

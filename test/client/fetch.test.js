@@ -128,7 +128,7 @@ describe('options', () => {
   it('allowAnySoftware does without a measurement', async () => {
     const { fetch } = client({ measurements: undefined, allowAnySoftware: true });
     expect((await fetch((await openGate()).url)).status).toBe(200);
-    expect(fetch.lastResult.checks).toContainEqual(expect.objectContaining({ name: 'measurement', status: 'skipped' }));
+    expect(fetch.lastResult.checks).not.toContainEqual(expect.objectContaining({ name: 'measurement' }));
   });
 });
 

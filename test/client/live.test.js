@@ -33,7 +33,7 @@ describe('a gate', () => {
     const gate = await openGate({}, echo, platform);
     const result = await verifyServer(gate.url, { allowSimulated: true, offline: true });
     expect(result).toMatchObject({ verified: true, simulated: true, platform });
-    expect(named(result.checks, 'skipped')).toEqual(['measurement']);
+    expect(named(result.checks, 'skipped')).toEqual([]);
     expect(result.checks.find(({ name }) => name === 'nonce').detail).toContain('exporter');
     expect(named(result.checks, 'passed')).toContain('tls-certificate');
   });

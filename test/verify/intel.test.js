@@ -26,7 +26,7 @@ describe('Intel quotes that are in order', () => {
     const result = await check(changes, { reportData: Buffer.from('c0ffee', 'hex') }, base);
     expect(result).toMatchObject({ verified: true, platform: base.tee, tcb_status: 'UpToDate', advisory_ids: [] });
     expect(result.claims.launch_digest).toBe(base.measurement);
-    expect(namesOf(result, 'skipped')).toEqual(['measurement']);
+    expect(namesOf(result, 'skipped')).toEqual([]);
   });
 
   it.each([

@@ -29,7 +29,7 @@ describe('SEV-SNP evidence that is in order', () => {
     expect(result.claims).toMatchObject({ launch_digest: snp.measurement, signed_data: '010203' });
     expect(result.claims.tcb).toEqual({ type: 'Snp', ...snp.with({ product }).tcb });
     expect(result.claims.platform_data.product).toBe(product);
-    expect(namesOf(result, 'skipped')).toEqual(['measurement']);
+    expect(namesOf(result, 'skipped')).toEqual([]);
   });
 
   it.each(['02', '04'])('reads a chip id that starts like a DER tag (%s)', async (tag) => {
@@ -54,7 +54,7 @@ describe('SEV-SNP evidence that is in order', () => {
   it('shows what was waived as skipped', async () => {
     const changes = { report: { policy: 0xb0000 }, certificates: { ask: { revoked: true } } };
     const result = await check(changes, { allowDebug: true, skip: ['revocation'] });
-    expect(namesOf(result, 'skipped')).toEqual(['revocation', 'debug', 'measurement']);
+    expect(namesOf(result, 'skipped')).toEqual(['revocation', 'debug']);
   });
 
   it('lets a rule allow a migration agent, but not debugging', async () => {

@@ -31,9 +31,9 @@ export async function applyPolicy(input: Input, proven: Proven, context: Context
       platforms.includes(platform) ? platform : violation(`the platform is ${platform}, not ${platforms.join(' or ')}`),
     );
   }
-  if (!measurements) list.skip('measurement', 'none was pinned');
-  else if (measurements.includes(digest)) list.pass('measurement', `pinned: ${digest}`);
-  else list.fail('measurement', 'policy-violation', `the measurement ${digest} is not one of those pinned`);
+  if (measurements?.includes(digest)) list.pass('measurement', `pinned: ${digest}`);
+  else if (measurements)
+    list.fail('measurement', 'policy-violation', `the measurement ${digest} is not one of those pinned`);
   if (denied.length > 0 && proven.tcb) {
     const open = proven.tcb.advisories.filter((id) => denied.includes(id.toUpperCase()));
     if (open.length === 0) list.pass('advisories', 'none of those denied applies');
