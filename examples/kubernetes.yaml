@@ -1,0 +1,74 @@
+# teegate beside vLLM in one confidential pod. The pod's VM is what is measured, so its runtime must bind this spec
+# and these images into the measurement, for example through a Kata agent policy in the init data.
+# Replace the runtime class, both images, the model and the signer's key.
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  name: teegate
+data:
+  config.yaml: |
+    listen-port: 8443
+    metrics-port: 8081
+    upstream-port: 8000
+    api-signer-public-key: F3qZ0S0aYb1nQn7mB5yJ3m1xk9mYkQ8o6r2gE8v0wXU
+    paths: [/v1/chat/completions, /v1/completions, /v1/models]
+    rate-limit: 5
+    rate-burst: 20
+    drain-timeout: 10m
+---
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: inference
+spec:
+  replicas: 2
+  selector:
+    matchLabels: { app: inference }
+  template:
+    metadata:
+      labels: { app: inference }
+    spec:
+      runtimeClassName: kata-qemu-snp
+      automountServiceAccountToken: false
+      enableServiceLinks: false
+      # Longer than drain-timeout.
+      terminationGracePeriodSeconds: 630
+      initContainers:
+        # As a sidecar it is stopped after teegate, so draining streams keep their upstream.
+        - name: vllm
+          restartPolicy: Always
+          image: registry.example.com/vllm:pinned-by-digest
+          args: [--model, MODEL, --host, 127.0.0.1, --port, "8000", --no-enable-prefix-caching]
+      containers:
+        - name: teegate
+          image: registry.example.com/teegate:pinned-by-digest
+          ports:
+            - { name: https, containerPort: 8443 }
+            - { name: metrics, containerPort: 8081 }
+          readinessProbe:
+            httpGet: { path: /readyz, port: metrics }
+          livenessProbe:
+            httpGet: { path: /healthz, port: metrics }
+          # The guest's /dev/sev-guest is root's, and Kata shows it only to a privileged container.
+          # That privilege ends at the pod's VM.
+          securityContext: { privileged: true, runAsUser: 0, readOnlyRootFilesystem: true }
+          resources:
+            requests: { cpu: 500m, memory: 256Mi }
+            limits: { memory: 1Gi }
+          volumeMounts:
+            - { name: config, mountPath: /etc/teegate, readOnly: true }
+      volumes:
+        - name: config
+          configMap: { name: teegate }
+---
+# TCP, not an ingress: TLS must end inside the VM.
+apiVersion: v1
+kind: Service
+metadata:
+  name: inference
+spec:
+  type: LoadBalancer
+  externalTrafficPolicy: Local
+  selector: { app: inference }
+  ports:
+    - { name: https, port: 443, targetPort: https }
