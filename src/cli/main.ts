@@ -14,6 +14,7 @@ const COMMANDS: Record<string, Entry> = {
   // The gate
   serve: { summary: 'Run the gate (the default command)', load: () => import('./serve.ts') },
   check: { summary: 'Validate a config file', load: () => import('./check.ts') },
+  demo: { summary: 'Run a gate, a simulated TEE and a small chat upstream', load: () => import('./demo.ts') },
   keys: { summary: 'Make signers; issue and inspect API keys', load: () => import('./keys.ts') },
   // Evidence
   verify: { summary: 'Verify evidence, or a live server', load: () => import('./verify.ts') },
