@@ -118,10 +118,24 @@ async function authorize(session: Session, url: string): Promise<void> {
   }
 }
 
+async function openAccount(client: acme.Client, email: string | undefined): Promise<void> {
+  try {
+    await client.createAccount({ termsOfServiceAgreed: true, ...(email && { contact: [`mailto:${email}`] }) });
+  } catch (error) {
+    if (error instanceof RetryLaterError) throw error;
+    // Having found an existing account, acme-client updates it, and a CA may refuse an update that changes nothing.
+    try {
+      client.getAccountUrl();
+    } catch {
+      throw error;
+    }
+  }
+}
+
 async function placeOrder(session: Session): Promise<Identity> {
   const { client } = session;
   const { email, names } = session.options;
-  await client.createAccount({ termsOfServiceAgreed: true, ...(email && { contact: [`mailto:${email}`] }) });
+  await openAccount(client, email);
   const order = await client.createOrder({ identifiers: names.map((value) => ({ type: 'dns', value })) });
   // One at a time: a name and its wildcard share a DNS record.
   for (const url of order.authorizations) await authorize(session, url);

@@ -2,7 +2,7 @@
 import { isIP } from 'node:net';
 import { domainToASCII } from 'node:url';
 import { z } from 'zod';
-import { fromBase64, toBase64Url } from '../util/bytes.ts';
+import { fromBase64, toBase64Url, toHex } from '../util/bytes.ts';
 import { messageOf } from '../util/errors.ts';
 import { nearest } from '../util/text.ts';
 import { parseDuration, parseSize } from '../util/units.ts';
@@ -142,11 +142,19 @@ export const pathRule: Field<string> = scalar('a path such as /v1/models or /v1/
   return typed.replace(/[^!-~]+/g, encodeURIComponent);
 });
 
+/** Anyone can sign for a point of small order, such as the placeholder `AAAA…`. These are their y coordinates. */
+function isWeakKey(bytes: Uint8Array): boolean {
+  const p = 2n ** 255n - 19n;
+  const order8 = 0x7a03ac9277fdc74ec6cc392cfa53202a0f67100d760b3cba4fd84d3d706a17c7n;
+  const y = BigInt.asUintN(255, BigInt(`0x${toHex(bytes.toReversed())}`)) % p;
+  return [0n, 1n, p - 1n, order8, p - order8].includes(y);
+}
+
 export const signerKey: Field<string> = scalar(
   'an Ed25519 public key of 43 base64url characters, as "teegate keys new-signer" prints it',
   (typed) => {
     const bytes = fromBase64(typed.replace(/[\s=]/g, ''));
-    return bytes?.length === 32 ? toBase64Url(bytes) : undefined;
+    return bytes?.length === 32 && !isWeakKey(bytes) ? toBase64Url(bytes) : undefined;
   },
   true,
 );

@@ -1,4 +1,5 @@
 /** The half of a gate that accepts connections and runs the pipeline. Each worker is one. */
+import { METHODS } from 'node:http';
 import type { Socket } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { TLSSocket } from 'node:tls';
@@ -19,6 +20,8 @@ import { hostOf, targetOf } from './proxy/upstream.ts';
 import { compileRules, optionalAuthorities } from './rules.ts';
 import type { CoreServices, Fronts, Ports, State } from './state.ts';
 
+const RESET_GRACE_MS = 250;
+
 function sweepInterval({ limits }: Config): number {
   return (
     Math.min(4000, limits['header-timeout'], limits['body-timeout'], limits['send-timeout'], limits['idle-timeout']) / 4
@@ -28,7 +31,14 @@ function sweepInterval({ limits }: Config): number {
 /** The path itself is not logged: it may hold what a client meant to keep secret. */
 function logRequest(exchange: Exchange, log: Log): void {
   const { id, method, route, status, outcome, callerId, startedAt, connection } = exchange;
-  const fields = { request_id: id, method: method.slice(0, 16), route, status, outcome, key_id: callerId };
+  const fields = {
+    request_id: id,
+    method: METHODS.includes(method) ? method : 'other',
+    route,
+    status,
+    outcome,
+    key_id: callerId,
+  };
   log.debug(
     { ...fields, address: connection.peer.address, duration_ms: Math.round(performance.now() - startedAt) },
     'request',
@@ -100,15 +110,20 @@ export async function openFront(state: State, core: CoreServices, log: Log, port
     if (next.private) mtls?.present(next.private);
   }
 
+  async function emptied(withinMs: number): Promise<void> {
+    const end = performance.now() + withinMs;
+    while (connections.size > 0 && performance.now() < end) await sleep(20);
+  }
+
   async function close(deadlineMs: number): Promise<void> {
     main.close();
     mtls?.close();
     for (const connection of connections) connection.drain();
-    for (const end = performance.now() + deadlineMs; connections.size > 0 && performance.now() < end; ) await sleep(20);
-    for (const connection of connections) {
-      for (const exchange of [...connection.exchanges]) exchange.break();
-      connection.socket.destroy();
-    }
+    await emptied(deadlineMs);
+    for (const { exchanges } of connections) for (const exchange of [...exchanges]) exchange.break();
+    // HTTP/2 resets must get out before the socket closes, or some clients take the close for the end of the reply.
+    await emptied(RESET_GRACE_MS);
+    for (const { socket } of connections) socket.destroy();
     clearInterval(sweeper);
     http1.close();
     relay?.close();

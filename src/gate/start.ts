@@ -30,7 +30,10 @@ function deviceOptions(config: Config, simulate: Simulated, log: Log): DeviceOpt
     simulate,
     simulatedDelayMs: attestation['simulated-delay'],
     vmpl: attestation.vmpl,
-    svsm: attestation.svsm ? {} : undefined,
+    svsm: attestation.svsm
+      ? { serviceGuid: attestation['svsm-service'], manifestVersion: attestation['svsm-manifest-version'] }
+      : undefined,
+    quoteService: attestation['quote-service'],
     reportsPerSecond: attestation['reports-per-second'] || undefined,
     timeoutMs: attestation.timeout,
     root: attestation['device-root'],
@@ -56,6 +59,11 @@ function readings(
       'teegate_certificate_expiry_timestamp_seconds',
       'When the certificate expires.',
       () => shown && shown.identity.notAfter / 1000,
+    ],
+    [
+      'teegate_certificate_lifetime_seconds',
+      "The certificate's whole lifetime.",
+      () => shown && (shown.identity.notAfter - shown.identity.notBefore) / 1000,
     ],
     [
       'teegate_mtls_certificate_expiry_timestamp_seconds',

@@ -159,3 +159,28 @@ export async function scrape(port) {
 }
 
 export const PROTOCOLS = ['http/1.1', 'h2'];
+
+/** Sends requests until `stop` is called, which resolves to how often each status or error was seen. */
+export function keepLoading(request, callers = 4) {
+  const seen = {};
+  let running = true;
+  const loops = Array.from({ length: callers }, async (_, caller) => {
+    while (running) {
+      const outcome = await request(caller).then(
+        ({ status }) => status,
+        (error) => error.code ?? error.message,
+      );
+      seen[outcome] = (seen[outcome] ?? 0) + 1;
+    }
+  });
+  const stop = async () => {
+    running = false;
+    await Promise.all(loops);
+    return seen;
+  };
+  onTestFinished(stop);
+  return { seen, stop };
+}
+
+/** The body of `/readyz`. */
+export const readiness = async (port) => (await (await fetch(`http://127.0.0.1:${port}/readyz`)).text()).trim();

@@ -93,12 +93,13 @@ export async function openTrust(
   const { buildInfo, endorsementUrls: urls } = provenance;
   const { endpoints, policy, timeout } = config.dependencies;
   const privateIdentity = (): Identity | undefined => state().private?.identity;
+  const credentials = (): Required<Identity> => privateIdentity() as Required<Identity>;
   const endorsements = urls.length + endpoints.length > 0 ? await openEndorsements(config, log) : undefined;
   const dependencies =
     endpoints.length > 0 &&
     (await import('../../trust/dependencies.ts')).createDependencies({
       endpoints: endpoints.map((endpoint) => ({ policy, ...endpoint })),
-      credentials: () => privateIdentity() as Required<Identity>,
+      credentials,
       allowSimulated: simulated,
       skip: config.collateral.enabled ? [] : ['revocation', 'tcb'],
       source: (await import('../../collateral/index.ts')).createCollateralSource({ ...collateralOptions(config), log }),
@@ -118,6 +119,8 @@ export async function openTrust(
     extendPath: pathWith,
     checkOwn: async (measured, tpm) => endorsements?.checkOwn({ urls, buildInfo, measured, tpm }),
     fetchDependencies: async (nonce, requestId, path, signal) =>
-      dependencies ? dependencies.fetchAll({ nonce, requestId, path: path ?? pathWith(), signal }) : [],
+      dependencies
+        ? dependencies.fetchAll({ nonce, requestId, path: path ?? pathWith(), credentials: credentials(), signal })
+        : [],
   };
 }

@@ -103,8 +103,9 @@ export function createHttp2(limits: Config['limits']): (connection: Connection) 
         stream.on('error', ignore).on('close', () => {
           const cancelled = exchange.outcome === 'cancelled' || (stream.rstCode && exchange.outcome !== 'broken');
           exchange.close();
-          if (cancelled && resets.take('', resetRate) > 0)
-            session.destroy(undefined, constants.NGHTTP2_ENHANCE_YOUR_CALM);
+          if (!cancelled || session.destroyed || resets.take('', resetRate) === 0) return;
+          session.goaway(constants.NGHTTP2_ENHANCE_YOUR_CALM);
+          session.destroy();
         });
         // Node applies the size setting only once the client has acknowledged it, which the client can put off.
         let size = 0;

@@ -1,0 +1,163 @@
+import { describe, expect, it } from 'vitest';
+import { parseKey } from '../../src/access/keys.ts';
+import { verify } from '../../src/verify/index.ts';
+import { run } from '../support/cli.js';
+import {
+  bearer,
+  begin,
+  eventually,
+  http2Session,
+  KEYED,
+  keepLoading,
+  newKey,
+  openGate,
+  scrape,
+  send,
+  spawnGate,
+} from '../support/gate.js';
+import { describeWith } from '../support/needs.js';
+import { freePort } from '../support/servers.js';
+import { startRedis } from '../support/services.js';
+
+const BURST = { ...KEYED, 'rate-limit': 0.001, 'rate-burst': 10 };
+const holding = (req, res) => res[req.url === '/hold' ? 'write' : 'end']('x');
+
+/** How many of 40 requests with one key, each on a new connection, are admitted. */
+async function admitted(ports, headers = bearer()) {
+  const replies = await Promise.all(
+    Array.from({ length: 40 }, (_, n) => send(ports[n % ports.length], '/', { headers })),
+  );
+  expect(replies.filter(({ status }) => status !== 200 && status !== 429)).toEqual([]);
+  return replies.filter(({ status }) => status === 200).length;
+}
+
+async function hold(port, headers) {
+  const request = begin(port, '/hold', { headers });
+  request.upload.end();
+  return { ...request, ...(await request.response) };
+}
+
+describeWith(['redis-server'], 'two gates on one Redis', () => {
+  it("admit one key's burst once, and tell Redis only its id", async () => {
+    const redis = await startRedis();
+    const gates = [
+      await openGate({ ...BURST, 'redis-url': redis.url }),
+      await openGate({ ...BURST, 'redis-url': redis.url }),
+    ];
+    const key = newKey();
+    expect(
+      await admitted(
+        gates.map(({ port }) => port),
+        bearer(key),
+      ),
+    ).toBe(10);
+    expect((await run('redis-cli', ['-p', redis.port, 'keys', '*'])).stdout).toBe(
+      `teegate:1:{${parseKey(key).id}}:bucket\n`,
+    );
+  });
+
+  it('share a limit on concurrency, and let buckets under a second expire', async () => {
+    const redis = await startRedis();
+    const settings = { ...KEYED, 'rate-limit': 50, limits: { 'concurrent-requests': 1 }, 'redis-url': redis.url };
+    const [a, b] = [await openGate(settings, holding), await openGate(settings, holding)];
+    const headers = bearer();
+    const held = await hold(a.port, headers);
+    expect((await send(b.port, '/', { headers })).json.error.code).toBe('too_many_concurrent_requests');
+    held.cancel();
+    await eventually(async () => (await send(b.port, '/', { headers })).status).toBe(200);
+    await eventually(async () => (await run('redis-cli', ['-p', redis.port, 'dbsize'])).stdout.trim()).toBe('0');
+  });
+
+  it.each(['SIGKILL', 'SIGSTOP'])(
+    'give no 5xx and no false 429 when Redis gets %s mid-load, limit locally, and share again',
+    async (signal) => {
+      const [redis, metrics] = [await startRedis(), await freePort()];
+      const { port } = await spawnGate({ ...BURST, 'redis-url': redis.url, 'metrics-port': metrics });
+      const load = keepLoading(() => send(port, '/', { headers: bearer() }));
+      await eventually(() => load.seen[200]).toBeGreaterThan(20);
+      expect(await scrape(metrics)).toMatchObject({ teegate_redis_up: 1 });
+      redis.child.kill(signal);
+      await eventually(async () => (await scrape(metrics)).teegate_redis_fallbacks_total).toBeGreaterThan(20);
+      await eventually(async () => (await scrape(metrics)).teegate_redis_up).toBe(0);
+      expect(Object.keys(await load.stop())).toEqual(['200']);
+      expect(await admitted([port])).toBe(10);
+
+      await redis.kill();
+      await startRedis(redis.port);
+      await eventually(async () => (await scrape(metrics)).teegate_redis_up).toBe(1);
+      expect(await admitted([port, (await openGate({ ...BURST, 'redis-url': redis.url })).port])).toBe(10);
+    },
+  );
+});
+
+it('starts and limits locally when Redis is not there', async () => {
+  expect(
+    await admitted([(await openGate({ ...BURST, 'redis-url': `redis://127.0.0.1:${await freePort()}` })).port]),
+  ).toBe(10);
+});
+
+describe('two workers', () => {
+  const pids = (gate) =>
+    gate
+      .logs()
+      .filter(({ msg }) => msg === 'worker started')
+      .map(({ pid }) => pid);
+
+  it("admit one key's burst once, count it once, and share one attested identity", async () => {
+    const metrics = await freePort();
+    const { port } = await spawnGate({ ...BURST, workers: 2, 'metrics-port': metrics });
+    expect(await admitted([port])).toBe(10);
+    await eventually(() => scrape(metrics)).toMatchObject({
+      teegate_workers: 2,
+      sev_shim_proxy_requests_total: 40,
+      'teegate_requests_total{outcome="proxied"}': 10,
+    });
+    const keys = new Set();
+    for (let n = 0; n < 4; n++) {
+      const session = http2Session(port);
+      const { bytes } = await send(port, '/.well-known/teegate-attestation?nonce=01&bind=tls-exporter', { session });
+      const exporter = session.socket.exportKeyingMaterial(32, 'EXPORTER-Channel-Binding');
+      const channel = { certificate: session.socket.getPeerCertificate().raw, nonce: Buffer.of(1), exporter };
+      const { data } = await verify(bytes, { allowSimulated: true, channel });
+      keys.add(data.tls.spki + data.hpke_key);
+    }
+    expect(keys.size).toBe(1);
+  });
+
+  it('are replaced when they die, with their places freed, their counts kept and the newest config', async () => {
+    const metrics = await freePort();
+    const gate = await spawnGate(
+      { ...KEYED, workers: 2, verbose: true, 'metrics-port': metrics, limits: { 'concurrent-requests': 1 } },
+      holding,
+    );
+    const headers = bearer();
+    const { stream } = await hold(gate.port, headers);
+    for (let n = 0; n < 2; n++) expect((await send(gate.port, '/', { headers })).status).toBe(429);
+    gate.rewrite({ paths: ['/new'] });
+    gate.child.kill('SIGHUP');
+    await eventually(gate.output).toContain('config reloaded');
+    for (let n = 0; n < 2; n++) expect((await send(gate.port, '/', { headers })).status).toBe(403);
+    await eventually(() => scrape(metrics)).toMatchObject({ sev_shim_proxy_requests_total: 4 });
+
+    for (const pid of pids(gate)) process.kill(pid, 'SIGKILL');
+    await expect(stream.toArray()).rejects.toThrow();
+    await eventually(() => scrape(metrics).then((values) => [pids(gate).length, values.teegate_workers])).toEqual([
+      4, 2,
+    ]);
+    expect(await scrape(metrics)).toMatchObject({ sev_shim_proxy_requests_total: 4, teegate_open_streams: 0 });
+    expect([
+      (await send(gate.port, '/new', { headers })).status,
+      (await send(gate.port, '/', { headers })).status,
+    ]).toEqual([200, 403]);
+  });
+
+  it('end with their primary', async () => {
+    const gate = await spawnGate({ workers: 2 });
+    const session = http2Session(gate.port);
+    await send(gate.port, '/', { session });
+    gate.child.kill('SIGKILL');
+    await new Promise((resolve) => session.on('close', resolve));
+    await gate.exited;
+    await expect(send(gate.port, '/')).rejects.toMatchObject({ code: 'ECONNREFUSED' });
+  });
+});

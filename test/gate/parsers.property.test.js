@@ -1,0 +1,60 @@
+import { isIP } from 'node:net';
+import fc from 'fast-check';
+import { expect, it } from 'vitest';
+import { clientHash } from '../../src/gate/attestation/envoy.ts';
+import { readProxyHeader } from '../../src/gate/http/proxy-protocol.ts';
+import { createPadding } from '../../src/gate/proxy/padding.ts';
+import { seeded } from '../support/property.js';
+
+const HEADERS = [
+  Buffer.from('PROXY TCP4 192.0.2.7 192.0.2.1 5000 443\r\n'),
+  Buffer.from('PROXY TCP6 2001:db8::7 ::1 5000 443\r\n'),
+  Buffer.from('0d0a0d0a000d0a515549540a2111000cc0000209c000020113880000', 'hex'),
+];
+
+it('reads a PROXY header only once it is whole, and takes nothing after it', () => {
+  const property = fc.property(fc.constantFrom(...HEADERS), fc.uint8Array(), fc.nat(), (header, rest, cut) => {
+    expect(readProxyHeader(header.subarray(0, 1 + (cut % (header.length - 1))))).toBeUndefined();
+    expect(readProxyHeader(Buffer.concat([header, rest])).length).toBe(header.length);
+  });
+  fc.assert(property, seeded());
+});
+
+it('makes of a damaged PROXY header an address or a refusal, within its limit', () => {
+  const property = fc.property(
+    fc.constantFrom(...HEADERS),
+    fc.array(fc.tuple(fc.nat(45), fc.nat(255)), { maxLength: 3 }),
+    (header, edits) => {
+      const bytes = Buffer.concat([header, Buffer.alloc(4096)]);
+      for (const [at, byte] of edits) bytes[at] = byte;
+      try {
+        const { value = '127.0.0.1', length } = readProxyHeader(bytes);
+        expect(isIP(value) > 0 && length <= 4096).toBe(true);
+      } catch (error) {
+        expect(error).toBeInstanceOf(SyntaxError);
+      }
+    },
+  );
+  fc.assert(property, seeded(3000));
+});
+
+it("takes a client's hash from Envoy's own field, whatever its subject holds", () => {
+  const [real, forged] = ['ab'.repeat(32), 'cd'.repeat(32)];
+  const property = fc.property(fc.array(fc.constantFrom('"', ',', ';', 'a', `Hash=${forged}`)), (parts) => {
+    const entry = `Subject="${parts.join('').replaceAll('"', '\\"')}";Hash=${real}`;
+    expect([clientHash(entry), clientHash(`${entry},${entry}`)]).toEqual([real, undefined]);
+  });
+  fc.assert(property, seeded());
+});
+
+it('pads an event stream with whole comment lines only, wherever it is cut', () => {
+  const property = fc.property(
+    fc.array(fc.string({ unit: fc.constantFrom('data: x', '\n', '\r\n', 'é'), minLength: 1 })),
+    (pieces) => {
+      const pad = createPadding();
+      const padded = pieces.map((piece) => pad(Buffer.from(piece))).join('');
+      expect(padded.replace(/(?<=^|\n): *\n/g, '')).toBe(pieces.join(''));
+    },
+  );
+  fc.assert(property, seeded());
+});
