@@ -8,11 +8,12 @@ import { toHex } from '../util/bytes.ts';
 import { messageOf, UsageError } from '../util/errors.ts';
 import { type Log, silentLog } from '../util/log.ts';
 import { attempt } from '../verify/core/fail.ts';
-import { isObject, parseJson } from '../verify/core/json.ts';
+import { isObject, type JsonObject, parseJson } from '../verify/core/json.ts';
 import { parsePolicy } from '../verify/policy/parse.ts';
-import type { Policy, VerifyResult } from '../verify/types.ts';
+import type { EvidenceEntry, Policy, VerifyResult } from '../verify/types.ts';
 import { createEndorsements, type Endorsements } from './endorsements/index.ts';
 import { DependencyCycleError, MAX_DEPTH, PATH_HEADER } from './path.ts';
+import { followVendor, type VendorCopy } from './vendor.ts';
 
 export { AttestationPathError, DependencyCycleError, extendPath, PATH_HEADER, serviceIdentity } from './path.ts';
 
@@ -83,14 +84,14 @@ function depthOf({ dependencies }: VerifyResult): number {
   return 1 + Math.max(0, ...dependencies.map(depthOf));
 }
 
-function checkReply({ status, body, certificate }: Reply, url: URL): void {
+function readReply({ status, body, certificate }: Reply, url: URL): JsonObject {
   if (status === 409) throw new DependencyCycleError('dependency cycle detected');
   if (status !== 200) throw new Error(`it answered ${status}`);
   if (url.protocol === 'https:' && !certificate) throw new Error('it showed no certificate');
   // The verifier also reads UTF-16, base64 and more, but only plain JSON can be embedded in our own document.
-  if (!isUtf8(body) || !isObject(attempt(() => parseJson(body.toString(), 'the reply').value))) {
-    throw new Error('its reply is not an attestation document in plain JSON');
-  }
+  const document = isUtf8(body) && attempt(() => parseJson(body.toString(), 'the reply').value);
+  if (!isObject(document)) throw new Error('its reply is not an attestation document in plain JSON');
+  return document;
 }
 
 /** Throws a `UsageError` for a bad endpoint or policy. */
@@ -98,30 +99,32 @@ export function createDependencies(options: DependencyOptions): Dependencies {
   const { allowSimulated, skip, allowProxy, timeoutMs = 30_000, log = silentLog } = options;
   if (options.endpoints.length > MAX_ENDPOINTS)
     throw new UsageError(`there may be at most ${MAX_ENDPOINTS} dependencies`);
-  const endpoints = options.endpoints.map(readEndpoint);
   const source = options.source ?? createCollateralSource({ allowProxy, log });
+  const endpoints = options.endpoints.map(readEndpoint).map((one) => ({ ...one, vendor: followVendor(source, log) }));
   const endorsements = options.endorsements ?? createEndorsements({ allowProxy, log });
   for (const { name, policy } of endpoints) {
     if (policy.measurements || policy.endorsements) continue;
     log.warn({ dependency: name }, 'no policy names measurements or a signer for this dependency');
   }
 
-  async function fetchOne(endpoint: Endpoint, round: Required<Round>): Promise<Buffer> {
+  async function fetchOne(endpoint: Endpoint & { vendor: VendorCopy }, round: Required<Round>): Promise<Buffer> {
     const { nonce, path, requestId, signal } = round;
     const { cert, key, ca } = round.credentials;
     const headers = { 'x-attestation-nonce': toHex(nonce), 'x-request-id': requestId, [PATH_HEADER]: path.join(',') };
     const tls = { cert, key, ca, minVersion: 'TLSv1.3' } as const;
     const reply = await fetchBytes(endpoint.url, { ...LIMITS, timeoutMs, headers, tls, allowProxy, signal });
-    checkReply(reply, endpoint.url);
+    const { evidence } = readReply(reply, endpoint.url);
 
     // Over plain HTTP a sidecar holds the TLS session, and only the proof of our client certificate shows it.
     const channel = { nonce, certificate: reply.certificate, clientCertificate: new X509Certificate(cert).raw };
     const { endorsements: signer, ...policy } = endpoint.policy;
-    const result = await verifyOnline(reply.body, { policy, channel, allowSimulated, skip, source });
+    const supplied = endpoint.vendor.current();
+    const result = await verifyOnline(reply.body, { ...supplied, policy, channel, allowSimulated, skip, source });
     if (path.length + depthOf(result) > MAX_DEPTH) throw new Error(`the chain is over ${MAX_DEPTH} services deep`);
     // Pinned measurements stand in for an endorsement, but one that is named must hold.
     const named = [result.data?.endorsements ?? []].flat().length > 0;
     if (signer || named || !policy.measurements) await endorsements.checkPeer(result, signer);
+    if (!skip?.includes('revocation')) endpoint.vendor.refresh(evidence as EvidenceEntry[]);
     return reply.body;
   }
 

@@ -1,12 +1,14 @@
 import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
-import { beforeAll, expect, it, vi } from 'vitest';
-import { simulateSnp, simulateTdx } from '../../src/testing.ts';
+import { beforeAll, describe, expect, it, onTestFinished, vi } from 'vitest';
+import { createCollateralSource } from '../../src/collateral/index.ts';
+import { simulateSnp, simulateTdx, startKds, startPcs } from '../../src/testing.ts';
 import { createDependencies, DependencyCycleError } from '../../src/trust/dependencies.ts';
 import { createEndorsements } from '../../src/trust/endorsements/index.ts';
 import { createCa } from '../support/ca.js';
 import { attestationDocument, startDependency } from '../support/dependency.js';
 import { startPublisher } from '../support/endorsements.js';
+import { eventually } from '../support/gate.js';
 import { githubBuild } from '../support/sigstore.js';
 
 const ca = createCa();
@@ -88,6 +90,68 @@ it('refuses a dependency without a valid CRL, unless revocation is skipped', asy
   ];
   await expect(fetchFrom(endpoints)).rejects.toMatchObject({ cause: { code: 'collateral-unavailable' } });
   expect(await fetchFrom(endpoints, { skip: ['revocation'] })).toHaveLength(1);
+});
+
+describe("the vendor's revocation lists", () => {
+  const HOUR = 3_600_000;
+  const advance = (ms) => vi.setSystemTime(Date.now() + ms);
+
+  /** `round()` resolves to `passed` or an error code. The vendor's service answers from `published`. */
+  async function setUp(simulator, start, published) {
+    vi.useFakeTimers({ toFake: ['Date'] });
+    onTestFinished(() => vi.useRealTimers());
+    const vendor = await start(published);
+    onTestFinished(vendor.close);
+    const { fetchAll } = createDependencies({
+      endpoints: [await startDependency(child, (data, response) => response.end(text(data, simulator)))],
+      credentials: () => parent,
+      allowSimulated: true,
+      source: createCollateralSource({ kdsUrl: vendor.url, pcsUrl: vendor.url }),
+    });
+    const round = () =>
+      fetchAll({ nonce: randomBytes(64), path: ['a'], requestId: 'r' }).then(
+        () => 'passed',
+        ({ cause }) => cause.code,
+      );
+    return { vendor, round };
+  }
+
+  it.each([
+    ['AMD', simulateSnp, startKds, 'ask', (chip) => chip],
+    ['Intel', simulateTdx, startPcs, 'pck', ({ collateral }) => collateral.intel],
+  ])('from %s overrule an older one that a dependency staples', async (_, simulate, start, revoked, served) => {
+    const simulator = await simulate();
+    const published = [served(simulator)];
+    const { round } = await setUp(simulator, start, published);
+    expect(await round()).toBe('passed');
+    published[0] = served(simulator.with({ certificates: { [revoked]: { revoked: true } } }));
+    await eventually(() => {
+      advance(2 * HOUR);
+      return round();
+    }).toBe('revoked');
+  });
+
+  it('are not waited for while a stapled one is valid', async () => {
+    const { vendor, round } = await setUp(snp, startKds, [snp]);
+    vendor.intercept = () => new Promise(() => {});
+    expect([await round(), await round()]).toEqual(['passed', 'passed']);
+    await eventually(() => vendor.requests).toHaveLength(1);
+  });
+
+  it('are renewed ahead of their expiry, and refuse the dependency once none is left', async () => {
+    const lasting = (hours) => snp.with({ crl: { nextUpdate: new Date(Date.now() + hours * HOUR) } });
+    const published = [lasting(3)];
+    const { vendor, round } = await setUp({ ...snp, collateral: {} }, startKds, published);
+    expect(await round()).toBe('passed');
+    published[0] = lasting(6);
+    advance(2 * HOUR);
+    await eventually(() => round().then(() => vendor.requests.filter((path) => path.endsWith('/crl')))).toHaveLength(2);
+    vendor.intercept = () => ({ status: 404 });
+    advance(2 * HOUR);
+    expect(await round()).toBe('passed');
+    advance(3 * HOUR);
+    expect(await round()).toBe('collateral-unavailable');
+  });
 });
 
 it('sends nothing to a server under another CA, or without TLS 1.3', async () => {
