@@ -144,6 +144,15 @@ describeWith(KNOT, 'DNSSEC against Knot', () => {
     await expect(resolveEdited(host, replay)).rejects.toThrow(/no proof/);
   });
 
+  it("finds a wildcard's proof among other zones' denials, as a resolver that follows aliases sends them", async () => {
+    // The last NSEC of a zone wraps around, and so seems to cover every name outside it.
+    const { authorities: foreign } = await direct('zzz.ed448.test', 'A');
+    const mix = (reply) => ({ ...reply, authorities: [...foreign, ...reply.authorities] });
+    expect(await resolveEdited('a.wild.good.test', mix)).toEqual(['127.0.0.2']);
+    const swap = (reply) => ({ ...reply, authorities: foreign });
+    await expect(resolveEdited('a.wild.good.test', swap)).rejects.toThrow(/no proof/);
+  });
+
   it('bounds the work that a flood of signatures causes', async () => {
     const spoil = (record) => ({ ...record, data: { ...record.data, signature: Buffer.alloc(64, 1) } });
     const flood = (reply) => {

@@ -88,12 +88,18 @@ async function proveAnswer(walk: Walk, reply: Sections, name: string, type: Reco
   const nextCloser = labelsOf(name)
     .slice(-signature.labels - 1)
     .join('.');
-  const denial = reply.authorities.slice(0, MAX_SET_SIZE).find((record) => denies(record, nextCloser));
+  const zone = canonicalName(signature.signersName);
+  const byZone = ({ signersName }: RrsigData): boolean => canonicalName(signersName) === zone;
+  const records = reply.authorities.slice(0, MAX_SET_SIZE);
+  // A resolver that follows aliases adds other zones' denials, whose gaps may seem to cover the name too.
+  const denial = records.find(
+    (record) =>
+      valuesOf<RrsigData>(records, canonicalName(record.name), 'RRSIG').some(byZone) && denies(record, nextCloser),
+  );
   if (denial && type !== 'DS') {
     const owner = canonicalName(denial.name);
     const proof = await prove(walk, reply.authorities, owner, denial.type);
-    const sameZone = canonicalName(proof.signersName) === canonicalName(signature.signersName);
-    if (sameZone && !isExpanded(proof, owner)) return;
+    if (byZone(proof) && !isExpanded(proof, owner)) return;
   }
   throw bogus(`${name} is answered by a wildcard, with no proof that the name itself does not exist`);
 }
