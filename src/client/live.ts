@@ -7,7 +7,7 @@ import { VerificationError } from '../verify/errors.ts';
 import { readOptions } from '../verify/options.ts';
 import type { Channel, Check, VerifyResult } from '../verify/types.ts';
 import { ENDPOINTS, type Endpoint, isAbsent, requireNoDowngrade } from './endpoints.ts';
-import { httpsUrl, requireKnownOptions } from './requirements.ts';
+import { httpsUrl, requireValidOptions } from './requirements.ts';
 import { ask, dial, isOpen, type Link, type TlsOptions, wantsWebPki } from './tls.ts';
 
 export interface ServerOptions extends Omit<TrustedOptions, 'channel'>, TlsOptions {
@@ -89,7 +89,7 @@ export async function prove(url: URL, first: Link, options: ServerOptions, signa
 export async function verifyServer(target: string | URL, options: ServerOptions = {}): Promise<VerifyResult> {
   const url = httpsUrl(target);
   readOptions(options);
-  requireKnownOptions(options, SERVER_NAMES);
+  requireValidOptions(options, SERVER_NAMES);
   try {
     const { link, result } = await inTime(options, async (signal) =>
       prove(url, await dial(url, options, signal), options, signal),

@@ -1,8 +1,10 @@
 /** What a client demands of a server, in Node and in browsers alike. */
 import { UsageError } from '../util/errors.ts';
 import { nearest } from '../util/text.ts';
+import { isObject } from '../verify/core/json.ts';
 import { readOptions } from '../verify/options.ts';
 import { maxAgeMs, parsePolicy } from '../verify/policy/parse.ts';
+import { refuse } from '../verify/policy/values.ts';
 import type { Policy, VerifyOptions, VerifyResult } from '../verify/types.ts';
 
 export interface Requirements extends Omit<VerifyOptions, 'channel'> {
@@ -32,16 +34,50 @@ const COMMON_NAMES = [
   ...['allowDebug', 'allowSimulated', 'timeoutMs'],
 ];
 
+/** The options that hold further options. */
+const GROUPS: Record<string, string[]> = {
+  tls: ['ca', 'cert', 'key'],
+  trust: [
+    ...['allowedDomains', 'dnssec', 'timeoutMs', 'ca', 'allowProxy', 'defaultTtlMs'],
+    ...['cacheBytes', 'sigstore', 'log'],
+  ],
+  'trust.dnssec': ['resolvers', 'anchors'],
+  'trust.sigstore': [
+    ...['trustedRootFile', 'tufCacheDir', 'tufMirror', 'tufRootFile', 'offline'],
+    ...['urlSuffix', 'signerUri', 'signerUriRegex'],
+  ],
+};
+const SWITCHES = ['fallback', 'requireWebPki', 'attestEveryConnection', 'offline'];
+/** Node's timers overflow beyond it. */
+const MAX_TIMEOUT_MS = 2 ** 31 - 1;
+
 /** An option that is not known may be a misspelt demand. */
-export function requireKnownOptions(options: object, otherNames: string[]): void {
-  const known = [...COMMON_NAMES, ...otherNames];
-  const unknown = Object.keys(options).find((name) => !known.includes(name));
-  if (unknown) throw new UsageError(`unknown option "${unknown}"; did you mean ${nearest(unknown, known)}?`);
+function requireKnownNames(options: object, known: string[], prefix = ''): void {
+  for (const [name, value] of Object.entries(options)) {
+    const path = prefix + name;
+    if (!known.includes(name)) {
+      throw new UsageError(`unknown option "${path}"; did you mean ${prefix}${nearest(name, known)}?`);
+    }
+    const group = GROUPS[path];
+    if (group && isObject(value)) requireKnownNames(value, group, `${path}.`);
+  }
+}
+
+/** Covers what the verifier's own `readOptions` does not know. */
+export function requireValidOptions(options: object, otherNames: string[]): void {
+  requireKnownNames(options, [...COMMON_NAMES, ...otherNames]);
+  const { timeoutMs = 1, tls, ...others } = options as Record<string, unknown>;
+  for (const name of SWITCHES) if (typeof (others[name] ?? false) !== 'boolean') refuse(name, 'expected true or false');
+  if (typeof timeoutMs !== 'number' || !(timeoutMs > 0 && timeoutMs <= MAX_TIMEOUT_MS)) {
+    refuse('timeoutMs', `expected a number of milliseconds, from 1 to ${MAX_TIMEOUT_MS}`);
+  }
+  // It would otherwise pass for no demand on the certificate's issuer at all.
+  if (isObject(tls) && tls.ca === '') throw new UsageError('tls.ca is empty; give CAs in PEM, or leave it out');
 }
 
 /** Throws a `UsageError` for any mistake. */
 export function readRequirements(options: Requirements, otherNames: string[]): { policy: Policy; lifetimeMs: number } {
-  requireKnownOptions(options, [...FETCH_NAMES, ...otherNames]);
+  requireValidOptions(options, [...FETCH_NAMES, ...otherNames]);
   const { measurements, maxAge, ...others } = options;
   const policy = { ...parsePolicy(options.policy), ...parsePolicy({ measurements }) };
   readOptions({ ...others, policy });
