@@ -34,7 +34,7 @@ export class AttestedDispatcher extends Dispatcher {
   constructor(options: AttestedOptions) {
     super();
     const { policy, lifetimeMs } = readRequirements(options, [...SERVER_NAMES, 'attestEveryConnection']);
-    const fallback = options.fallback ?? !options.attestEveryConnection;
+    const fallback = options.fallback !== false && !options.attestEveryConnection;
     this.#options = { ...options, measurements: undefined, policy, fallback };
     this.#lifetimeMs = lifetimeMs;
   }

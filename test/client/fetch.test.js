@@ -121,6 +121,14 @@ describe('options', () => {
     [{ measurements: [] }, 'the list is empty'],
     [{ ...PINNED, requireWebPKI: true }, 'did you mean requireWebPki'],
     [{ ...PINNED, maxAge: 'soon' }, 'expected a duration'],
+    [{ ...PINNED, tls: { CA: 'pem' } }, 'unknown option "tls.CA"; did you mean tls.ca'],
+    [{ ...PINNED, tls: { ca: '' } }, 'tls.ca is empty'],
+    [{ ...PINNED, trust: { dnsec: {} } }, 'did you mean trust.dnssec'],
+    [{ ...PINNED, trust: { sigstore: { trustedRoot: 'root.json' } } }, 'did you mean trust.sigstore.trustedRootFile'],
+    [{ ...PINNED, trust: { dnssec: { anchor: [] } } }, 'did you mean trust.dnssec.anchors'],
+    [{ ...PINNED, timeoutMs: '30s' }, 'timeoutMs: expected'],
+    [{ ...PINNED, timeoutMs: Infinity }, 'timeoutMs: expected'],
+    [{ ...PINNED, fallback: 'false' }, 'fallback: expected true or false'],
   ])('%o throws at once', (options, message) => {
     expect(() => attestedFetch(options)).toThrow(message);
   });
@@ -183,7 +191,7 @@ describe('proofs', () => {
       const { fetch, read } = client({ certs: SHIM_CERTS });
       expect(await read(`${shim.url}/v1/models`)).toBe('models');
       expect(fetch.lastResult.checks.at(-1)).toMatchObject({ name: 'channel-binding', status: 'skipped' });
-      const strict = client({ certs: SHIM_CERTS, attestEveryConnection: true });
+      const strict = client({ certs: SHIM_CERTS, attestEveryConnection: true, fallback: true });
       await expect(strict.read(shim.url)).rejects.toMatchObject({ code: 'unsupported' });
     },
   );
