@@ -80,8 +80,8 @@ async function connect(target: string, flags: ConnectFlags): Promise<void> {
   // For the person at the terminal. No request rests on it.
   verifyServer(origin, options).then(onVerified, (error) => say(`${origin} is not verified: ${messageOf(error)}`));
   await stop;
-  door.close().closeAllConnections();
-  await dispatcher.close().catch(() => {});
+  // An attestation under way would hold the process until its timeout, with nobody left to answer.
+  process.exit(0);
 }
 
 export function define(command: Command): void {

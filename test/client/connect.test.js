@@ -21,6 +21,15 @@ it('forwards requests, uploads and refusals, and stops at SIGTERM', async () => 
   expect(await door.exited).toBe(0);
 });
 
+it('stops at SIGTERM without waiting for a server that does not answer', async () => {
+  const mute = await openImpostor(ca.issue('mute'), () => new Promise(() => {}));
+  const door = await openDoor(mute.url, ...PINNED, '--timeout', '1h');
+  fetch(door.url).catch(() => {});
+  await eventually(() => mute.paths).toHaveLength(2);
+  door.child.kill();
+  expect(await door.exited).toBe(0);
+});
+
 it("streams, and passes on either side's hang-up", async () => {
   const replies = [];
   const gate = await openGate({}, (_, res) => replies.push(res) && res.write('first'));
