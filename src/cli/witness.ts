@@ -6,7 +6,7 @@ import { messageOf, UsageError } from '../util/errors.ts';
 import { printable } from '../util/text.ts';
 import { witness } from '../witness/create.ts';
 import { readUrl } from '../witness/fetch.ts';
-import { listFolder } from '../witness/folder.ts';
+import { listChains, listFolder } from '../witness/folder.ts';
 import { readTargets } from '../witness/targets.ts';
 import { verifyFiles } from '../witness/verify.ts';
 import { type Outcome, watch } from '../witness/watch.ts';
@@ -70,7 +70,8 @@ async function runCreate(target: string, flags: SignerFlags & { out: string; pre
 
 async function recordsAt(path: string): Promise<string[]> {
   if (!(await stat(path).catch(() => undefined))?.isDirectory()) return [path];
-  const files = await listFolder(path, /^[^.].*\.json$/i);
+  const own = await listFolder(path, /^[^.].*\.json$/i);
+  const files = own.length > 0 ? own : await listChains(path);
   if (files.length === 0) throw new UsageError(`${path} holds no .json files`);
   return files;
 }

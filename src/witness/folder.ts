@@ -5,6 +5,8 @@ import { writeAtomic } from '../disk/write.ts';
 import { codeOf, messageOf, UsageError } from '../util/errors.ts';
 import { sha256 } from './encoding.ts';
 
+const NUMBERED = /^\d{8}\.json$/;
+
 /** The paths of a folder's entries with matching names, in order. A missing folder has none. */
 export async function listFolder(folder: string, pattern: RegExp): Promise<string[]> {
   const names = await readdir(folder).catch((cause: unknown) => {
@@ -32,9 +34,15 @@ export function chainName(url: URL): string {
   return `${readable.slice(0, 64).replace(/^-|-$/g, '')}-${sha256(url.href).toString('hex', 0, 6)}`;
 }
 
+/** The records of every chain that a watch keeps in `folder`. */
+export async function listChains(folder: string): Promise<string[]> {
+  const chains = await listFolder(folder, /^[a-z0-9-]*-[0-9a-f]{12}$/);
+  return (await Promise.all(chains.map((chain) => listFolder(chain, NUMBERED)))).flat();
+}
+
 /** Records are numbered, so of two writers that extend the same one, the second fails and does not fork the chain. */
 export async function chainEnd(folder: string): Promise<{ previous: string | undefined; out: string }> {
-  const previous = (await listFolder(folder, /^\d{8}\.json$/)).at(-1);
+  const previous = (await listFolder(folder, NUMBERED)).at(-1);
   const next = previous === undefined ? 1 : Number(basename(previous, '.json')) + 1;
   return { previous, out: join(folder, `${String(next).padStart(8, '0')}.json`) };
 }

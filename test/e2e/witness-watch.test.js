@@ -52,8 +52,10 @@ it('goes on past failing URLs, and prints the keys added and removed', async () 
   expect(second.stdout).toContain('  key added: c\\u{1b}\n  key removed: a\n');
   expect(second.stdout).toMatch(/^page: unchanged/m);
   const folders = readdirSync(dir).map((name) => join(dir, name));
-  const verified = await witnessCli(['verify', ...folders, '--complete', '--allow-simulated', '--offline']);
-  expect(verified.stdout).toContain('VERIFIED: 3 records');
+  for (const paths of [folders, [dir]]) {
+    const verified = await witnessCli(['verify', ...paths, '--complete', '--allow-simulated', '--offline']);
+    expect(verified.stdout).toContain('VERIFIED: 3 records');
+  }
 });
 
 it('watches on an interval through an outage and a new signing key, with metrics, until it is told to stop', async () => {
