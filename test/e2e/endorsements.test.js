@@ -7,6 +7,7 @@ import { matchEndorsement, parseEndorsement } from '../../src/trust/endorsements
 import { verifyTrusted } from '../../src/trust/verify.ts';
 import { scratch, teegate } from '../support/cli.js';
 import { attestationDocument } from '../support/dependency.js';
+import { spawnDoor } from '../support/door.js';
 import { startPublisher } from '../support/endorsements.js';
 import { openGate } from '../support/gate.js';
 import { describeWith, FIXTURES } from '../support/needs.js';
@@ -122,9 +123,20 @@ it('lets clients trust a live gate by its repository', async () => {
     onTestFinished(attested.close);
     return attested(`${gate.url}/v1/models`);
   }
+  async function connectAs(repository) {
+    writeFileSync(join(cwd, 'door.json'), JSON.stringify({ endorsements: { ...SIGNER, repository } }));
+    const flags = ['--allow-simulated', '--policy', 'door.json', '--sigstore-root', host.trustedRootFile, ...reach];
+    const door = await spawnDoor(gate.url, flags, { cwd, env: { ...process.env, XDG_CACHE_HOME: cwd } });
+    return (await fetch(`${door.url}/v1/models`)).json();
+  }
   await expect(fetchAs('example/other')).rejects.toMatchObject({ code: 'policy-violation' });
+  expect((await connectAs('example/other')).error).toMatchObject({
+    code: 'policy-violation',
+    message: expect.stringContaining("the signer's repository"),
+  });
   expect(gate.upstream.requests).toEqual([]);
   expect(await (await fetchAs(SIGNER.repository)).json()).toMatchObject({ url: '/v1/models' });
+  expect(await connectAs(SIGNER.repository)).toMatchObject({ url: '/v1/models' });
 });
 
 describeWith([FIXTURES], 'golden values from real hardware', () => {
