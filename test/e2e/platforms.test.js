@@ -1,5 +1,5 @@
 import { randomBytes } from 'node:crypto';
-import { expect, it } from 'vitest';
+import { describe, expect, it } from 'vitest';
 import { verify } from '../../src/verify/index.ts';
 import { eventually, send, spawnGate } from '../support/gate.js';
 import { FUSE, standInMachine, TPM } from '../support/machine.js';
@@ -30,7 +30,7 @@ function gateRunsOn(platform, { tinfoil, svsm, ...settings }) {
   });
 }
 
-describeWith([], 'the gate serves fresh evidence, and proxies while its device fails', () => {
+describe('the gate serves fresh evidence, and proxies while its device fails', () => {
   gateRunsOn('dstack', { tinfoil: true });
 });
 
