@@ -49,6 +49,12 @@ export class Buckets {
     if (fullAt !== undefined && rate > 0) this.#fullAt.set(id, fullAt - 1000 / rate);
   }
 
+  /** Leaves the bucket empty and no worse, and returns the wait for its next token. */
+  empty(id: string, { rate, burst }: Rate, now = performance.now()): number {
+    this.#fullAt.set(id, now + (burst * 1000) / rate);
+    return 1000 / rate;
+  }
+
   /** When too many are in use at once, the oldest tenth start afresh: memory is bounded and nobody is locked out. */
   #sweep(now: number): void {
     this.#sweptAt = now;

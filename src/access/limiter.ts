@@ -23,12 +23,18 @@ export class LocalLimiter implements Limiter {
   readonly #running = new Map<string, number>();
 
   admit(id: string, quota: Quota): Admission {
-    if (quota.concurrency === 0) return this.#buckets.take(id, quota);
+    if (quota.concurrency === 0) return this.#take(id, quota);
     const running = this.#running.get(id) ?? 0;
     if (running >= quota.concurrency) return TOO_MANY_AT_ONCE;
-    const wait = this.#buckets.take(id, quota);
+    const wait = this.#take(id, quota);
     if (wait === ADMITTED) this.#running.set(id, running + 1);
     return wait;
+  }
+
+  /** A wait of more than one token's time was run up under a slower rate, which no longer holds. */
+  #take(id: string, quota: Quota): number {
+    const wait = this.#buckets.take(id, quota);
+    return wait > 1000 / quota.rate ? this.#buckets.empty(id, quota) : wait;
   }
 
   release(id: string): void {

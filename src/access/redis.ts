@@ -24,6 +24,11 @@ end
 if rate > 0 then
   local fullAt = math.max(tonumber(redis.call('GET', KEYS[1])) or now, now)
   local wait = fullAt - now - (burst - 1) * 1000 / rate
+  if wait > 1000 / rate + 1 then
+    wait = 1000 / rate
+    redis.call('SET', KEYS[1], string.format('%.3f', now + burst * wait), 'PX', string.format('%d', burst * wait + 1))
+    return math.ceil(wait)
+  end
   if wait > 0.5 then return math.ceil(wait) end
   fullAt = fullAt + 1000 / rate
   redis.call('SET', KEYS[1], string.format('%.3f', fullAt), 'PX', string.format('%d', fullAt - now + 1))

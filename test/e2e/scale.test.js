@@ -37,7 +37,20 @@ async function hold(port, headers) {
   return { ...request, ...(await request.response) };
 }
 
+async function expectRaisedLimitToApply(settings) {
+  const { port, reload } = await openGate({ ...BURST, ...settings });
+  const headers = bearer();
+  expect(await admitted([port], headers)).toBe(10);
+  await reload({ 'rate-limit': 20 });
+  await eventually(async () => (await send(port, '/', { headers })).status).toBe(200);
+}
+
+it('a raised limit frees a key that ran out under the old one', () => expectRaisedLimitToApply({}));
+
 describeWith(['redis-server'], 'two gates on one Redis', () => {
+  it('free a key when its limit is raised', async () =>
+    expectRaisedLimitToApply({ 'redis-url': (await startRedis()).url }));
+
   it("admit one key's burst once, and tell Redis only its id", async () => {
     const redis = await startRedis();
     const gates = [
