@@ -30,7 +30,7 @@ export interface Denial {
 
 export type Decision = Caller | Denial;
 
-/** 32 hex digits. `kind` keeps the three kinds of credential from sharing an id. */
-export function callerId(kind: 'key' | 'jwt' | 'opaque', identity: string | Uint8Array): string {
+/** 32 hex digits. `kind` keeps different kinds of caller from sharing an id. */
+export function callerId(kind: 'key' | 'jwt' | 'opaque' | 'address', identity: string | Uint8Array): string {
   return createHash('sha256').update(`teegate ${kind}\0`).update(identity).digest().toString('hex', 0, 16);
 }

@@ -4,6 +4,7 @@ import { once } from 'node:events';
 import { Redis } from 'ioredis';
 import { messageOf } from '../util/errors.ts';
 import type { Log } from '../util/log.ts';
+import { callerId } from './caller.ts';
 import { ADMITTED, type Admission, type Limiter, LocalLimiter, type Quota } from './limiter.ts';
 
 const COMMAND_TIMEOUT_MS = 500;
@@ -46,8 +47,10 @@ redis.call('PEXPIRE', KEYS[1], ${LEASE_MS})`;
 
 type Scripted = Redis & { admit(...args: (string | number)[]): Promise<number> };
 
-const bucketKey = (id: string): string => `teegate:1:{${id}}:bucket`;
-const leasesKey = (id: string): string => `teegate:1:{${id}}:leases`;
+/** A caller with no key is limited by address, and Redis is given an id in its place. */
+const nameOf = (id: string): string => (/[.:]/.test(id) ? callerId('address', id) : id);
+const bucketKey = (id: string): string => `teegate:1:{${nameOf(id)}}:bucket`;
+const leasesKey = (id: string): string => `teegate:1:{${nameOf(id)}}:leases`;
 const ignore = (): void => {};
 
 /** Connects in the background, for ever. A command fails at once while there is no connection. */

@@ -69,6 +69,12 @@ describeWith(['redis-server'], 'two gates on one Redis', () => {
     );
   });
 
+  it('do not write out the address of a caller with no key', async () => {
+    const redis = await startRedis();
+    await send((await openGate({ 'rate-limit': 0.001, 'redis-url': redis.url })).port, '/');
+    expect((await run('redis-cli', ['-p', redis.port, 'keys', '*'])).stdout).toMatch(/^teegate:1:\{\w{32}\}:bucket\n$/);
+  });
+
   it('share a limit on concurrency, and let buckets under a second expire', async () => {
     const redis = await startRedis();
     const settings = { ...KEYED, 'rate-limit': 50, limits: { 'concurrent-requests': 1 }, 'redis-url': redis.url };
