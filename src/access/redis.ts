@@ -63,6 +63,10 @@ export async function connectRedis(url: string): Promise<Redis> {
     maxRetriesPerRequest: 0,
     commandTimeout: COMMAND_TIMEOUT_MS,
     connectTimeout: 2000,
+    // A silent connection would be kept, and its unanswered commands with it, for as long as TCP allows.
+    socketTimeout: 2000,
+    // After a failover the name leads to the new primary, but the open connection to the old.
+    reconnectOnError: ({ message }) => message.startsWith('READONLY'),
     disconnectTimeout: 100,
     retryStrategy: (attempt) => Math.min(attempt * 100, 2000),
   });

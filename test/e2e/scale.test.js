@@ -1,4 +1,5 @@
-import { describe, expect, it } from 'vitest';
+import { connect, createServer } from 'node:net';
+import { describe, expect, it, onTestFinished } from 'vitest';
 import { parseKey } from '../../src/access/keys.ts';
 import { verify } from '../../src/verify/index.ts';
 import { run } from '../support/cli.js';
@@ -73,6 +74,31 @@ describeWith(['redis-server'], 'two gates on one Redis', () => {
     const redis = await startRedis();
     await send((await openGate({ 'rate-limit': 0.001, 'redis-url': redis.url })).port, '/');
     expect((await run('redis-cli', ['-p', redis.port, 'keys', '*'])).stdout).toMatch(/^teegate:1:\{\w{32}\}:bucket\n$/);
+  });
+
+  it.each(['goes silent', 'becomes a replica'])('move to the new Redis when the old one %s', async (fate) => {
+    const [old, next] = [await startRedis(), await startRedis()];
+    const links = [];
+    let current = old;
+    const balancer = createServer((client) => {
+      const server = connect(current.port, '127.0.0.1');
+      links.push(client, server);
+      client
+        .on('error', () => {})
+        .pipe(server.on('error', () => {}))
+        .pipe(client);
+    });
+    const address = await freePort();
+    await new Promise((resolve) => balancer.listen(address, '127.0.0.1', resolve));
+    onTestFinished(() => balancer.close() && links.map((link) => link.destroy()));
+    const { port } = await openGate({ ...BURST, 'redis-url': `redis://127.0.0.1:${address}` });
+    current = next;
+    if (fate === 'goes silent') for (const link of links) link.unpipe();
+    else await run('redis-cli', ['-p', old.port, 'replicaof', '127.0.0.1', String(await freePort())]);
+    await eventually(async () => {
+      expect((await send(port, '/', { headers: bearer() })).status).toBe(200);
+      return Number((await run('redis-cli', ['-p', next.port, 'dbsize'])).stdout);
+    }).toBeGreaterThan(0);
   });
 
   it('share a limit on concurrency, and let buckets under a second expire', async () => {
