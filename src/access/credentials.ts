@@ -10,6 +10,8 @@ import { importPublicKey, parseKey, verifyKey } from './keys.ts';
 const MAX_CACHED = 100_000;
 const MAX_CACHED_CHARACTERS = 16 * 2 ** 20;
 const MAX_TOKEN_LENGTH = 8192;
+/** Guesses sent together all pass before the first has failed. The address then owes for them, up to this long. */
+const MAX_DEBT_MS = 600_000;
 const JWT = /^ey[\w-]+\.[\w-]+\.[\w=-]*$/;
 
 export interface CredentialOptions {
@@ -81,7 +83,7 @@ export class Credentials {
         if (outcome.id !== fingerprint) this.#verified.set(header, outcome);
       } else if (['invalid', 'expired', 'revoked'].includes(outcome.denied)) {
         accepted.delete(fingerprint);
-        failures.take(addressGroup, this.#failureRate);
+        failures.take(addressGroup, this.#failureRate, MAX_DEBT_MS);
       }
       return outcome;
     };

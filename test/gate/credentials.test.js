@@ -10,7 +10,7 @@ import { exportJWK, generateKeyPair, SignJWT, UnsecuredJWT } from 'jose';
 import { describe, expect, it, onTestFinished } from 'vitest';
 import { serializeSigner } from '../../src/access/signer.ts';
 import { run, scratch, teegate } from '../support/cli.js';
-import { bearer, eventually, KEYED, newKey, openGate, send, signer } from '../support/gate.js';
+import { bearer, eventually, http2Session, KEYED, newKey, openGate, send, signer } from '../support/gate.js';
 import { ROOT } from '../support/needs.js';
 import { freePort, listen } from '../support/servers.js';
 
@@ -64,6 +64,16 @@ describe('a key server', () => {
     const statuses = [];
     for (const key of ['key-200', 'a', 'b', 'c', 'key-200']) statuses.push(await status(port, key));
     expect([statuses, asked.length]).toEqual([[200, 401, 401, 429, 200], 4]);
+  });
+
+  it('counts every one of the guesses that were sent together', async () => {
+    const { url, asked } = await keyServer(1000);
+    const { port } = await openGate({ 'key-server': { url }, limits: { 'failed-credentials': 10 } });
+    const session = http2Session(port);
+    await Promise.all(Array.from({ length: 60 }, (_, n) => send(port, '/', { session, headers: bearer(`guess${n}`) })));
+    const { headers } = await send(port, '/', { headers: bearer('another') });
+    // Six seconds for each guess over the ten allowed.
+    expect(Number(headers['retry-after'])).toBeGreaterThan((asked.length - 20) * 6);
   });
 
   it('and a signer from the examples work with a gate', async () => {
