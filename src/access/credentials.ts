@@ -72,7 +72,8 @@ export class Credentials {
     if (!token) return { denied: 'missing' };
     const { failures, accepted } = this.#history;
     const fingerprint = callerId('opaque', token);
-    const retryAfterMs = accepted.has(fingerprint) ? 0 : failures.wait(addressGroup, this.#failureRate);
+    const acceptedBefore = accepted.has(fingerprint);
+    const retryAfterMs = acceptedBefore ? 0 : failures.wait(addressGroup, this.#failureRate);
     if (retryAfterMs > 0) return { denied: 'guessing', retryAfterMs };
 
     const settle = (decision: Decision): Decision => {
@@ -87,17 +88,17 @@ export class Credentials {
       }
       return outcome;
     };
-    const decision = this.#examine(token, path);
+    const decision = this.#examine(token, path, acceptedBefore);
     return decision instanceof Promise ? decision.then(settle) : settle(decision);
   }
 
-  #examine(token: string, path: string): Decision | Promise<Decision> {
+  #examine(token: string, path: string, acceptedBefore: boolean): Decision | Promise<Decision> {
     if (token.length > MAX_TOKEN_LENGTH || /[^!-~]/.test(token)) return { denied: 'invalid' };
     if (this.#jwt && JWT.test(token)) return this.#jwt.verify(token);
     const key = this.#signers.length > 0 ? parseKey(token) : undefined;
     return (
       (key && verifyKey(key, this.#signers, Date.now())) ??
-      this.#keyServer?.decide(token, path) ?? { denied: 'invalid' }
+      this.#keyServer?.decide(token, path, acceptedBefore) ?? { denied: 'invalid' }
     );
   }
 

@@ -5,9 +5,13 @@ import { createClient, type HttpClient, retryAfterMs } from '../net/http.ts';
 import { messageOf } from '../util/errors.ts';
 import type { Log } from '../util/log.ts';
 import { callerId, type Decision, type Denial } from './caller.ts';
+import { ADMITTED, LocalLimiter } from './limiter.ts';
 
 const MAX_CACHED = 50_000;
-const MAX_LOOKUPS = 512;
+/** Look-ups under way: in all, for all keys that have never been accepted, and for each key that has. */
+const MAX_LOOKUPS = 2048;
+const MAX_FOR_STRANGERS = 512;
+const MAX_FOR_ONE_KEY = 128;
 /** A refusal is remembered only briefly, so that a key works soon after it is paid for. */
 const REFUSAL_TTL_MS = 1000;
 const REFUSALS: Record<number, Denial['denied']> = {
@@ -31,6 +35,7 @@ export class KeyServer {
   readonly #client: HttpClient;
   readonly #answers = new LRUCache<string, Decision>({ max: MAX_CACHED, ttlResolution: 0 });
   readonly #lookups = new Map<string, Promise<Decision>>();
+  readonly #shares = new LocalLimiter();
   #loggedAt = Number.NEGATIVE_INFINITY;
 
   constructor(options: KeyServerOptions) {
@@ -38,14 +43,18 @@ export class KeyServer {
     this.#client = createClient({ tls: { ca: options.ca }, allowProxy: options.allowProxy });
   }
 
-  decide(key: string, path: string): Decision | Promise<Decision> {
+  decide(key: string, path: string, acceptedBefore: boolean): Decision | Promise<Decision> {
     // A digest, so that an entry's size does not depend on what a caller sends.
     const question = createHash('sha256').update(`${key}\n${path}`).digest('base64');
     const known = this.#answers.get(question) ?? this.#lookups.get(question);
     if (known) return known;
-    if (this.#lookups.size >= MAX_LOOKUPS) return { denied: 'unavailable' };
+    const share = acceptedBefore ? key : '';
+    const quota = { rate: 0, burst: 0, concurrency: acceptedBefore ? MAX_FOR_ONE_KEY : MAX_FOR_STRANGERS };
+    if (this.#lookups.size >= MAX_LOOKUPS || this.#shares.admit(share, quota) !== ADMITTED)
+      return { denied: 'unavailable' };
     const lookup = this.#ask(key, path).then((decision) => {
       this.#lookups.delete(question);
+      this.#shares.release(share);
       const refusal = 'denied' in decision ? decision.denied : undefined;
       const ttl = Math.ceil(Math.min(this.#options.cacheTtlMs, refusal ? REFUSAL_TTL_MS : Number.POSITIVE_INFINITY));
       if (ttl > 0 && refusal !== 'unavailable') this.#answers.set(question, decision, { ttl });

@@ -76,6 +76,23 @@ describe('a key server', () => {
     expect(Number(headers['retry-after'])).toBeGreaterThan((asked.length - 20) * 6);
   });
 
+  it.each([
+    ['strangers', () => 'hang'],
+    ['one customer', () => 'other-200'],
+  ])('is still asked about an accepted key while %s crowd it', async (_, crowd) => {
+    const server = createServer(async (req, res) => (await json(req)).path === '/' && res.end());
+    const url = `http://127.0.0.1:${await listen(server)}`;
+    const { port } = await openGate({
+      'key-server': { url, 'cache-ttl': 0, timeout: '50s' },
+      limits: { 'http2-streams': 1000 },
+    });
+    expect([await status(port, 'key-200'), await status(port, 'other-200')]).toEqual([200, 200]);
+    const session = http2Session(port);
+    await send(port, '/', { session });
+    const flood = Array.from({ length: 520 }, (_, n) => send(port, `/${n}`, { session, headers: bearer(crowd()) }));
+    expect([(await Promise.any(flood)).status, await status(port, 'key-200')]).toEqual([503, 200]);
+  });
+
   it('and a signer from the examples work with a gate', async () => {
     const cwd = scratch();
     const account = (key, fields) => [createHash('sha256').update(key).digest('hex'), fields];
