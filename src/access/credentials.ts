@@ -2,7 +2,7 @@
 import type { KeyObject } from 'node:crypto';
 import { LRUCache } from 'lru-cache';
 import { Buckets, type Rate } from './buckets.ts';
-import { type Caller, callerId, type Decision } from './caller.ts';
+import { callerId, type Decision } from './caller.ts';
 import type { JwtOptions, JwtVerifier } from './jwt.ts';
 import type { KeyServer, KeyServerOptions } from './key-server.ts';
 import { importPublicKey, parseKey, verifyKey } from './keys.ts';
@@ -35,7 +35,7 @@ export class Credentials {
   readonly #revoked: Set<string>;
   readonly #failureRate: Rate;
   readonly #history: CredentialHistory;
-  readonly #verified = new LRUCache<string, Caller>({
+  readonly #verified = new LRUCache<string, Decision>({
     max: MAX_CACHED,
     maxSize: MAX_CACHED_CHARACTERS,
     sizeCalculation: (_, header) => header.length,
@@ -64,6 +64,7 @@ export class Credentials {
   decide(header: string | undefined, path: string, addressGroup: string): Decision | Promise<Decision> {
     if (!header) return { denied: 'missing' };
     const known = this.#verified.get(header);
+    if (known && 'denied' in known) return known;
     if (known && Date.now() >= known.expiresAt) return { denied: 'expired' };
     if (known && (!this.#jwt || this.#jwt.keySet.keys || !header.includes('.'))) return known;
 
@@ -84,6 +85,8 @@ export class Credentials {
         if (outcome.id !== fingerprint) this.#verified.set(header, outcome);
       } else if (['invalid', 'expired', 'revoked'].includes(outcome.denied)) {
         accepted.delete(fingerprint);
+        // A client that retries with a lapsed key is not guessing, and must not keep its successor out.
+        if (outcome.denied !== 'invalid') this.#verified.set(header, outcome);
         failures.take(addressGroup, this.#failureRate, MAX_DEBT_MS);
       }
       return outcome;

@@ -8,6 +8,7 @@ import { json } from 'node:stream/consumers';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { exportJWK, generateKeyPair, SignJWT, UnsecuredJWT } from 'jose';
 import { describe, expect, it, onTestFinished } from 'vitest';
+import { parseKey } from '../../src/access/keys.ts';
 import { serializeSigner } from '../../src/access/signer.ts';
 import { run, scratch, teegate } from '../support/cli.js';
 import { bearer, eventually, http2Session, KEYED, newKey, openGate, send, signer } from '../support/gate.js';
@@ -212,4 +213,16 @@ describe('a JWT', () => {
     for (const key of [await issuers[1].sign(), newKey(), 'key-200', expired]) statuses.push(await status(port, key));
     expect([statuses, asked.length]).toEqual([[200, 200, 200, 401], 1]);
   });
+});
+
+it('a client that retries with an expired or revoked key does not keep a new key out', async () => {
+  const [expired, revoked] = [newKey({ issuedAt: new Date(0) }), newKey()];
+  const { port } = await openGate({
+    ...KEYED,
+    'revoked-keys': [parseKey(revoked).id],
+    limits: { 'failed-credentials': 3 },
+  });
+  const statuses = [];
+  for (const key of [expired, revoked, expired, revoked, expired, newKey()]) statuses.push(await status(port, key));
+  expect(statuses).toEqual([401, 401, 401, 401, 401, 200]);
 });
