@@ -3,6 +3,7 @@ import type { KeyObject } from 'node:crypto';
 import { LRUCache } from 'lru-cache';
 import { Buckets, type Rate } from './buckets.ts';
 import { callerId, type Decision } from './caller.ts';
+import type { KeySet } from './jwks.ts';
 import type { JwtOptions, JwtVerifier } from './jwt.ts';
 import type { KeyServer, KeyServerOptions } from './key-server.ts';
 import { importPublicKey, parseKey, verifyKey } from './keys.ts';
@@ -28,6 +29,7 @@ export class CredentialHistory {
   readonly failures = new Buckets();
   /** Ids of credentials that have been accepted. */
   readonly accepted = new LRUCache<string, true>({ max: MAX_CACHED });
+  keySet: KeySet | undefined;
 }
 
 export class Credentials {
@@ -55,7 +57,10 @@ export class Credentials {
     if (options.keyServer) credentials.#keyServer = new (await import('./key-server.ts')).KeyServer(options.keyServer);
     if (options.jwt) {
       credentials.#jwt = new (await import('./jwt.ts')).JwtVerifier(options.jwt, () => credentials.#verified.clear());
-      await credentials.#jwt.keySet.refresh();
+      const { keySet } = credentials.#jwt;
+      keySet.inherit(history.keySet);
+      history.keySet = keySet;
+      await keySet.refresh();
     }
     return credentials;
   }

@@ -45,6 +45,15 @@ export class KeySet {
     this.#timer = setInterval(() => this.refresh(0), options.refreshMs).unref();
   }
 
+  /** Starts from what `earlier` last loaded, if that came from the same place. */
+  inherit(earlier: KeySet | undefined): void {
+    if (!earlier || (['url', 'file', 'ca'] as const).some((name) => earlier.#options[name] !== this.#options[name]))
+      return;
+    this.#text = earlier.#text;
+    this.#keys = earlier.#keys;
+    this.#loadedAt = earlier.#loadedAt;
+  }
+
   /** The keys, unless there are none recent enough to trust. */
   get keys(): JWTVerifyGetKey | undefined {
     const { refreshMs, maxStaleMs } = this.#options;

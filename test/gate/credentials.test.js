@@ -202,6 +202,18 @@ describe('a JWT', () => {
     await eventually(() => status(port, token)).toBe(200);
   });
 
+  it('still works after a reload during an outage of the key set, unless that names another set', async () => {
+    const one = await issuer();
+    const { port, published, reload } = await jwtGate([one]);
+    published.down = true;
+    await reload({ paths: ['/'] });
+    expect(await status(port, await one.sign())).toBe(200);
+    await reload({
+      jwt: { 'jwks-url': `http://127.0.0.1:${await freePort()}`, issuer: one.claims.iss, audience: 'api' },
+    });
+    expect(await status(port, await one.sign())).toBe(503);
+  });
+
   it('works from a file of keys without ids, beside signed keys and a key server', async () => {
     const issuers = [await issuer('RS256', ''), await issuer('RS256', '')];
     const file = join(scratch(), 'jwks.json');
