@@ -48,7 +48,7 @@ export class Core {
 
   /** Resolves once the identities that are at hand have been attested. */
   static async open(config: Config, device: Device, sources: Sources, log: Log): Promise<Core> {
-    const state: State = { config, hpke: generateHpkeKeys(), halted: config.dependencies.required };
+    const state: State = { config, reloads: 0, hpke: generateHpkeKeys(), halted: config.dependencies.required };
     const provenance = await readProvenance(config);
     const trust = await openTrust(config, provenance, device.simulated, () => core.state, log);
     const describe = await describeMachine(config, device.platform, provenance, state.hpke.publicKey);
@@ -78,7 +78,7 @@ export class Core {
       await checkReloadableFiles(config);
       await this.attestor.prepare(tlsStatement(this.state.public?.identity), config);
       if (ignored.length > 0) this.#log.warn({ settings: ignored }, 'these changes take effect at the next start');
-      return { config };
+      return { config, reloads: this.state.reloads + 1 };
     });
   }
 

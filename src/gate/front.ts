@@ -3,7 +3,6 @@ import { METHODS } from 'node:http';
 import type { Socket } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { TLSSocket } from 'node:tls';
-import { isDeepStrictEqual } from 'node:util';
 import { CredentialHistory } from '../access/credentials.ts';
 import type { Config } from '../config/schema.ts';
 import type { Log } from '../util/log.ts';
@@ -99,7 +98,7 @@ export async function openFront(state: State, core: CoreServices, log: Log, port
 
   async function update(next: State): Promise<void> {
     const old = context.rules;
-    const same = isDeepStrictEqual(next.config, old.config);
+    const same = next.reloads === context.state.reloads;
     context = {
       ...context,
       state: next,

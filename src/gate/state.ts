@@ -28,6 +28,8 @@ export interface Presentation {
 
 export interface State {
   config: Config;
+  /** Counts reloads, since the files that a config names can change while it does not. */
+  reloads: number;
   public?: Presentation;
   private?: Presentation;
   /** Raw X25519 keys. */

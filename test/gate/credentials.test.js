@@ -214,6 +214,18 @@ describe('a JWT', () => {
     expect(await status(port, await one.sign())).toBe(503);
   });
 
+  it('stops working at a reload once its key has left the file', async () => {
+    const [leaked, fresh] = [await issuer(), await issuer()];
+    const file = join(scratch(), 'jwks.json');
+    writeFileSync(file, JSON.stringify({ keys: [leaked.jwk] }));
+    const { port, reload } = await jwtGate([], { 'jwks-url': '', 'jwks-file': file });
+    const token = await leaked.sign();
+    expect(await status(port, token)).toBe(200);
+    writeFileSync(file, JSON.stringify({ keys: [fresh.jwk] }));
+    await reload({});
+    expect(await status(port, token)).toBe(401);
+  });
+
   it('works from a file of keys without ids, beside signed keys and a key server', async () => {
     const issuers = [await issuer('RS256', ''), await issuer('RS256', '')];
     const file = join(scratch(), 'jwks.json');
