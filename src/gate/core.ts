@@ -4,6 +4,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { Device } from '../attest/types.ts';
 import type { Identity } from '../certs/identity.ts';
 import type { IdentitySource } from '../certs/source.ts';
+import { findWarnings } from '../config/conflicts.ts';
 import { applyReload } from '../config/reload.ts';
 import type { Config } from '../config/schema.ts';
 import { messageOf } from '../util/errors.ts';
@@ -78,6 +79,8 @@ export class Core {
       await checkReloadableFiles(config);
       await this.attestor.prepare(tlsStatement(this.state.public?.identity), config);
       if (ignored.length > 0) this.#log.warn({ settings: ignored }, 'these changes take effect at the next start');
+      const known = findWarnings(this.state.config);
+      for (const warning of findWarnings(config)) if (!known.includes(warning)) this.#log.warn({}, warning);
       return { config, reloads: this.state.reloads + 1 };
     });
   }

@@ -97,6 +97,13 @@ it('SIGHUP reloads keys, paths and limits and re-attests, drops no stream, and i
   expect([await digest(), await gate.finish()]).toEqual([second, ['start end', 'start end']]);
 });
 
+it('warns when a reload leaves the upstream open', async () => {
+  const { reload, logs } = await openGate(KEYED);
+  logs.length = 0;
+  await reload({ 'api-signer-public-key': '' });
+  expect(logs).toEqual([{ level: 'warn', msg: expect.stringContaining('no request needs a key') }]);
+});
+
 it('names a port that is taken, and exits 1', async () => {
   await expect(spawnGate({ 'metrics-port': await listen(createServer()) })).rejects.toThrow(
     /exited with 1.*another program is using it/s,
