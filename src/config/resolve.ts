@@ -73,6 +73,8 @@ export async function resolveConfig(layers: Layer[], origin: string): Promise<Co
   const parsed = schema.safeParse(merge(layers));
   if (!parsed.success) throw refuse(parsed.error.issues.flatMap(describe));
   const config = parsed.data;
+  // Whoever reaches this port can claim any client certificate.
+  if (config['behind-envoy']) config['listen-host'] ??= '127.0.0.1';
   const conflicts = findConflicts(config);
   if (conflicts.length > 0)
     throw refuse(conflicts.map(({ setting, message }) => ({ path: setting.split('.'), message })));

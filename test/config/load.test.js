@@ -237,3 +237,9 @@ it.each(ED25519_TORSION_SUBGROUP)('refuses the signer key %s, for which anyone c
   const settings = { 'upstream-port': 1, 'api-signer-public-key': Buffer.from(hex, 'hex').toString('base64url') };
   await expect(configFrom(settings)).rejects.toThrow('api-signer-public-key');
 });
+
+it('listens on loopback behind Envoy, unless told otherwise', async () => {
+  const settings = { 'behind-envoy': true, mtls: { cert: '/c', key: '/k', ca: '/a' } };
+  expect((await configFrom(settings))['listen-host']).toBe('127.0.0.1');
+  expect((await configFrom({ ...settings, 'listen-host': '::' }))['listen-host']).toBe('::');
+});
