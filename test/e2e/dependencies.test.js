@@ -67,6 +67,17 @@ describe('dependencies', () => {
     await expectFailure(strictB, /measurement/i);
   }, 120_000);
 
+  it('that are down do not let callers fill the queue for the device', async () => {
+    const { port, reload } = await openGate({
+      mtls: saveIdentity(ca.issue('a')),
+      dependencies: { endpoints: [at(await freePort())] },
+      attestation: { 'simulated-delay': '200ms', timeout: '2s' },
+    });
+    const session = http2Session(port);
+    for (let n = 0; n < 25; n++) expect((await send(port, OURS, { session })).status).toBe(500);
+    await expect(reload({ paths: ['/a'] })).resolves.toBeUndefined();
+  });
+
   it('are fetched once for a batch', async () => {
     const b = await service('b', {}, { verbose: true, attestation: { 'simulated-delay': '300ms' } });
     const a = await service('a', { endpoints: [b.endpoint] });

@@ -52,10 +52,13 @@ export async function makeDocument(
     await trust.checkOwn(attested.measured, machine.tpm);
     return attested;
   };
-  const [{ evidence }, dependencies] = await Promise.all([
+  const parts = [
     endorsed(),
     options.withoutDependencies ? [] : trust.fetchDependencies(digest, subject.requestId, subject.path, signal),
-  ]);
+  ] as const;
+  // If one failed at once and the other ran on, each new attempt would add to the work that is waiting.
+  await Promise.allSettled(parts);
+  const [{ evidence }, dependencies] = await Promise.all(parts);
   const embedded = dependencies.flatMap((bytes, index) => (index > 0 ? [Buffer.from(','), bytes] : [bytes]));
   return Buffer.concat([
     Buffer.from(`{"evidence":${JSON.stringify(evidence)},"data":${data},"dependencies":[`),
