@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import { type Command, Option } from 'commander';
 import { createLog } from '../gate/log.ts';
 import { runGate } from '../gate/start.ts';
@@ -5,6 +6,7 @@ import { messageOf } from '../util/errors.ts';
 import { addConfigFlags, type ConfigFlags, readConfig } from './config-flags.ts';
 import { stopRequested } from './signals.ts';
 
+const GRACE_MS = 1000;
 const HELP = `
 SIGHUP reloads keys, paths and limits. SIGTERM lets open streams finish, until drain-timeout.
 
@@ -28,13 +30,18 @@ async function serve(flags: ConfigFlags & { simulate?: 'snp' | 'tdx' }): Promise
       );
   });
   const stop = stopRequested();
-  const gate = await starting;
+  // A start may be waiting for a device or a host, and has no streams to drain.
+  const gate = await Promise.race([starting, stop.then(() => sleep(GRACE_MS, undefined, { ref: false }))]);
+  if (!gate) {
+    log.info({}, 'stopped while starting');
+    process.exit();
+  }
   await stop;
   log.info({}, 'draining');
   await gate.close();
   log.info({}, 'stopped');
   // A device call or a name look-up cannot be cancelled, and must not outlast the deadline.
-  setTimeout(() => process.exit(), 1000).unref();
+  setTimeout(() => process.exit(), GRACE_MS).unref();
 }
 
 export function define(command: Command): void {

@@ -1,13 +1,14 @@
+import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { readFileSync, writeFileSync } from 'node:fs';
 import { createServer } from 'node:http';
 import { networkInterfaces } from 'node:os';
 import { join } from 'node:path';
 import { exportJWK, generateKeyPair, SignJWT } from 'jose';
-import { describe, expect, it } from 'vitest';
+import { describe, expect, it, onTestFinished } from 'vitest';
 import { parseKey } from '../../src/access/keys.ts';
 import { createSigner, issueKey } from '../../src/access/signer.ts';
-import { run, scratch, teegate } from '../support/cli.js';
+import { CLI, run, scratch, teegate } from '../support/cli.js';
 import {
   bearer,
   begin,
@@ -102,6 +103,26 @@ it('warns when a reload leaves the upstream open', async () => {
   logs.length = 0;
   await reload({ 'api-signer-public-key': '' });
   expect(logs).toEqual([{ level: 'warn', msg: expect.stringContaining('no request needs a key') }]);
+});
+
+it('SIGTERM ends a start that is waiting for another host', async () => {
+  const host = createServer();
+  const endorsements = {
+    urls: [`https://127.0.0.1:${await listen(host)}/golden.json`],
+    sigstore: false,
+    timeout: '5m',
+  };
+  host.on('clientError', () => {});
+  const file = join(scratch(), 'config.json');
+  writeFileSync(
+    file,
+    JSON.stringify({ 'listen-host': '127.0.0.1', 'listen-port': 0, 'upstream-port': 1, endorsements }),
+  );
+  const child = spawn(process.execPath, [CLI, '-c', file, '--simulate']);
+  onTestFinished(() => child.kill('SIGKILL'));
+  await once(host, 'connection');
+  child.kill('SIGTERM');
+  expect(await once(child, 'exit')).toEqual([0, null]);
 });
 
 it('names a port that is taken, and exits 1', async () => {
