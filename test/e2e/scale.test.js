@@ -196,6 +196,22 @@ describe('two workers', () => {
     ]).toEqual([200, 403]);
   });
 
+  it('are replaced even if no process can be spawned for a while', async () => {
+    const outage = `const node = process.execPath;
+      process.on('SIGUSR2', () => console.error('spawning', (process.execPath = process.execPath === node ? '/missing' : node)));`;
+    const nodeArgs = ['--import', `data:text/javascript,${encodeURIComponent(outage)}`];
+    const gate = await spawnGate({ workers: 2, verbose: true }, holding, { nodeArgs });
+    gate.child.kill('SIGUSR2');
+    await eventually(gate.output).toContain('spawning /missing');
+    for (const pid of pids(gate)) process.kill(pid, 'SIGKILL');
+    await eventually(gate.output).toContain('cannot start a worker');
+    gate.child.kill('SIGUSR2');
+    await eventually(() => pids(gate).length).toBe(4);
+    expect((await send(gate.port, '/')).status).toBe(200);
+    gate.child.kill('SIGTERM');
+    expect(await gate.exited).toBe(0);
+  });
+
   it('end with their primary', async () => {
     const gate = await spawnGate({ workers: 2 });
     const session = http2Session(gate.port);

@@ -1,6 +1,6 @@
 /** Runs the fronts as worker processes that share the ports, and replaces one that dies. */
 import cluster, { type Worker } from 'node:cluster';
-import { once } from 'node:events';
+import { setMaxListeners } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { fileURLToPath } from 'node:url';
 import { ADMITTED } from '../../access/limiter.ts';
@@ -10,8 +10,9 @@ import type { CoreServices, Fronts, Ports, State } from '../state.ts';
 import { Channel, type Port } from './channel.ts';
 import type { PrimaryMethods, WorkerMethods } from './protocol.ts';
 
-/** So that a worker which dies at once does not spin. */
+/** Doubled after each failed start, so that a worker which dies at once does not spin. */
 const RESTART_DELAY_MS = 250;
+const MAX_RESTART_DELAY_MS = 10_000;
 /** A worker that does not answer in this time must not hold up the others. */
 const ANSWER_MS = 10_000;
 
@@ -19,6 +20,7 @@ interface Member {
   worker: Worker;
   channel: Channel<WorkerMethods, PrimaryMethods>;
   loaded: Promise<unknown>;
+  ended: Promise<unknown>;
   /** Whether it has been sent a state, and so must be sent each later one. */
   opened: boolean;
   ports?: Ports;
@@ -35,7 +37,7 @@ function fork(core: CoreServices, log: Log): Member {
     args: [],
     serialization: 'advanced',
   });
-  const worker = cluster.fork().on('error', () => {});
+  const worker = cluster.fork();
   const held = new Map<string, number>();
   const release = (id: string): void => {
     const count = held.get(id) ?? 0;
@@ -60,10 +62,15 @@ function fork(core: CoreServices, log: Log): Member {
     },
   });
   worker.on('disconnect', releaseAll);
-  const loaded = new Promise((resolve, reject) =>
-    worker.on('hello', resolve).on('exit', () => reject(new Error('a worker ended as it started'))),
+  // A process that could not be spawned never exits.
+  const ended = new Promise((resolve) =>
+    worker.on('exit', resolve).on('error', (error) => worker.process.pid === undefined && resolve(error)),
   );
-  return { worker, channel, loaded, opened: false, metrics: [] };
+  const loaded = new Promise((resolve, reject) => {
+    worker.on('hello', resolve);
+    void ended.then((why) => reject(why instanceof Error ? why : new Error('a worker ended as it started')));
+  });
+  return { worker, channel, loaded, ended, opened: false, metrics: [] };
 }
 
 export async function openWorkers(initial: State, core: CoreServices, log: Log): Promise<Fronts> {
@@ -73,18 +80,25 @@ export async function openWorkers(initial: State, core: CoreServices, log: Log):
   let state = initial;
   let ports: Ports | undefined;
   let requested: Ports | undefined;
-  let closing = false;
+  const stopping = new AbortController();
+  setMaxListeners(0, stopping.signal);
   const opened = (): Member[] => [...members].filter((member) => member.opened);
 
   async function retire(member: Member): Promise<void> {
     members.delete(member);
-    if (closing || !ports) return;
+    // Whoever was starting it sees a failure to start.
+    if (stopping.signal.aborted || !member.ports) return;
     const { pid, exitCode, signalCode } = member.worker.process;
     log.error({ pid, status: exitCode ?? signalCode }, 'a worker died; starting another');
     const counted = member.metrics.filter((metric) => (metric as { type: string }).type !== 'gauge');
     if (counted.length > 0) retired = await (await import('../metrics.ts')).sum([retired, counted]);
-    await sleep(RESTART_DELAY_MS);
-    if (!closing) await start().catch((error) => log.error({ error: messageOf(error) }, 'cannot start a worker'));
+    for (let delay = RESTART_DELAY_MS; ; delay = Math.min(delay * 2, MAX_RESTART_DELAY_MS)) {
+      await sleep(delay, undefined, { signal: stopping.signal }).catch(() => {});
+      const started =
+        stopping.signal.aborted ||
+        (await start().catch((error) => log.error({ error: messageOf(error) }, 'cannot start a worker')));
+      if (started) return;
+    }
   }
 
   async function start(): Promise<Ports> {
@@ -92,7 +106,7 @@ export async function openWorkers(initial: State, core: CoreServices, log: Log):
     const asked = [...members].some((other) => other.ports) ? requested : ports;
     const member = fork(core, log);
     members.add(member);
-    member.worker.on('exit', () => void retire(member));
+    void member.ended.then(() => retire(member));
     try {
       await member.loaded;
       requested = asked;
@@ -107,12 +121,11 @@ export async function openWorkers(initial: State, core: CoreServices, log: Log):
   }
 
   async function close(deadlineMs: number): Promise<void> {
-    closing = true;
-    const stop = async ({ worker, channel, opened }: Member): Promise<void> => {
-      const exited = worker.isDead() || once(worker, 'exit');
+    stopping.abort();
+    const stop = async ({ worker, channel, opened, ended }: Member): Promise<void> => {
       if (opened) await within(deadlineMs + ANSWER_MS, channel.call('close', deadlineMs)).catch(() => {});
       worker.process.kill('SIGKILL');
-      await exited;
+      await ended;
     };
     await Promise.all([...members].map(stop));
   }
