@@ -112,6 +112,8 @@ export async function openWorkers(initial: State, core: CoreServices, log: Log):
       requested = asked;
       member.opened = true;
       member.ports = await member.channel.call('open', { state, ports: asked });
+      // Its exit can be seen before its answer.
+      if (!members.has(member)) throw new Error('a worker ended as it started');
       log.debug({ pid: member.worker.process.pid }, 'worker started');
       return member.ports;
     } catch (error) {
