@@ -23,8 +23,9 @@ export interface KeySetOptions {
 export function parseKeySet(text: string, origin: string): JWTVerifyGetKey {
   try {
     return createLocalJWKSet(JSON.parse(text));
-  } catch {
-    throw new UsageError(`${origin} is not a JSON Web Key Set: expected {"keys":[…]}`);
+  } catch (error) {
+    const expected = error instanceof SyntaxError ? 'valid JSON, with no comments or trailing commas' : '{"keys":[…]}';
+    throw new UsageError(`${origin} is not a JSON Web Key Set: expected ${expected}`);
   }
 }
 

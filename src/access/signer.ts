@@ -44,7 +44,8 @@ export function parseSigner(text: string): Signer {
     throw new UsageError('the signer is not JSON; make one with "teegate keys new-signer"');
   }
   const ours = file.format === FORMAT;
-  if (ours && file.version !== 1) throw new UsageError('the signer file is of a newer version; upgrade teegate');
+  if (ours && Number(file.version) !== 1)
+    throw new UsageError('the signer file is of a newer version; upgrade teegate');
   const secret = Buffer.from(String(ours ? file.private_key : file.private), 'base64');
   if (secret.length !== (ours ? 32 : 64)) throw new UsageError('the signer file holds no Ed25519 private key');
   const signer = fromSeed(secret.subarray(0, 32), Math.floor(Number(file.validity) / 1e9) || 30 * DAY_SECONDS);

@@ -8,8 +8,9 @@ import { json } from 'node:stream/consumers';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { exportJWK, generateKeyPair, SignJWT, UnsecuredJWT } from 'jose';
 import { describe, expect, it, onTestFinished } from 'vitest';
+import { parseKeySet } from '../../src/access/jwks.ts';
 import { parseKey } from '../../src/access/keys.ts';
-import { serializeSigner } from '../../src/access/signer.ts';
+import { parseSigner, serializeSigner } from '../../src/access/signer.ts';
 import { run, scratch, teegate } from '../support/cli.js';
 import { bearer, eventually, http2Session, KEYED, newKey, openGate, send, signer } from '../support/gate.js';
 import { ROOT } from '../support/needs.js';
@@ -249,4 +250,11 @@ it('a client that retries with an expired or revoked key does not keep a new key
   const statuses = [];
   for (const key of [expired, revoked, expired, revoked, expired, newKey()]) statuses.push(await status(port, key));
   expect(statuses).toEqual([401, 401, 401, 401, 401, 200]);
+});
+
+it('blames neither the shape of a JWKS nor the version of a signer for a slip in the JSON', () => {
+  expect(() => parseKeySet('{"keys":[],}', 'jwks.json')).toThrow('expected valid JSON');
+  expect(parseSigner(serializeSigner(signer).replace('"version": 1', '"version": "1"')).publicKey).toBe(
+    signer.publicKey,
+  );
 });
