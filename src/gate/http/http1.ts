@@ -6,13 +6,25 @@ import type { Connection } from './connection.ts';
 import { Exchange, type HeaderList, LINGER_MS } from './exchange.ts';
 
 const MAX_PIPELINED = 32;
+const CRLF = 0x0d0a;
+
+/** RFC 9112, section 7.1. `chunk` is not empty, since an empty one would end the body. */
+function framed(chunk: Uint8Array): Buffer {
+  const size = chunk.length.toString(16);
+  const frame = Buffer.allocUnsafe(size.length + chunk.length + 4);
+  for (let at = 0; at < size.length; at++) frame[at] = size.charCodeAt(at);
+  frame.writeUInt16BE(CRLF, size.length);
+  frame.set(chunk, size.length + 2);
+  frame.writeUInt16BE(CRLF, frame.length - 2);
+  return frame;
+}
 
 export class Http1Exchange extends Exchange {
   readonly request: IncomingMessage;
   readonly #response: ServerResponse;
   /** For an upgrade request, the bytes that followed its head. */
   readonly upgradeHead: Buffer | undefined;
-  #watchingDrain = false;
+  #begun = false;
 
   constructor(connection: Connection, request: IncomingMessage, response: ServerResponse, upgradeHead?: Buffer) {
     super(connection, request.method ?? '', request.url ?? '', request.headers);
@@ -49,9 +61,13 @@ export class Http1Exchange extends Exchange {
   }
 
   protected sendChunk(chunk: Uint8Array): boolean {
-    if (this.#response.write(chunk)) return true;
-    if (!this.#watchingDrain) this.#response.on('drain', () => this.onDrain());
-    this.#watchingDrain = true;
+    const response = this.#response;
+    // Node frames a chunk in four writes and a tick, which is much of the cost of an event. Once the head is out and
+    // the socket is this reply's, one write does the same.
+    const socket = this.#begun && response.chunkedEncoding ? response.socket : null;
+    this.#begun = true;
+    if (socket ? socket.write(framed(chunk)) : response.write(chunk)) return true;
+    (socket ?? response).once('drain', () => this.onDrain());
     return false;
   }
 

@@ -4,6 +4,7 @@ import {
   type IncomingHttpHeaders,
   type OutgoingHttpHeaders,
   type ServerHttp2Stream,
+  sensitiveHeaders,
 } from 'node:http2';
 import type { Readable } from 'node:stream';
 import { Buckets } from '../../access/buckets.ts';
@@ -15,6 +16,9 @@ const RESET_WINDOW_SECONDS = 10;
 /** Node's 64 KiB would hold an upload to one window per round trip. */
 const STREAM_WINDOW = 2 ** 18;
 const CONNECTION_WINDOW = 2 ** 20;
+
+/** A value that never repeats would only churn the compression table. */
+const NEVER_INDEXED = ['x-request-id'];
 
 const ignore = (): void => {};
 const CUT_OFF = new Error('the reply was cut off');
@@ -46,6 +50,7 @@ class Http2Exchange extends Exchange {
   protected sendHead(status: number, list: HeaderList): void {
     const headers: OutgoingHttpHeaders = Object.create(null);
     headers[':status'] = status;
+    headers[sensitiveHeaders as never] = NEVER_INDEXED;
     for (let at = 0; at < list.length; at += 2) {
       const name = list[at] as string;
       const value = list[at + 1] as string;

@@ -1,5 +1,16 @@
+import type { Socket } from 'node:net';
 import { buildConnector, Client } from 'undici';
 import type { Config } from '../../config/schema.ts';
+
+/** Node would allocate 64 KiB for each read, however small the event. All connections read into one buffer and copy out. */
+const SHARED_READ = {
+  buffer: Buffer.allocUnsafeSlow(2 ** 16),
+  callback(this: Socket, size: number, buffer: Uint8Array): boolean {
+    const chunk = Buffer.allocUnsafe(size);
+    chunk.set(new Uint8Array(buffer.buffer, 0, size));
+    return this.push(chunk);
+  },
+};
 
 /** Where the upstream is. */
 export interface Target {
@@ -32,7 +43,7 @@ export class UpstreamPool {
   constructor({ url, socketPath, ca }: Target, timeouts: Config['upstream']) {
     this.#origin = url.origin;
     this.#options = {
-      connect: buildConnector({ socketPath, ca, timeout: 10_000 }),
+      connect: buildConnector({ socketPath, ca, timeout: 10_000, onread: SHARED_READ }),
       headersTimeout: Math.ceil(timeouts['headers-timeout']),
       bodyTimeout: Math.ceil(timeouts['body-timeout']),
       keepAliveTimeout: timeouts['idle-timeout'],
