@@ -1,9 +1,9 @@
 /** Decides on an `Authorization` header: a signed key, a JWT, or a key that only the key server knows. */
 import type { KeyObject } from 'node:crypto';
 import { LRUCache } from 'lru-cache';
-import { Buckets, type Rate } from './buckets.ts';
+import type { Rate } from './buckets.ts';
 import { callerId, type Decision } from './caller.ts';
-import type { KeySet } from './jwks.ts';
+import { CredentialHistory } from './history.ts';
 import type { JwtOptions, JwtVerifier } from './jwt.ts';
 import type { KeyServer, KeyServerOptions } from './key-server.ts';
 import { importPublicKey, parseKey, verifyKey } from './keys.ts';
@@ -11,8 +11,6 @@ import { importPublicKey, parseKey, verifyKey } from './keys.ts';
 const MAX_CACHED = 100_000;
 const MAX_CACHED_CHARACTERS = 16 * 2 ** 20;
 const MAX_TOKEN_LENGTH = 8192;
-/** Guesses sent together all pass before the first has failed. The address then owes for them, up to this long. */
-const MAX_DEBT_MS = 600_000;
 const JWT = /^ey[\w-]+\.[\w-]+\.[\w=-]*$/;
 
 export interface CredentialOptions {
@@ -22,14 +20,6 @@ export interface CredentialOptions {
   keyServer?: KeyServerOptions;
   /** Per address; 0 means no limit. */
   failuresPerMinute: number;
-}
-
-/** What outlives a reload, so that one neither forgives a guesser nor forgets a customer. */
-export class CredentialHistory {
-  readonly failures = new Buckets();
-  /** Ids of credentials that have been accepted. */
-  readonly accepted = new LRUCache<string, true>({ max: MAX_CACHED });
-  keySet: KeySet | undefined;
 }
 
 export class Credentials {
@@ -85,14 +75,13 @@ export class Credentials {
     const settle = (decision: Decision): Decision => {
       const outcome: Decision = 'id' in decision && this.#revoked.has(decision.id) ? { denied: 'revoked' } : decision;
       if ('id' in outcome) {
-        accepted.set(fingerprint, true);
+        this.#history.record({ fingerprint });
         // The key server's answers are for one path, and it keeps them itself.
         if (outcome.id !== fingerprint) this.#verified.set(header, outcome);
       } else if (['invalid', 'expired', 'revoked'].includes(outcome.denied)) {
-        accepted.delete(fingerprint);
+        this.#history.record({ fingerprint, failure: { address: addressGroup, rate: this.#failureRate } });
         // A client that retries with a lapsed key is not guessing, and must not keep its successor out.
         if (outcome.denied !== 'invalid') this.#verified.set(header, outcome);
-        failures.take(addressGroup, this.#failureRate, MAX_DEBT_MS);
       }
       return outcome;
     };

@@ -3,7 +3,7 @@ import { METHODS } from 'node:http';
 import type { Socket } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { TLSSocket } from 'node:tls';
-import { CredentialHistory } from '../access/credentials.ts';
+import { CredentialHistory } from '../access/history.ts';
 import type { Config } from '../config/schema.ts';
 import type { Log } from '../util/log.ts';
 import { endpointFinder } from './attestation/endpoints.ts';
@@ -44,7 +44,13 @@ function logRequest(exchange: Exchange, log: Log): void {
   );
 }
 
-export async function openFront(state: State, core: CoreServices, log: Log, ports?: Ports): Promise<Fronts> {
+export async function openFront(
+  state: State,
+  core: CoreServices,
+  log: Log,
+  ports?: Ports,
+  history = new CredentialHistory(),
+): Promise<Fronts> {
   const { config } = state;
   const connections = new Set<Connection>();
   const meter: Meter | undefined = config['metrics-port']
@@ -55,7 +61,6 @@ export async function openFront(state: State, core: CoreServices, log: Log, port
   const relay = config['behind-envoy']
     ? undefined
     : new Relay(target, config.upstream, log, (exchange) => meter?.forwarding(exchange));
-  const history = new CredentialHistory();
   const rules = await compileRules(config, hostOf(target), history, log);
   let context: Context = { state, rules, core, relay, findEndpoint: endpointFinder(config), log };
 

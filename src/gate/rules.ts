@@ -1,6 +1,7 @@
 /** The reloadable part of the config, compiled into what the request path uses. */
 import { rateOf } from '../access/buckets.ts';
-import { type CredentialHistory, type CredentialOptions, Credentials } from '../access/credentials.ts';
+import { type CredentialOptions, Credentials } from '../access/credentials.ts';
+import type { CredentialHistory } from '../access/history.ts';
 import type { Quota } from '../access/limiter.ts';
 import { PathRules } from '../access/paths.ts';
 import { readAuthorities } from '../certs/files.ts';

@@ -169,6 +169,25 @@ describe('two workers', () => {
     expect(keys.size).toBe(1);
   });
 
+  it('share one limit on failed credentials, which locks out no key that either has verified', async () => {
+    const gate = await spawnGate({ ...KEYED, workers: 2, verbose: true, limits: { 'failed-credentials': 2 } });
+    const key = newKey();
+    async function statuses(...keys) {
+      const seen = [];
+      for (const each of keys) {
+        const { status, headers } = await send(gate.port, '/', { headers: bearer(each) });
+        // The log line follows the worker's news on its way to the primary.
+        await eventually(gate.output).toContain(headers['x-request-id']);
+        seen.push(status);
+      }
+      return seen;
+    }
+    expect(await statuses(key, 'a', 'b', 'c', 'd', key, key)).toEqual([200, 401, 401, 429, 429, 200, 200]);
+    for (const pid of pids(gate)) process.kill(pid, 'SIGKILL');
+    await eventually(() => pids(gate).length).toBe(4);
+    expect((await statuses('e', 'f', 'g', 'h', key, key)).slice(4)).toEqual([200, 200]);
+  });
+
   it('are replaced when they die, with their places freed, their counts kept and the newest config', async () => {
     const metrics = await freePort();
     const gate = await spawnGate(

@@ -3,6 +3,7 @@ import cluster, { type Worker } from 'node:cluster';
 import { setMaxListeners } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { fileURLToPath } from 'node:url';
+import { type Attempt, CredentialHistory } from '../../access/history.ts';
 import { ADMITTED } from '../../access/limiter.ts';
 import { messageOf } from '../../util/errors.ts';
 import type { Log } from '../../util/log.ts';
@@ -31,7 +32,7 @@ function within<T>(ms: number, work: Promise<T>): Promise<T> {
   return Promise.race([work, sleep(ms, undefined, { ref: false }).then(() => Promise.reject(new Error('no answer')))]);
 }
 
-function fork(core: CoreServices, log: Log): Member {
+function fork(core: CoreServices, announce: (attempt: Attempt) => void, log: Log): Member {
   cluster.setupPrimary({
     exec: fileURLToPath(new URL('worker.js', import.meta.url)),
     args: [],
@@ -53,6 +54,7 @@ function fork(core: CoreServices, log: Log): Member {
     document: core.document,
     challenge: core.challenge,
     release,
+    announce,
     log: ([level, fields, message]) => log[level](fields, message),
     async admit([id, quota]) {
       const admission = await core.limiter.admit(id, quota);
@@ -77,12 +79,19 @@ export async function openWorkers(initial: State, core: CoreServices, log: Log):
   const members = new Set<Member>();
   /** What dead workers had counted, so that no counter falls. */
   let retired: object[] = [];
+  /** For workers that start later. */
+  const history = new CredentialHistory();
   let state = initial;
   let ports: Ports | undefined;
   let requested: Ports | undefined;
   const stopping = new AbortController();
   setMaxListeners(0, stopping.signal);
   const opened = (): Member[] => [...members].filter((member) => member.opened);
+
+  function spread(attempt: Attempt, from: Member): void {
+    history.learn(attempt);
+    for (const member of opened()) if (member !== from) member.channel.notify('learn', attempt);
+  }
 
   async function retire(member: Member): Promise<void> {
     members.delete(member);
@@ -104,14 +113,18 @@ export async function openWorkers(initial: State, core: CoreServices, log: Log):
   async function start(): Promise<Ports> {
     // Workers share a port by asking for it in the same words, and port 0 is kept only while one of them lives.
     const asked = [...members].some((other) => other.ports) ? requested : ports;
-    const member = fork(core, log);
+    const member: Member = fork(core, (attempt) => spread(attempt, member), log);
     members.add(member);
     void member.ended.then(() => retire(member));
     try {
       await member.loaded;
       requested = asked;
       member.opened = true;
-      member.ports = await member.channel.call('open', { state, ports: asked });
+      member.ports = await member.channel.call('open', {
+        state,
+        ports: asked,
+        accepted: [...history.accepted.rkeys()],
+      });
       // Its exit can be seen before its answer.
       if (!members.has(member)) throw new Error('a worker ended as it started');
       log.debug({ pid: member.worker.process.pid }, 'worker started');

@@ -1,3 +1,4 @@
+import type { Attempt } from '../../access/history.ts';
 import type { Admission, Quota } from '../../access/limiter.ts';
 import type { Log } from '../../util/log.ts';
 import type { CoreServices, Ports, State } from '../state.ts';
@@ -7,11 +8,14 @@ export interface PrimaryMethods extends Pick<CoreServices, 'document' | 'challen
   hello(nothing: null): void;
   admit(request: [id: string, quota: Quota]): Promise<Admission>;
   release(id: string): void;
+  /** Passed on to the other workers. */
+  announce(attempt: Attempt): void;
   log(line: [level: keyof Log, fields: Record<string, unknown>, message: string]): void;
 }
 
 export interface WorkerMethods {
-  open(request: { state: State; ports?: Ports }): Promise<Ports>;
+  open(request: { state: State; ports?: Ports; accepted: string[] }): Promise<Ports>;
+  learn(attempt: Attempt): void;
   update(state: State): Promise<void>;
   metrics(nothing: null): Promise<object[][]>;
   close(deadlineMs: number): Promise<void>;

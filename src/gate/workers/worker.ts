@@ -1,4 +1,5 @@
 /** A worker process: a front whose core is in the primary. Keys reach it over the IPC socket alone. */
+import { CredentialHistory } from '../../access/history.ts';
 import type { Log } from '../../util/log.ts';
 import { openFront } from '../front.ts';
 import type { CoreServices, Fronts } from '../state.ts';
@@ -6,12 +7,15 @@ import { Channel, type Port } from './channel.ts';
 import type { PrimaryMethods, WorkerMethods } from './protocol.ts';
 
 let opening: Promise<Fronts>;
+const history: CredentialHistory = new CredentialHistory((attempt) => primary.notify('announce', attempt));
 
 const primary: Channel<PrimaryMethods, WorkerMethods> = new Channel<PrimaryMethods, WorkerMethods>(process as Port, {
-  async open({ state, ports }) {
-    opening = openFront(state, core, log, ports);
+  async open({ state, ports, accepted }) {
+    for (const fingerprint of accepted) history.learn({ fingerprint });
+    opening = openFront(state, core, log, ports, history);
     return (await opening).ports;
   },
+  learn: (attempt) => history.learn(attempt),
   update: async (state) => (await opening).update(state),
   metrics: async () => (await opening).metrics(),
   close: async (deadlineMs) => (await opening).close(deadlineMs),
