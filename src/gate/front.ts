@@ -21,10 +21,11 @@ import type { CoreServices, Fronts, Ports, State } from './state.ts';
 
 const RESET_GRACE_MS = 250;
 
-function sweepInterval({ limits }: Config): number {
-  return (
-    Math.min(4000, limits['header-timeout'], limits['body-timeout'], limits['send-timeout'], limits['idle-timeout']) / 4
-  );
+/** A second, or a quarter of the shortest deadline. */
+function sweepInterval({ limits, upstream }: Config): number {
+  const settings = [...Object.entries(limits), ...Object.entries(upstream)];
+  const deadlines = settings.flatMap(([name, ms]) => (name.endsWith('-timeout') && ms ? [Number(ms)] : []));
+  return Math.min(4000, ...deadlines) / 4;
 }
 
 /** The path itself is not logged: it may hold what a client meant to keep secret. */

@@ -60,7 +60,7 @@ it('every command shown exists, takes the flags shown, and has an example in its
     ...read(page).matchAll(/(?:^|`)teegate ([a-z-][^`\n]*--[^`\n]*)/gm),
   ])) {
     const command = /^(keys|collateral|endorsement|witness) [a-z-]+(?= )|^[a-z]+/.exec(line)?.[0] ?? 'serve';
-    shown.set(command, [...(shown.get(command) ?? []), ...(line.split('#')[0].match(/--[a-z-]+/g) ?? [])]);
+    shown.set(command, [...(shown.get(command) ?? []), ...(line.split(/#|&&/)[0].match(/--[a-z-]+/g) ?? [])]);
   }
   expect(shown.size).toBeGreaterThan(8);
   for (const [command, flags] of shown) {

@@ -62,9 +62,10 @@ export class Connection {
       if (this.draining) this.socket.destroy();
       else this.drain();
     }
-    for (const exchange of this.exchanges.filter(({ sendBy, receiveBy }) => sendBy !== 0 || receiveBy !== 0)) {
+    for (const exchange of [...this.exchanges]) {
       if (exchange.sendBy !== 0 && now > exchange.sendBy) exchange.break();
       else if (exchange.receiveBy !== 0 && now > exchange.receiveBy) exchange.refuse('request_timeout');
+      else exchange.producer?.sweep?.(now);
     }
   }
 

@@ -14,6 +14,8 @@ export type HeaderList = string[];
 export interface Producer {
   /** The client can take more. */
   drained?(): void;
+  /** Called about once a second, for the producer's own deadlines. */
+  sweep?(now: number): void;
   /** The exchange is over, whether or not the reply was complete. */
   closed(): void;
 }

@@ -1,8 +1,10 @@
 /** One request's trip to the upstream, and its reply's trip back. */
 import type { Client, Dispatcher } from 'undici';
+import type { Config } from '../../config/schema.ts';
 import { codeOf } from '../../util/errors.ts';
 import type { Log } from '../../util/log.ts';
 import type { Exchange, HeaderList, Producer } from '../http/exchange.ts';
+import type { Refusal } from '../http/refusals.ts';
 import { outwardHeaders } from './headers.ts';
 import { createPadding } from './padding.ts';
 import type { Body } from './request-body.ts';
@@ -16,12 +18,12 @@ export interface Sealer {
 
 export interface Route {
   pool: UpstreamPool;
+  timeouts: Config['upstream'];
   padEvents: boolean;
   log: Log;
 }
 
 const CLIENT_LEFT = new Error('the client has gone');
-const TIMEOUTS = ['UND_ERR_HEADERS_TIMEOUT', 'UND_ERR_CONNECT_TIMEOUT'];
 const CONNECTION_LOST = ['UND_ERR_SOCKET', 'ECONNRESET', 'EPIPE'];
 const SAFE_METHODS = ['GET', 'HEAD', 'OPTIONS'];
 
@@ -43,6 +45,8 @@ export class Forwarding implements Dispatcher.DispatchHandler, Producer {
   #last: Buffer | undefined;
   #flushed = false;
   #over = false;
+  /** When the upstream was first seen to be silent; 0 if it has moved since the last sweep. */
+  #silentSince = 0;
 
   constructor(exchange: Exchange, route: Route, headers: HeaderList, body: Body, sealer?: Sealer) {
     this.#exchange = exchange;
@@ -70,7 +74,12 @@ export class Forwarding implements Dispatcher.DispatchHandler, Producer {
     if (this.#over) abort(CLIENT_LEFT);
   }
 
+  onBodySent(): void {
+    this.#silentSince = 0;
+  }
+
   onHeaders(status: number, raw: Buffer[], resume: () => void): boolean {
+    this.#silentSince = 0;
     if (status < 200) return true;
     const { list, length, events } = outwardHeaders(raw);
     this.#resume = resume;
@@ -92,6 +101,7 @@ export class Forwarding implements Dispatcher.DispatchHandler, Producer {
 
   onData(chunk: Buffer): boolean {
     if (chunk.length === 0) return true;
+    this.#silentSince = 0;
     this.#remaining -= chunk.length;
     if (this.#remaining === 0) {
       this.#last = chunk;
@@ -111,7 +121,7 @@ export class Forwarding implements Dispatcher.DispatchHandler, Producer {
 
   onError(error: Error): void {
     const exchange = this.#exchange;
-    const { pool, log } = this.#route;
+    const { pool } = this.#route;
     const client = this.#client;
     this.#client = undefined;
     // Not from inside undici's own callback.
@@ -125,11 +135,23 @@ export class Forwarding implements Dispatcher.DispatchHandler, Producer {
     }
     this.#over = true;
     if (code === 'UND_ERR_INVALID_ARG') exchange.refuse('bad_request');
-    else if (!exchange.cancelled) {
-      // The code alone: a parser's message can quote the reply.
-      log.warn({ request_id: exchange.id, error: code }, 'the upstream failed');
-      exchange.refuse(TIMEOUTS.includes(code) ? 'upstream_timeout' : 'upstream_error');
-    }
+    // The code alone: a parser's message can quote the reply.
+    else this.#fail(code === 'UND_ERR_CONNECT_TIMEOUT' ? 'upstream_timeout' : 'upstream_error', code);
+  }
+
+  #fail(refusal: Refusal, error: string): void {
+    if (this.#exchange.cancelled) return;
+    this.#route.log.warn({ request_id: this.#exchange.id, error }, 'the upstream failed');
+    this.#exchange.refuse(refusal);
+  }
+
+  /** Time spent waiting for the client is not held against the upstream. */
+  sweep(now: number): void {
+    const { status, sendBy, receiveBy } = this.#exchange;
+    const setting = status === 0 ? 'headers-timeout' : 'body-timeout';
+    const limit = this.#route.timeouts[setting];
+    if (this.#silentSince === 0 || sendBy !== 0 || receiveBy !== 0) this.#silentSince = now;
+    else if (limit > 0 && !this.#over && now - this.#silentSince >= limit) this.#fail('upstream_timeout', setting);
   }
 
   /** Once, when the upstream closed an idle connection just as it was reused, and only if that can do no harm. */
@@ -140,6 +162,7 @@ export class Forwarding implements Dispatcher.DispatchHandler, Producer {
   }
 
   drained(): void {
+    this.#silentSince = 0;
     if (!this.#over) this.#resume?.();
   }
 

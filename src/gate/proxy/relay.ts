@@ -42,7 +42,12 @@ export class Relay {
     if (exchange instanceof Http1Exchange && exchange.upgradeHead) return this.#upgrade(exchange, headers, config);
 
     this.#onForward(exchange);
-    const route: Route = { pool: this.#pool, padEvents: config['sse-padding'], log: this.#log };
+    const route: Route = {
+      pool: this.#pool,
+      timeouts: config.upstream,
+      padEvents: config['sse-padding'],
+      log: this.#log,
+    };
     const ready = (body: Body): void => {
       if (encrypted !== undefined) {
         decrypt(exchange, route, headers, body, hpke).catch(() => exchange.refuse('internal_error'));

@@ -44,8 +44,9 @@ export class UpstreamPool {
     this.#origin = url.origin;
     this.#options = {
       connect: buildConnector({ socketPath, ca, timeout: 10_000, onread: SHARED_READ }),
-      headersTimeout: Math.ceil(timeouts['headers-timeout']),
-      bodyTimeout: Math.ceil(timeouts['body-timeout']),
+      // `Forwarding.sweep` keeps these two, without a timer for each request.
+      headersTimeout: 0,
+      bodyTimeout: 0,
       keepAliveTimeout: timeouts['idle-timeout'],
       keepAliveMaxTimeout: timeouts['idle-timeout'],
       keepAliveTimeoutThreshold: 500,
