@@ -116,6 +116,7 @@ export const schema = z.strictObject({
     'body-size': is.size(1, 2 ** 50).default(100 * 2 ** 20),
     'header-size': is.size(1024, 2 ** 20).default(16 * 2 ** 10),
     connections: is.integer(1, 1e7).default(10_000),
+    'connections-per-address': count.default(4096),
     'header-timeout': is.duration(100).default(10 * SECOND),
     'body-timeout': is.duration(100).default(30 * SECOND),
     'send-timeout': is.duration(100).default(2 * MINUTE),

@@ -1,5 +1,5 @@
 /** Prometheus metrics. Every label comes from a fixed list: nothing that a client sends becomes one. */
-import { AggregatorRegistry, Counter, Gauge, Histogram, Registry } from 'prom-client';
+import { AggregatorRegistry, Counter, Gauge, Registry } from 'prom-client';
 import type { Connection } from './http/connection.ts';
 import type { Exchange, Outcome } from './http/exchange.ts';
 import { REFUSALS } from './http/refusals.ts';
@@ -39,6 +39,43 @@ export function render(parts: object[][]): Promise<string> {
   return AggregatorRegistry.aggregate(parts).metrics();
 }
 
+/** A histogram that does no more for an observation than two additions. */
+class Timings {
+  readonly #name: string;
+  readonly #help: string;
+  readonly #counts = new Float64Array(SECONDS.length + 1);
+  #sum = 0;
+
+  constructor(name: string, help: string) {
+    this.#name = name;
+    this.#help = help;
+  }
+
+  observe(seconds: number): void {
+    let bucket = 0;
+    while (bucket < SECONDS.length && seconds > (SECONDS[bucket] as number)) bucket++;
+    (this.#counts[bucket] as number)++;
+    this.#sum += seconds;
+  }
+
+  /** In prom-client's JSON form. */
+  read(): object {
+    const line = (suffix: string, value: number, labels = {}): object => ({
+      metricName: `${this.#name}_${suffix}`,
+      labels,
+      value,
+    });
+    const values: object[] = [];
+    let total = 0;
+    for (const [bucket, count] of this.#counts.entries()) {
+      total += count;
+      values.push(line('bucket', total, { le: SECONDS[bucket] ?? '+Inf' }));
+    }
+    values.push(line('sum', this.#sum), line('count', total));
+    return { name: this.#name, help: this.#help, type: 'histogram', aggregator: 'sum', values };
+  }
+}
+
 export interface Meter {
   forwarding(exchange: Exchange): void;
   finished(exchange: Exchange): void;
@@ -47,18 +84,8 @@ export interface Meter {
 
 /** A front's metrics. Counts are plain numbers until a scrape. */
 export function createMeter(connections: Set<Connection>): Meter {
-  const registry = new Registry();
-  const registers = [registry];
-  const histogram = (name: string, help: string): Histogram =>
-    new Histogram({ name, help, buckets: SECONDS, registers });
-  const duration = histogram('teegate_request_duration_seconds', 'From a forwarded request to the end of its reply.');
-  const firstByte = histogram('teegate_time_to_first_byte_seconds', "From a forwarded request to its reply's head.");
-  const requests = new Counter({
-    name: 'teegate_requests_total',
-    help: 'Finished requests.',
-    labelNames: ['outcome'],
-    registers,
-  });
+  const duration = new Timings('teegate_request_duration_seconds', 'From a forwarded request to the end of its reply.');
+  const firstByte = new Timings('teegate_time_to_first_byte_seconds', "From a forwarded request to its reply's head.");
   const counts = new Map(OUTCOMES.map((outcome) => [outcome, { count: 0 }]));
   let open = 0;
   let forUpstream = 0;
@@ -87,9 +114,15 @@ export function createMeter(connections: Set<Connection>): Meter {
       if (repliedAt > 0) firstByte.observe((repliedAt - startedAt) / 1000);
     },
     async read() {
-      requests.reset();
-      for (const [outcome, { count }] of counts) requests.inc({ outcome }, count);
-      return [...(await registry.getMetricsAsJSON()), ...(await readAll(readings))];
+      const values = [...counts].map(([outcome, { count }]) => ({ labels: { outcome }, value: count }));
+      const requests = {
+        name: 'teegate_requests_total',
+        help: 'Finished requests.',
+        type: 'counter',
+        aggregator: 'sum',
+        values,
+      };
+      return [requests, duration.read(), firstByte.read(), ...(await readAll(readings))];
     },
   };
 }

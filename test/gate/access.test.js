@@ -213,3 +213,12 @@ describe('limits', () => {
     expect(upstream.requests[1].complete).toBe(false);
   });
 });
+
+it('caps the connections of one address, and frees a place when one closes', async () => {
+  const { port } = await openGate({ limits: { 'connections-per-address': 1 } });
+  const first = await tlsSocket(port);
+  await expect(tlsSocket(port)).rejects.toThrow();
+  expect(await outcome(port, '/', { localAddress: '127.0.0.2' })).toBe(200);
+  first.destroy();
+  await eventually(() => outcome(port, '/').catch(String)).toBe(200);
+});

@@ -66,6 +66,26 @@ describe('WebSockets', () => {
     expect(seen).toEqual([]);
   });
 
+  it("lose the upstream's CORS headers, and a refusal that stalls is cut off", async () => {
+    const { upstream, port } = await openGate({ upstream: { 'body-timeout': '200ms' } });
+    upstream.server.on('upgrade', (req, socket) => {
+      const rest = 'access-control-allow-origin: *\r\nx-kept: 1\r\n\r\n';
+      if (req.url === '/yes') socket.end(`HTTP/1.1 101 OK\r\nconnection: upgrade\r\nupgrade: websocket\r\n${rest}`);
+      else socket.write(`HTTP/1.1 403 No\r\ncontent-length: 9\r\n${rest}a`);
+    });
+    for (const path of ['/yes', '/no']) {
+      const reply = await raw(
+        await tlsSocket(port),
+        `GET ${path} HTTP/1.1\r\nHost: a\r\nConnection: upgrade\r\nUpgrade: websocket\r\n\r\n`,
+      );
+      expect(['x-kept', 'x-request-id', 'access-control'].map((name) => reply.includes(name))).toEqual([
+        true,
+        true,
+        false,
+      ]);
+    }
+  });
+
   it('hold a place under the limit until the client leaves, which closes the upstream side', async () => {
     const { open, upgrade, seen, port } = await gateWithSockets({ limits: { 'concurrent-requests': 1 } });
     const headers = bearer();

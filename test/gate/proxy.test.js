@@ -113,6 +113,22 @@ describe.each(PROTOCOLS)('over %s', (protocol) => {
     expect(await send(port, '/', { protocol, method })).toMatchObject({ status, text: '' });
   });
 
+  it.each([204, 205])('passes a %i that wrongly states a length', async (status) => {
+    const server = createTcpServer((socket) =>
+      socket.once('data', () =>
+        socket.end(`HTTP/1.1 ${status} x\r\ncontent-length: 1\r\n\r\n${status === 205 ? 'a' : ''}`),
+      ),
+    );
+    const { port } = await openGate({ 'upstream-port': await listen(server) }, null);
+    expect((await send(port, '/', { protocol })).status).toBe(status);
+  });
+
+  it('gives each reply its own headers when they differ from the last by a byte', async () => {
+    const { port } = await openGate({}, (req, res) => res.setHeader(`X-${req.url[1]}`, req.url[2]).end());
+    for (const [name, value] of ['aA', 'aB', 'bB', 'bb'])
+      expect((await send(port, `/${name}${value}`, { protocol })).headers[`x-${name}`]).toBe(value);
+  });
+
   it.each([{}, { 'content-length': 2 }])(
     'sends the head before any body, and each piece as it comes (%j)',
     async (head) => {
@@ -258,6 +274,19 @@ describe('the upstream connection', () => {
     const { port } = await openGate({ upstream }, (req, res) => req.url === '/body' && res.write('a'));
     expect((await send(port, '/head')).status).toBe(504);
     await expect(send(port, '/body')).rejects.toThrow('aborted');
+  });
+
+  it('is not timed while it waits for the client, nor while it keeps sending', async () => {
+    const upstream = { 'headers-timeout': '1s', 'body-timeout': '1s' };
+    const { port } = await openGate({ upstream }, async (req, res) => {
+      await req.toArray();
+      for (let n = 0; n < 8; n++) await sleep(200, res.write('a'));
+      res.end();
+    });
+    const { upload, response } = begin(port, '/', { method: 'POST' });
+    await sleep(1600, upload.write('slow'));
+    upload.end();
+    expect((await (await response).stream.toArray()).join('')).toBe('aaaaaaaa');
   });
 
   it('is replaced without a 502 after the upstream closes it while idle', async () => {

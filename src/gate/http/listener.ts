@@ -7,7 +7,8 @@ import {
   type TlsOptions,
   type Server as TlsServer,
 } from 'node:tls';
-import { inSubnets, plainAddress } from '../../access/addresses.ts';
+import { addressGroup, inSubnets, plainAddress } from '../../access/addresses.ts';
+import { ADMITTED, LocalLimiter } from '../../access/limiter.ts';
 import { challengeIdentity } from '../../certs/challenges.ts';
 import { fingerprintOf } from '../../certs/identity.ts';
 import type { Config } from '../../config/schema.ts';
@@ -45,6 +46,7 @@ export class Listener {
   readonly #options: ListenerOptions;
   readonly #server: Server;
   readonly #isBalancer: (address: string) => boolean;
+  readonly #addresses = new LocalLimiter();
   readonly #arrivals = new Map<string, Arrival>();
   readonly #challengeServer: TlsServer | undefined;
   #tls: { fingerprint: string; server: TlsServer } | undefined;
@@ -109,20 +111,32 @@ export class Listener {
       if (this.#arrivals.get(ends) === arrival) this.#arrivals.delete(ends);
     });
 
-    if (!this.#isBalancer(arrival.address)) this.#route(socket);
+    if (!this.#isBalancer(arrival.address)) this.#route(arrival);
     else {
       readPreamble(socket, readProxyHeader, (client) => {
         arrival.address = plainAddress(client ?? arrival.address);
-        setImmediate(() => this.#route(socket));
+        setImmediate(() => this.#route(arrival));
       });
     }
   }
 
-  #route(socket: Socket): void {
+  /** Whether the client's address has room for this connection, which is then counted until it closes. */
+  #admit({ socket, address }: Arrival): boolean {
+    const { limits, workers, 'behind-envoy': oneClient } = this.#options.config;
+    if (limits['connections-per-address'] === 0 || oneClient) return true;
+    const group = addressGroup(address);
+    const quota = { rate: 0, burst: 0, concurrency: Math.ceil(limits['connections-per-address'] / workers) };
+    if (this.#addresses.admit(group, quota) !== ADMITTED) return false;
+    socket.on('close', () => this.#addresses.release(group));
+    return true;
+  }
+
+  #route(arrival: Arrival): void {
+    const { socket } = arrival;
     const handshake = (server: TlsServer | undefined): void =>
       void (server ? server.emit('connection', socket) : socket.destroy());
-    if (socket.destroyed) return;
-    if (this.#options.plain) this.#hand(socket, {});
+    if (socket.destroyed || !this.#admit(arrival)) socket.destroy();
+    else if (this.#options.plain) this.#hand(socket, {});
     else if (!this.#challengeServer) handshake(this.#tls?.server);
     else readPreamble(socket, asksForChallenge, (asks) => handshake(asks ? this.#challengeServer : this.#tls?.server));
   }

@@ -20,12 +20,16 @@ import type { Body } from './request-body.ts';
 
 /** A frame must be whole before it can be authenticated, so this much may be held for one request. */
 const MAX_FRAME_BYTES = 32 * 2 ** 20;
+/** And this much for all requests together, so that many unfinished frames cannot exhaust memory. */
+const MAX_HELD_BYTES = 256 * 2 ** 20;
 const LENGTH_BYTES = 4;
+let heldInAll = 0;
 
 // WebCrypto's X25519 is still experimental on Node 20.
 const suite = new CipherSuite(KEM_DHKEM_X25519_HKDF_SHA256, KDF_HKDF_SHA256, AEAD_AES_256_GCM);
 
 class FrameTooLarge extends Error {}
+class TooMuchHeld extends Error {}
 class Undecryptable extends Error {}
 
 /** Each frame is a 32-bit big-endian length and that much ciphertext. Empty frames are skipped. */
@@ -33,18 +37,25 @@ export async function* frames(source: AsyncIterable<Buffer> | Buffer[]): AsyncGe
   let pieces: Buffer[] = [];
   let held = 0;
   let length: number | undefined;
-  for await (const chunk of source) {
-    pieces.push(chunk);
-    held += chunk.length;
-    while (held >= (length ?? LENGTH_BYTES)) {
-      const whole = pieces.length === 1 ? (pieces[0] as Buffer) : Buffer.concat(pieces);
-      const size = length ?? LENGTH_BYTES;
-      held -= size;
-      pieces = held > 0 ? [whole.subarray(size)] : [];
-      if (length !== undefined) yield whole.subarray(0, size);
-      length = length === undefined ? whole.readUInt32BE(0) || undefined : undefined;
-      if (length !== undefined && length > MAX_FRAME_BYTES) throw new FrameTooLarge();
+  try {
+    for await (const chunk of source) {
+      pieces.push(chunk);
+      held += chunk.length;
+      heldInAll += chunk.length;
+      while (held >= (length ?? LENGTH_BYTES)) {
+        const whole = pieces.length === 1 ? (pieces[0] as Buffer) : Buffer.concat(pieces);
+        const size = length ?? LENGTH_BYTES;
+        held -= size;
+        heldInAll -= size;
+        pieces = held > 0 ? [whole.subarray(size)] : [];
+        if (length !== undefined) yield whole.subarray(0, size);
+        length = length === undefined ? whole.readUInt32BE(0) || undefined : undefined;
+        if (length !== undefined && length > MAX_FRAME_BYTES) throw new FrameTooLarge();
+      }
+      if (held > 0 && heldInAll > MAX_HELD_BYTES) throw new TooMuchHeld();
     }
+  } finally {
+    heldInAll -= held;
   }
   if (held > 0 || length !== undefined) throw new SyntaxError('the last frame is cut short');
 }
@@ -72,7 +83,8 @@ async function createSealer(context: RecipientContext, encapsulated: Uint8Array)
 function refuse(exchange: Exchange, error: unknown): void {
   if (error instanceof FrameTooLarge) {
     exchange.refuse('body_too_large', { message: `An encrypted frame is over the limit of ${MAX_FRAME_BYTES} bytes.` });
-  } else if (error instanceof Undecryptable && exchange.status === 0) {
+  } else if (error instanceof TooMuchHeld) exchange.refuse('unavailable');
+  else if (error instanceof Undecryptable && exchange.status === 0) {
     // The protocol's way to tell a client to attest again: the gate may have restarted with a new key.
     const problem = { type: PROTOCOL.KEY_CONFIG_PROBLEM_TYPE, title: "The body is not encrypted to this gate's key." };
     exchange.reply(422, ['content-type', PROTOCOL.PROBLEM_JSON_MEDIA_TYPE], JSON.stringify(problem), 'bad_request');
@@ -88,7 +100,12 @@ export async function openEncrypted(
   // Section 5.2: with no body there is nothing to prove who made the key, so the reply is not sealed to it.
   if (!body) return { body };
   const source = body instanceof Readable ? body : undefined;
-  exchange.producer = { closed: () => source?.destroy() };
+  const sealed = frames(source ?? [body as Buffer]);
+  const drop = (): void => {
+    source?.destroy();
+    sealed.return(undefined).catch(() => {});
+  };
+  exchange.producer = { closed: drop };
   try {
     const encapsulated = fromHex(String(exchange.headers['ehbp-encapsulated-key']));
     if (encapsulated?.length !== 32) throw new SyntaxError('no encapsulated key');
@@ -96,7 +113,6 @@ export async function openEncrypted(
       privateKey: await suite.DeserializePrivateKey(privateKey, true),
       publicKey: await suite.DeserializePublicKey(publicKey),
     };
-    const sealed = frames(source ?? [body as Buffer]);
     const { value: frame } = await sealed.next();
     if (!frame) throw new SyntaxError('no frame');
     // Section 5.4.4: a failure to decapsulate must look like a failure to open.
@@ -118,7 +134,7 @@ export async function openEncrypted(
       }
     }
     const opened = Readable.from(plaintext(), { objectMode: false });
-    return { body: opened.on('error', () => {}).on('close', () => source?.destroy()), sealer };
+    return { body: opened.on('error', () => {}).on('close', drop), sealer };
   } catch (error) {
     refuse(exchange, error);
     return undefined;

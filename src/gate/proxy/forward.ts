@@ -85,7 +85,8 @@ export class Forwarding implements Dispatcher.DispatchHandler, Producer {
     this.#resume = resume;
     if (events && this.#route.padEvents) this.#pad = createPadding();
     if (this.#sealer) list.push(...this.#sealer.headers);
-    else if (length >= 0 && !this.#pad) {
+    // HTTP/2 ends these two with their head, so a length would be a protocol error.
+    else if (length >= 0 && !this.#pad && status !== 204 && status !== 205) {
       list.push('content-length', String(length));
       this.#remaining = length;
     }

@@ -80,6 +80,26 @@ export interface OutwardHead {
 }
 
 /** The gate answers for CORS itself, so the upstream's own `Access-Control-*` are dropped. */
+export function goesOutward(name: string): boolean {
+  return !NOT_OUTWARD.has(name) && !name.startsWith('access-control-');
+}
+
+/** What the last reply had in each place. An upstream repeats itself, and comparing bytes costs less than decoding them. */
+const lastSeen = Array.from({ length: 32 }, () => ({ sent: '', text: '' }));
+
+/** Names, which are in the even places, come in lower case. */
+function textOf(raw: Buffer[], at: number): string {
+  const bytes = raw[at] as Buffer;
+  const last = lastSeen[at] ?? { sent: '', text: '' };
+  let same = bytes.length === last.sent.length;
+  for (let i = 0; same && i < bytes.length; i++) same = bytes[i] === last.sent.charCodeAt(i);
+  if (!same) {
+    last.sent = bytes.toString('latin1');
+    last.text = at % 2 === 0 ? last.sent.toLowerCase() : last.sent;
+  }
+  return last.text;
+}
+
 export function outwardHeaders(raw: Buffer[]): OutwardHead {
   let list: HeaderList = [];
   let length = -1;
@@ -87,11 +107,11 @@ export function outwardHeaders(raw: Buffer[]): OutwardHead {
   let encoded = false;
   let hopByHop: string[] | undefined;
   for (let at = 0; at < raw.length; at += 2) {
-    const name = (raw[at] as Buffer).toString('latin1').toLowerCase();
-    const value = (raw[at + 1] as Buffer).toString('latin1');
+    const name = textOf(raw, at);
+    const value = textOf(raw, at + 1);
     if (name === 'content-length') length = Number(value);
     else if (name === 'connection') hopByHop = hopByHop?.concat(namedIn(value) ?? []) ?? namedIn(value);
-    else if (!NOT_OUTWARD.has(name) && !name.startsWith('access-control-')) list.push(name, value);
+    else if (goesOutward(name)) list.push(name, value);
     if (name === 'content-type') events = value.toLowerCase().startsWith('text/event-stream');
     else if (name === 'content-encoding') encoded = true;
   }

@@ -68,7 +68,7 @@ export class Relay {
     }
     this.#onForward(exchange);
     const { tunnel } = await import('./websocket.ts');
-    tunnel(exchange, headers, this.target, config.upstream['headers-timeout']);
+    tunnel(exchange, headers, this.target, config.upstream);
   }
 
   close(): void {

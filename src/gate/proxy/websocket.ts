@@ -2,15 +2,17 @@
 import type { ClientRequest, IncomingMessage } from 'node:http';
 import type { Socket } from 'node:net';
 import { createProxyServer } from 'http-proxy-3';
+import type { Config } from '../../config/schema.ts';
 import type { HeaderList } from '../http/exchange.ts';
 import type { Http1Exchange } from '../http/http1.ts';
+import { goesOutward } from './headers.ts';
 import type { Target } from './upstream.ts';
 
 export function tunnel(
   exchange: Http1Exchange,
   list: HeaderList,
   { url, socketPath, ca }: Target,
-  timeoutMs: number,
+  { 'headers-timeout': timeoutMs, 'body-timeout': bodyTimeoutMs }: Config['upstream'],
 ): void {
   const { request, connection } = exchange;
   if (exchange.cancelled) return;
@@ -24,13 +26,19 @@ export function tunnel(
     outgoing.path = exchange.target;
     let upstream: Socket | undefined;
     const deadline = timeoutMs > 0 ? setTimeout(() => exchange.refuse('upstream_timeout'), timeoutMs) : undefined;
-    const answered = ({ statusCode = 0 }: IncomingMessage): void => {
+    // These listeners run before http-proxy-3's, which send the head on.
+    const answered = (response: IncomingMessage, framing: Record<string, string>): void => {
       clearTimeout(deadline);
-      Object.assign(exchange, { status: statusCode, outcome: 'proxied', repliedAt: performance.now() });
+      const kept = Object.entries(response.headers).filter(([name]) => goesOutward(name));
+      response.headers = { ...Object.fromEntries(kept), ...framing, 'x-request-id': exchange.id };
+      Object.assign(exchange, { status: response.statusCode, outcome: 'proxied', repliedAt: performance.now() });
     };
-    outgoing.on('response', (response) => answered(response.on('error', () => exchange.break())));
+    outgoing.on('response', (response) => {
+      answered(response, { connection: 'close' });
+      response.on('error', () => exchange.break()).setTimeout(bodyTimeoutMs, () => exchange.break());
+    });
     outgoing.on('upgrade', (response, socket) => {
-      answered(response);
+      answered(response, { connection: 'Upgrade', upgrade: 'websocket' });
       upstream = socket;
     });
     exchange.producer = {
