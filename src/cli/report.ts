@@ -1,7 +1,7 @@
 /** Prints the outcome of a verification, for people or as JSON. */
 import { printable } from '../util/text.ts';
 import { VerificationError } from '../verify/errors.ts';
-import { LATER_STAGES } from '../verify/policy/coverage.ts';
+import { coverageOf } from '../verify/policy/coverage.ts';
 import type { CertificateSummary, Check, VerifyResult } from '../verify/types.ts';
 import { commonName } from '../verify/x509/certificate.ts';
 
@@ -80,20 +80,17 @@ export function formatDetails(result: Partial<VerifyResult>): string[] {
   ];
 }
 
-export function formatVerdict({ simulated, checks, claims, platform }: VerifyResult): string[] {
-  const passed = (names: RegExp): boolean => checks.some(({ name, status }) => status === 'passed' && names.test(name));
-  const endorsed = passed(/^endorsement$/);
-  const pinned = endorsed || passed(/^measurement$/);
-  const later = LATER_STAGES[platform];
-  const firmwareOnly = later !== undefined && !endorsed && !passed(new RegExp(`^rule:${later}`));
+export function formatVerdict(result: VerifyResult): string[] {
+  const { simulated, checks, claims, platform } = result;
+  const { pinned, unpinned } = coverageOf(result);
   const hardware = simulated ? 'The evidence is SIMULATED and proves nothing' : `The ${platform} hardware is genuine`;
   const software = pinned
-    ? `; the ${firmwareOnly ? 'firmware' : 'software'} is the one expected`
+    ? `; the ${unpinned ? 'firmware' : 'software'} is the one expected`
     : ', but the software is unchecked';
   return [
     `VERIFIED. ${hardware}${software}.`,
     listSkipped(checks),
-    firmwareOnly ? `The launch digest covers firmware only: pin the rest with policy rules on ${later}*.` : '',
+    unpinned ? `The launch digest covers firmware only: pin the rest with policy rules on ${unpinned}*.` : '',
     ...(pinned ? [] : ['If you trust this launch digest, pin it with:', `  --measurement ${claims.launch_digest}`]),
   ].filter(Boolean);
 }

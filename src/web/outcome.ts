@@ -5,7 +5,7 @@ import { fail } from '../verify/core/fail.ts';
 import { formatTime } from '../verify/core/time.ts';
 import { VerificationError } from '../verify/errors.ts';
 import { MAX_INPUT_BYTES } from '../verify/input/types.ts';
-import { LATER_STAGES } from '../verify/policy/coverage.ts';
+import { coverageOf } from '../verify/policy/coverage.ts';
 import type { Check, VerifyResult } from '../verify/types.ts';
 import { verify } from '../verify/verify.ts';
 import { readFiles, readForm, readOrigin } from './form.ts';
@@ -34,17 +34,14 @@ function accepted(result: VerifyResult, live: boolean, at: Date | undefined): Ou
     const lines = ['It is well formed, but software made it, not secure hardware. Send this server nothing private.'];
     return { kind: 'simulated', title: 'Simulated evidence proves nothing', lines, result };
   }
-  const passed = result.checks.filter(({ status }) => status === 'passed').map(({ name }) => name);
-  const pinned = passed.includes('measurement');
-  const later = LATER_STAGES[result.platform];
-  const firmwareOnly = later !== undefined && !passed.some((name) => name.startsWith(`rule:${later}`));
+  const { pinned, unpinned } = coverageOf(result);
   const skipped = [...new Set(skippedIn(result))];
   const hardware = `This evidence comes from genuine ${PLATFORMS[result.platform]} hardware`;
   const lines = [
     pinned
-      ? `${hardware}, which started the ${firmwareOnly ? 'firmware' : 'software'} you expect.`
+      ? `${hardware}, which started the ${unpinned ? 'firmware' : 'software'} you expect.`
       : `${hardware}. Give a measurement to check which software it started.`,
-    ...(firmwareOnly ? [`Here a measurement covers firmware only: pin the rest with policy rules on ${later}*.`] : []),
+    ...(unpinned ? [`Here a measurement covers firmware only: pin the rest with policy rules on ${unpinned}*.`] : []),
     ...(skipped.length > 0 ? [`Not checked: ${skipped.join(', ')}.`] : []),
     ...(result.dependencies.length > 0 ? ['Its dependencies are genuine too, but their software is unchecked.'] : []),
     ...(at ? [`Judged as of ${formatTime(at.getTime())}.`] : []),

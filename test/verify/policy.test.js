@@ -67,8 +67,9 @@ describe('a policy', () => {
     ['platform_info.alias_check_complete', true, false],
     ['platform_info.tsme_enabled', { boolean: 'no' }, { boolean: 'yes' }],
   ])('applies a rule on %s', async (field, met, unmet) => {
-    expect(namesOf(await check({ validation_rules: { [field]: met } }), 'passed')).toContain(`rule:${field}`);
-    await expectOnly(check({ validation_rules: { [field]: unmet } }), `rule:${field}`, 'policy-violation');
+    const name = `${met.deny_list ? 'deny' : 'rule'}:${field}`;
+    expect(namesOf(await check({ validation_rules: { [field]: met } }), 'passed')).toContain(name);
+    await expectOnly(check({ validation_rules: { [field]: unmet } }), name, 'policy-violation');
   });
 
   it('reports every violation', () => {
@@ -79,7 +80,7 @@ describe('a policy', () => {
   });
 
   it('is not met by a field that the evidence lacks, even in a deny list', () =>
-    expectOnly(check({ validation_rules: { mr_td: { deny_list: [ZEROS] } } }), 'rule:mr_td', 'policy-violation'));
+    expectOnly(check({ validation_rules: { mr_td: { deny_list: [ZEROS] } } }), 'deny:mr_td', 'policy-violation'));
 
   it('can ask for a recent TCB evaluation', async () => {
     const field = 'tcb_evaluation_data_number';

@@ -42,8 +42,10 @@ export async function applyPolicy(input: Input, proven: Proven, context: Context
   if (policy['max-age'] !== undefined) await list.check('max-age', () => requireRecent(input, proven, context));
   for (const rule of readRules(policy.validation_rules)) {
     const [holds, detail] = evaluate(rule, proven.fields);
-    if (holds) list.pass(`rule:${rule.field}`, detail);
-    else list.fail(`rule:${rule.field}`, 'policy-violation', detail);
+    // A deny list pins nothing, and must not be taken for a rule that does.
+    const name = `${rule.kind === 'deny_list' ? 'deny' : 'rule'}:${rule.field}`;
+    if (holds) list.pass(name, detail);
+    else list.fail(name, 'policy-violation', detail);
   }
   if (policy.endorsements) {
     list.fail(

@@ -1,0 +1,39 @@
+import { expect, it } from 'vitest';
+import { formatVerdict } from '../../src/cli/report.ts';
+import { simulateNitro, simulateSgx, simulateSnp, simulateTdx } from '../../src/testing.ts';
+import { verify } from '../../src/verify/index.ts';
+import { entriesOf } from '../support/evidence.js';
+
+const [snp, tdx, sgx, nitro] = await Promise.all([simulateSnp(), simulateTdx(), simulateSgx(), simulateNitro()]);
+const OTHER = 'ab'.repeat(48);
+
+function check(platform, policy) {
+  const bytes = platform === sgx ? sgx.quote() : entriesOf(platform);
+  return verify(bytes, { allowSimulated: true, collateral: platform.collateral?.intel, policy });
+}
+
+const verdict = async (platform, rules) => formatVerdict(await check(platform, { validation_rules: rules }))[0];
+
+it.each([
+  ['measurement', snp, 'software'],
+  ['mr_td', tdx, 'firmware'],
+  ['mr_enclave', sgx, 'software'],
+  ['pcrs.0', nitro, 'software'],
+])('takes a rule on %s as a pin, unless it is a deny list', async (field, platform, what) => {
+  const digest = (await check(platform)).claims.launch_digest;
+  for (const rule of [digest, { allow_list: [digest] }]) {
+    expect(await verdict(platform, { [field]: rule })).toContain(`the ${what} is the one expected`);
+  }
+  const denied = { deny_list: [OTHER.slice(0, digest.length)] };
+  expect(await verdict(platform, { [field]: denied })).toContain('the software is unchecked');
+});
+
+it('vouches for the software on TDX only when a register past the firmware is pinned', async () => {
+  const [{ launch_digest, rtmrs }] = (await check(tdx)).measured;
+  const said = async (rules) =>
+    formatVerdict(await check(tdx, { measurements: [launch_digest], validation_rules: rules }))[0];
+  expect(await said({ rt_mr2: rtmrs[2] })).toContain('the software is the one expected');
+  for (const rules of [{ rt_mr2: { deny_list: [OTHER] } }, { rt_mr2: { deny_list: [] } }, { rt_mr0: rtmrs[0] }]) {
+    expect(await said(rules)).toContain('the firmware is the one expected');
+  }
+});
