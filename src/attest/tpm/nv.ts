@@ -25,7 +25,8 @@ export async function readIndex(tpm: Tpm, index: number, authority = OWNER): Pro
   const { size } = await describeIndex(tpm, index);
   const chunks: Buffer[] = [];
   for (let at = 0; at < size; at += CHUNK) {
-    const parameters = [u16(Math.min(CHUNK, size - at)), u16(at)];
+    const wanted = Math.min(CHUNK, size - at);
+    const parameters = [u16(wanted), u16(at)];
     const reply = await tpm({
       name: 'NV_Read',
       code: 0x14e,
@@ -33,7 +34,9 @@ export async function readIndex(tpm: Tpm, index: number, authority = OWNER): Pro
       authorised: true,
       parameters,
     });
-    chunks.push(reply.sized());
+    const chunk = reply.sized();
+    if (chunk.length !== wanted) throw new Error(`the TPM gave ${chunk.length} bytes of an NV index, not ${wanted}`);
+    chunks.push(chunk);
   }
   return Buffer.concat(chunks);
 }

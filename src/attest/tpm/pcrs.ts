@@ -4,6 +4,7 @@ import type { MachineOptions } from '../types.ts';
 import { type Tpm, u16, u32, withTpm } from './command.ts';
 
 const BANKS = { sha1: 0x04, sha256: 0x0b, sha384: 0x0c, sha512: 0x0d };
+const DIGEST_SIZES = { sha1: 20, sha256: 32, sha384: 48, sha512: 64 };
 export type PcrBank = keyof typeof BANKS;
 
 /** A TPML_PCR_SELECTION of one bank, from register `first` to the last, 23. */
@@ -20,11 +21,13 @@ export async function readBank(tpm: Tpm, bank: PcrBank): Promise<Buffer[]> {
     const mask = selections === 1 && reply.number(2) === BANKS[bank] ? reply.bytes(reply.number(1)) : Buffer.alloc(0);
     const count = reply.number(4);
     const expected = (2 ** count - 1) * 2 ** values.length;
-    if (count === 0 || Buffer.concat([mask], 4).readUInt32LE() !== expected) {
+    if (count === 0 || values.length + count > 24 || Buffer.concat([mask], 4).readUInt32LE() !== expected) {
       throw new Error(`the TPM has no full ${bank} bank of PCRs; choose another algorithm`);
     }
     values.push(...Array.from({ length: count }, reply.sized));
   }
+  if (values.some(({ length }) => length !== DIGEST_SIZES[bank]))
+    throw new Error(`the TPM gave a ${bank} PCR of the wrong size`);
   return values;
 }
 
