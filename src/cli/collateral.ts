@@ -2,7 +2,7 @@ import type { Command } from 'commander';
 import { type Encoding, saveSupplies } from '../collateral/folder.ts';
 import { documentsOf } from '../collateral/online.ts';
 import type { IntelPlatform } from '../collateral/pcs.ts';
-import { type Services, unavailable } from '../collateral/source.ts';
+import { type Services, servicesOf, unavailable } from '../collateral/source.ts';
 import { printable } from '../util/text.ts';
 import type { CpuEvidence, Supplies } from '../verify/evidence.ts';
 import { parseInput } from '../verify/input/recognise.ts';
@@ -26,7 +26,7 @@ function choice<T extends string>(value: string, names: T[], flag: string): T {
 
 async function save(flags: Flags, fetch: (services: Services) => Promise<Supplies>): Promise<void> {
   const encoding = choice<Encoding>(flags.encoding, ['pem', 'der'], '--encoding');
-  const supplies = await fetch(readServiceFlags(flags).services).catch(unavailable);
+  const supplies = await fetch(servicesOf(readServiceFlags(flags))).catch(unavailable);
   const files = await saveSupplies(supplies, flags.out, encoding);
   if (flags.json) printJson({ files });
   else console.log(files.map(printable).join('\n') || 'This evidence needs no collateral.');

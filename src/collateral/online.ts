@@ -5,7 +5,7 @@ import type { Input } from '../verify/input/types.ts';
 import { readOptions } from '../verify/options.ts';
 import type { VerifyOptions, VerifyResult } from '../verify/types.ts';
 import { mergeSupplies, verifyInput } from '../verify/verify.ts';
-import { type CollateralSource, createCollateralSource } from './source.ts';
+import { type CollateralSource, createCollateralSource, servicesOf } from './source.ts';
 
 export interface OnlineOptions extends VerifyOptions {
   /** Defaults to one shared source for the vendors' own services. */
@@ -32,7 +32,7 @@ export async function verifyOnline(bytes: Uint8Array, options: OnlineOptions = {
   if (options.offline) return verifyInput(input, settings);
 
   defaultSource ??= createCollateralSource();
-  const { services } = options.source ?? defaultSource;
+  const services = servicesOf(options.source ?? defaultSource);
   const found = mergeSupplies();
   let problem: string | undefined;
   // One at a time, and none after a failure: the input chooses what is asked, and the services throttle.

@@ -1,5 +1,5 @@
 import { toBase64 } from '../util/bytes.ts';
-import { messageOf } from '../util/errors.ts';
+import { messageOf, UsageError } from '../util/errors.ts';
 import { type Log, silentLog } from '../util/log.ts';
 import { VerificationError } from '../verify/errors.ts';
 import type { CpuEvidence } from '../verify/evidence.ts';
@@ -30,14 +30,21 @@ export interface CollateralSource {
   staple(evidence: EvidenceEntry[], options?: { refresh?: boolean }): Promise<StapledCollateral>;
   /** Intel's collateral for a kind of platform. */
   intel(platform: IntelPlatform): Promise<IntelCollateral>;
-  /** @internal For teegate's own commands; it may change in any release. */
-  readonly services: Services;
 }
 
 export interface Services {
   kds: Kds;
   pcs: Pcs;
   supply(cpu: CpuEvidence, request: Request): Promise<void>;
+}
+
+/** Kept beside each source rather than on it, so that they are no part of the public interface. */
+const services = new WeakMap<CollateralSource, Services>();
+
+export function servicesOf(source: CollateralSource): Services {
+  const found = services.get(source);
+  if (!found) throw new UsageError('source: expected what createCollateralSource() returned');
+  return found;
 }
 
 /** A service's failure says nothing about the evidence, so it is never reported as a rejection. */
@@ -63,8 +70,7 @@ export function createCollateralSource(options: CollateralOptions = {}): Collate
     return supplyAmd(kds, !kdsUrl, cpu.report, { ...request, have });
   }
 
-  return {
-    services: { kds, pcs, supply },
+  const source: CollateralSource = {
     intel: (platform) => pcs.collateral({ ...platform, fmspc: platform.fmspc.toLowerCase() }).catch(unavailable),
     async staple(evidence: EvidenceEntry[], { refresh }: { refresh?: boolean } = {}): Promise<StapledCollateral> {
       const { cpu } = readEntries(evidence);
@@ -76,4 +82,6 @@ export function createCollateralSource(options: CollateralOptions = {}): Collate
       return { ...(certs.length > 0 && { certs }), ...(intel && { intel }) };
     },
   };
+  services.set(source, { kds, pcs, supply });
+  return source;
 }

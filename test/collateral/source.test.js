@@ -1,3 +1,4 @@
+import { createHash } from 'node:crypto';
 import { readdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterEach, describe, expect, it, onTestFinished, vi } from 'vitest';
@@ -162,6 +163,12 @@ describe("AMD's service", () => {
   });
 });
 
+it('shows only its public methods, and is the only kind of source accepted', async () => {
+  const { source } = await amd();
+  expect(Object.keys(source).sort()).toEqual(['intel', 'staple']);
+  await expect(online(snp.report(), { ...source })).rejects.toMatchObject({ code: 'usage' });
+});
+
 describe('the disk cache', () => {
   async function filled() {
     const cacheDir = join(scratch(), 'new');
@@ -176,6 +183,23 @@ describe('the disk cache', () => {
     const { kds, again } = await filled();
     expect((await again()).verified).toBe(true);
     expect(kds.requests).toEqual([]);
+  });
+
+  it.each([
+    [1, []],
+    [2, ['crl']],
+  ])('given a stored entry of version %i, asks for %j', async (version, asked) => {
+    const cacheDir = scratch();
+    const { kds, source } = await amd([snp], { cacheDir });
+    const key = `${kds.url}/vcek/v1/Genoa/crl`;
+    const text = Buffer.from(snp.crl).toString('base64');
+    const name = `${createHash('sha256').update(key).digest('hex')}.json`;
+    writeFileSync(
+      join(cacheDir, name),
+      `{"version":${version},"key":"${key}","text":"${text}","fetchedAt":${Date.now()}}`,
+    );
+    expect((await online(json({ evidence: snp.evidence() }), source)).verified).toBe(true);
+    expect(paths(kds)).toEqual(asked);
   });
 
   it('is refilled when its files are damaged', async () => {
