@@ -40,6 +40,11 @@ describe('Intel quotes that are in order', () => {
     expect((await check({ status }, { policy: { 'tcb-status': [combined] } })).tcb_status).toBe(combined);
   });
 
+  it('judges a TD by the module at its launch, not by one loaded under it since', async () => {
+    const changes = { version: 5, bodyType: 3, status: { module: 'OutOfDate' }, body: { tee_tcb_svn2: 'ff01ff' } };
+    await expectOnly(check(changes), 'tcb-status', 'tcb-rejected', /OutOfDate/);
+  });
+
   it('gathers the advisories of the platform, module and enclave', async () => {
     const ids = ['INTEL-SA-00001', 'INTEL-SA-00002', 'INTEL-SA-00003'];
     const advisories = { platform: [ids[0]], module: [ids[1], ids[0]], qe: [ids[2]] };
