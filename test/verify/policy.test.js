@@ -42,6 +42,8 @@ describe('parsePolicy', () => {
     [{ validation_rules: { current_tcb: { microcod: 1 } } }, /did you mean "current_tcb.microcode"/],
     [{ validation_rules: { polcy: { debug_allowed: false } } }, /did you mean "policy"/],
     [{ validation_rules: { policy: 5 } }, /validation_rules.policy: expected fields/],
+    [{ validation_rules: { product: { deny_list: ['milan'] } } }, /did you mean "Milan"/],
+    [{ validation_rules: { ca: { deny_list: ['Processor'] } } }, /did you mean "processor"/],
     [{ validation_rules: { vmpl: { minimum: 1 } } }, /did you mean "min_value"/],
     [{ validation_rules: { vmpl: {} } }, /at least one rule/],
     [{ validation_rules: { vmpl: { max_value: null } } }, /whole number/],

@@ -9,6 +9,8 @@ export interface FieldType {
   type: 'hex' | 'number' | 'boolean' | 'text';
   /** The sizes in bytes that hex may have. A mistyped value in a deny list would otherwise deny nothing. */
   sizes?: number[];
+  /** Likewise, the values that text may have. */
+  choices?: string[];
 }
 
 type Row = [string, FieldType];
@@ -39,7 +41,8 @@ const SNP: Row[] = [
   ...['current', 'reported', 'committed', 'launch'].flatMap((name) => layout(snp.TURIN_TCB, `${name}_tcb.`)),
   ...['current', 'committed'].flatMap((name) => layout(snp.FIRMWARE, `${name}_version.`)),
   ...named('number', ['key_info.signing_key']),
-  ...named('text', ['product', 'csp_id']),
+  ['product', { type: 'text', choices: snp.PRODUCTS }],
+  ...named('text', ['csp_id']),
   ...named('hex', ['svsm_manifest']),
 ];
 
@@ -52,7 +55,7 @@ const INTEL: Row[] = [
   ...hex(['pce_id'], 2),
   ...hex(['ppid', 'platform_instance_id', 'pck.cpu_svn'], 16),
   ...named('number', ['sgx_type', 'pck.pce_svn', 'tcb_evaluation_data_number']),
-  ...named('text', ['ca']),
+  ['ca', { type: 'text', choices: ['platform', 'processor'] }],
 ];
 
 const PCRS = Array.from({ length: 32 }, (_, index) => `pcrs.${index}`);

@@ -22,7 +22,8 @@ export interface Rule {
   values: Value[];
 }
 
-function readValue(value: unknown, { type, sizes }: FieldType, where: string): Value {
+function readValue(value: unknown, { type, sizes, choices }: FieldType, where: string): Value {
+  if (choices) return oneOf(readText(value, where), choices, where, 'value');
   if (type === 'hex') return readHex(value, where, sizes);
   return { number: readCount, boolean: readBoolean, text: readText }[type](value, where);
 }
