@@ -4,6 +4,7 @@ import { expect, it } from 'vitest';
 import { clientHash } from '../../src/gate/attestation/envoy.ts';
 import { readProxyHeader } from '../../src/gate/http/proxy-protocol.ts';
 import { createPadding } from '../../src/gate/proxy/padding.ts';
+import { writeRequest } from '../../src/gate/proxy/request.ts';
 import { seeded } from '../support/property.js';
 
 const HEADERS = [
@@ -57,4 +58,27 @@ it('pads an event stream with whole comment lines only, wherever it is cut', () 
     },
   );
   fc.assert(property, seeded());
+});
+
+it('writes a request of exactly the lines it was given, or none', () => {
+  const text = fc.string({
+    unit: fc.oneof(
+      { weight: 30, arbitrary: fc.constant('a') },
+      fc.constantFrom('\r', '\n', '\0', ' ', ':', 'é', '\u010a'),
+    ),
+    minLength: 1,
+  });
+  const property = fc.property(text, text, text, text, (method, target, name, value) => {
+    const request = writeRequest(method, `/${target}`, [name, value], null);
+    fc.pre(request !== undefined);
+    const lines = Buffer.from(request.head, 'latin1')
+      .toString('latin1')
+      .split(/\r\n|[\r\n\0]/);
+    expect([lines[0].split(' '), lines[1].split(':')[0], lines.slice(2)]).toEqual([
+      [method, `/${target}`, 'HTTP/1.1'],
+      name,
+      ['connection: keep-alive', '', ''],
+    ]);
+  });
+  fc.assert(property, seeded(1000));
 });

@@ -2,22 +2,11 @@ import { createServer, type IncomingMessage, ServerResponse } from 'node:http';
 import type { Socket } from 'node:net';
 import type { Readable } from 'node:stream';
 import type { Config } from '../../config/schema.ts';
+import { framed } from './chunked.ts';
 import type { Connection } from './connection.ts';
 import { Exchange, type HeaderList, LINGER_MS } from './exchange.ts';
 
 const MAX_PIPELINED = 32;
-const CRLF = 0x0d0a;
-
-/** RFC 9112, section 7.1. `chunk` is not empty, since an empty one would end the body. */
-function framed(chunk: Uint8Array): Buffer {
-  const size = chunk.length.toString(16);
-  const frame = Buffer.allocUnsafe(size.length + chunk.length + 4);
-  for (let at = 0; at < size.length; at++) frame[at] = size.charCodeAt(at);
-  frame.writeUInt16BE(CRLF, size.length);
-  frame.set(chunk, size.length + 2);
-  frame.writeUInt16BE(CRLF, frame.length - 2);
-  return frame;
-}
 
 export class Http1Exchange extends Exchange {
   readonly request: IncomingMessage;
@@ -67,7 +56,8 @@ export class Http1Exchange extends Exchange {
     const socket = this.#begun && response.chunkedEncoding ? response.socket : null;
     this.#begun = true;
     if (socket ? socket.write(framed(chunk)) : response.write(chunk)) return true;
-    (socket ?? response).once('drain', () => this.onDrain());
+    // One read can hold many pieces, and each of them finds the socket full.
+    if (this.sendBy === 0) (socket ?? response).once('drain', () => this.onDrain());
     return false;
   }
 

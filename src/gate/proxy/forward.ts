@@ -1,14 +1,13 @@
 /** One request's trip to the upstream, and its reply's trip back. */
-import type { Client, Dispatcher } from 'undici';
 import type { Config } from '../../config/schema.ts';
-import { codeOf } from '../../util/errors.ts';
 import type { Log } from '../../util/log.ts';
 import type { Exchange, HeaderList, Producer } from '../http/exchange.ts';
 import type { Refusal } from '../http/refusals.ts';
 import { outwardHeaders } from './headers.ts';
+import type { Link, Receiver } from './link.ts';
 import { createPadding } from './padding.ts';
-import type { Body } from './request-body.ts';
-import type { UpstreamPool } from './upstream.ts';
+import type { Outgoing } from './request.ts';
+import type { Borrower, UpstreamPool } from './upstream.ts';
 
 /** Encrypts a reply's body. */
 export interface Sealer {
@@ -23,21 +22,26 @@ export interface Route {
   log: Log;
 }
 
-const CLIENT_LEFT = new Error('the client has gone');
-const CONNECTION_LOST = ['UND_ERR_SOCKET', 'ECONNRESET', 'EPIPE'];
 const SAFE_METHODS = ['GET', 'HEAD', 'OPTIONS'];
 
-/** It implements undici's raw handler, which spares each reply a parsed copy of its headers. */
-export class Forwarding implements Dispatcher.DispatchHandler, Producer {
+/** `request` is absent if it could not be written. */
+export function forward(exchange: Exchange, route: Route, request: Outgoing | undefined, sealer?: Sealer): void {
+  if (exchange.cancelled || exchange.status !== 0) return;
+  if (!request) exchange.refuse('bad_request');
+  else {
+    const forwarding = new Forwarding(exchange, route, request, sealer);
+    exchange.producer = forwarding;
+    route.pool.enqueue(forwarding);
+  }
+}
+
+class Forwarding implements Borrower, Receiver, Producer {
   readonly #exchange: Exchange;
   readonly #route: Route;
-  readonly #request: Dispatcher.DispatchOptions;
+  readonly #request: Outgoing;
   readonly #sealer: Sealer | undefined;
-  #client: Client | undefined;
+  #link: Link | undefined;
   #reused = false;
-  #sent = false;
-  #abort: ((error: Error) => void) | undefined;
-  #resume: (() => void) | undefined;
   #pad: ((chunk: Buffer) => Buffer) | undefined;
   /** Bytes of a declared length that are still to come; negative without one. */
   #remaining = -1;
@@ -48,41 +52,28 @@ export class Forwarding implements Dispatcher.DispatchHandler, Producer {
   /** When the upstream was first seen to be silent; 0 if it has moved since the last sweep. */
   #silentSince = 0;
 
-  constructor(exchange: Exchange, route: Route, headers: HeaderList, body: Body, sealer?: Sealer) {
+  constructor(exchange: Exchange, route: Route, request: Outgoing, sealer: Sealer | undefined) {
     this.#exchange = exchange;
     this.#route = route;
+    this.#request = request;
     this.#sealer = sealer;
-    this.#request = { method: exchange.method, path: exchange.target, headers, body };
   }
 
-  start(): void {
-    if (this.#exchange.cancelled || this.#exchange.status !== 0) return;
-    this.#exchange.producer = this;
-    const idle = this.#route.pool.takeIdle();
+  useConnection(pool: UpstreamPool): void {
+    if (this.#over) return;
+    const idle = pool.takeIdle();
     this.#reused = idle !== undefined;
-    this.#dispatch(idle ?? this.#route.pool.open());
+    this.#link = idle ?? pool.open();
+    this.#link.send(this.#request, this);
   }
 
-  #dispatch(client: Client): void {
-    this.#client = client;
-    client.dispatch(this.#request, this);
-  }
-
-  onConnect(abort: (error: Error) => void): void {
-    this.#sent = true;
-    this.#abort = abort;
-    if (this.#over) abort(CLIENT_LEFT);
-  }
-
-  onBodySent(): void {
+  onSent(): void {
     this.#silentSince = 0;
   }
 
-  onHeaders(status: number, raw: Buffer[], resume: () => void): boolean {
+  onHead(status: number, headers: HeaderList): void {
+    const { list, length, events } = outwardHeaders(headers);
     this.#silentSince = 0;
-    if (status < 200) return true;
-    const { list, length, events } = outwardHeaders(raw);
-    this.#resume = resume;
     if (events && this.#route.padEvents) this.#pad = createPadding();
     if (this.#sealer) list.push(...this.#sealer.headers);
     // HTTP/2 ends these two with their head, so a length would be a protocol error.
@@ -90,14 +81,18 @@ export class Forwarding implements Dispatcher.DispatchHandler, Producer {
       list.push('content-length', String(length));
       this.#remaining = length;
     }
-    this.#exchange.writeHead(status, list);
-    // The head goes with the first piece if that came in the same read, and on its own if not.
-    process.nextTick(Forwarding.#flushHead, this);
-    return true;
+    try {
+      this.#exchange.writeHead(status, list);
+    } catch {
+      this.#fail('upstream_error', 'UNSENDABLE_HEADER');
+    }
   }
 
-  static #flushHead(forwarding: Forwarding): void {
-    if (!forwarding.#flushed && !forwarding.#over) forwarding.#exchange.flush();
+  /** The head goes with the first piece if that came in the same read, and on its own if not. */
+  onRead(): void {
+    if (this.#flushed || this.#exchange.status === 0) return;
+    this.#flushed = true;
+    this.#exchange.flush();
   }
 
   onData(chunk: Buffer): boolean {
@@ -113,34 +108,24 @@ export class Forwarding implements Dispatcher.DispatchHandler, Producer {
     return this.#exchange.write(this.#sealer ? this.#sealer.seal(padded) : padded);
   }
 
-  onComplete(): void {
+  onEnd(): void {
     this.#over = true;
-    if (this.#client) this.#route.pool.release(this.#client);
-    this.#client = undefined;
+    this.#link = undefined;
     this.#exchange.end('proxied', this.#last);
   }
 
-  onError(error: Error): void {
-    const exchange = this.#exchange;
-    const { pool } = this.#route;
-    const client = this.#client;
-    this.#client = undefined;
-    // Not from inside undici's own callback.
-    queueMicrotask(() => pool.discard(client));
-    if (this.#over) return;
-    const code = codeOf(error) ?? error.name;
-    if (this.#mayRepeat(code)) {
+  onFailure(code: string, untouched: boolean): void {
+    const { method, body } = this.#request;
+    // The upstream closed an idle connection just as it was reused. Ask again only if that can do no harm.
+    if (this.#reused && untouched && body === null && SAFE_METHODS.includes(method)) {
       this.#reused = false;
-      this.#dispatch(pool.open());
-      return;
-    }
-    this.#over = true;
-    if (code === 'UND_ERR_INVALID_ARG') exchange.refuse('bad_request');
-    // The code alone: a parser's message can quote the reply.
-    else this.#fail(code === 'UND_ERR_CONNECT_TIMEOUT' ? 'upstream_timeout' : 'upstream_error', code);
+      this.#link = this.#route.pool.open();
+      this.#link.send(this.#request, this);
+    } else this.#fail(code === 'ETIMEDOUT' ? 'upstream_timeout' : 'upstream_error', code);
   }
 
   #fail(refusal: Refusal, error: string): void {
+    this.closed();
     if (this.#exchange.cancelled) return;
     this.#route.log.warn({ request_id: this.#exchange.id, error }, 'the upstream failed');
     this.#exchange.refuse(refusal);
@@ -155,22 +140,17 @@ export class Forwarding implements Dispatcher.DispatchHandler, Producer {
     else if (limit > 0 && !this.#over && now - this.#silentSince >= limit) this.#fail('upstream_timeout', setting);
   }
 
-  /** Once, when the upstream closed an idle connection just as it was reused, and only if that can do no harm. */
-  #mayRepeat(code: string): boolean {
-    if (!this.#reused || this.#exchange.status !== 0 || !CONNECTION_LOST.includes(code)) return false;
-    const { body, method } = this.#request;
-    return this.#sent ? body === null && SAFE_METHODS.includes(method) : body === null || Buffer.isBuffer(body);
-  }
-
   drained(): void {
     this.#silentSince = 0;
-    if (!this.#over) this.#resume?.();
+    this.#link?.resume();
   }
 
-  /** Closing the upstream connection is what stops a generation. */
   closed(): void {
     if (this.#over) return;
+    const { body } = this.#request;
     this.#over = true;
-    this.#abort?.(CLIENT_LEFT);
+    this.#link?.abort();
+    this.#link = undefined;
+    if (body && !Buffer.isBuffer(body)) body.destroy();
   }
 }

@@ -84,31 +84,16 @@ export function goesOutward(name: string): boolean {
   return !NOT_OUTWARD.has(name) && !name.startsWith('access-control-');
 }
 
-/** What the last reply had in each place. An upstream repeats itself, and comparing bytes costs less than decoding them. */
-const lastSeen = Array.from({ length: 32 }, () => ({ sent: '', text: '' }));
-
-/** Names, which are in the even places, come in lower case. */
-function textOf(raw: Buffer[], at: number): string {
-  const bytes = raw[at] as Buffer;
-  const last = lastSeen[at] ?? { sent: '', text: '' };
-  let same = bytes.length === last.sent.length;
-  for (let i = 0; same && i < bytes.length; i++) same = bytes[i] === last.sent.charCodeAt(i);
-  if (!same) {
-    last.sent = bytes.toString('latin1');
-    last.text = at % 2 === 0 ? last.sent.toLowerCase() : last.sent;
-  }
-  return last.text;
-}
-
-export function outwardHeaders(raw: Buffer[]): OutwardHead {
+/** `raw` has names in lower case. */
+export function outwardHeaders(raw: HeaderList): OutwardHead {
   let list: HeaderList = [];
   let length = -1;
   let events = false;
   let encoded = false;
   let hopByHop: string[] | undefined;
   for (let at = 0; at < raw.length; at += 2) {
-    const name = textOf(raw, at);
-    const value = textOf(raw, at + 1);
+    const name = raw[at] as string;
+    const value = raw[at + 1] as string;
     if (name === 'content-length') length = Number(value);
     else if (name === 'connection') hopByHop = hopByHop?.concat(namedIn(value) ?? []) ?? namedIn(value);
     else if (goesOutward(name)) list.push(name, value);

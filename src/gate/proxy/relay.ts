@@ -5,7 +5,8 @@ import type { Exchange, HeaderList } from '../http/exchange.ts';
 import { Http1Exchange } from '../http/http1.ts';
 import type { Rules } from '../rules.ts';
 import type { State } from '../state.ts';
-import { Forwarding, type Route } from './forward.ts';
+import { forward, type Route } from './forward.ts';
+import { writeRequest } from './request.ts';
 import { type Body, readBody } from './request-body.ts';
 import { type Target, UpstreamPool } from './upstream.ts';
 
@@ -17,7 +18,7 @@ export class Relay {
 
   constructor(target: Target, timeouts: Config['upstream'], log: Log, onForward: (exchange: Exchange) => void) {
     this.target = target;
-    this.#pool = new UpstreamPool(target, timeouts);
+    this.#pool = new UpstreamPool(target, timeouts['idle-timeout']);
     this.#log = log;
     this.#onForward = onForward;
   }
@@ -53,8 +54,7 @@ export class Relay {
         decrypt(exchange, route, headers, body, hpke).catch(() => exchange.refuse('internal_error'));
         return;
       }
-      if (length !== undefined && body && !Buffer.isBuffer(body)) headers.push('content-length', length);
-      new Forwarding(exchange, route, headers, body).start();
+      forward(exchange, route, writeRequest(exchange.method, exchange.target, headers, body, length));
     };
     const source = exchange.body;
     if (source) readBody(exchange, source, maxBytes, ready);
@@ -86,5 +86,6 @@ async function decrypt(
   const opened = await (await import('./ehbp.ts')).openEncrypted(exchange, body, hpke);
   // A browser would try to unzip the ciphertext.
   const plain = headers.filter((_, at) => headers[at - (at % 2)] !== 'accept-encoding');
-  if (opened) new Forwarding(exchange, route, plain, opened.body, opened.sealer).start();
+  if (opened)
+    forward(exchange, route, writeRequest(exchange.method, exchange.target, plain, opened.body), opened.sealer);
 }

@@ -7,7 +7,7 @@ export type Body = Buffer | Readable | null;
 
 /**
  * Calls `ready` at the body's first bytes, so that a client who sends none ties up no upstream connection.
- * The upstream gets a stream of its own, since undici destroys what it is given.
+ * The upstream gets a stream of its own, so that giving up on the upload leaves the reply unharmed.
  *
  * The client has `body-timeout` in hand. Waiting for it spends that, and each byte earns a millisecond back:
  * a long upload at a kilobyte a second or more is never cut, and a trickle soon is.

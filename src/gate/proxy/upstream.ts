@@ -1,16 +1,11 @@
-import type { Socket } from 'node:net';
-import { buildConnector, Client } from 'undici';
+import { connect as connectTcp, isIP } from 'node:net';
+import { connect as connectTls, createSecureContext } from 'node:tls';
 import type { Config } from '../../config/schema.ts';
+import { type Connect, Link } from './link.ts';
 
-/** Node would allocate 64 KiB for each read, however small the event. All connections read into one buffer and copy out. */
-const SHARED_READ = {
-  buffer: Buffer.allocUnsafeSlow(2 ** 16),
-  callback(this: Socket, size: number, buffer: Uint8Array): boolean {
-    const chunk = Buffer.allocUnsafe(size);
-    chunk.set(new Uint8Array(buffer.buffer, 0, size));
-    return this.push(chunk);
-  },
-};
+const CONNECT_TIMEOUT_MS = 10_000;
+/** How much sooner than the upstream the gate gives up an idle connection. */
+const KEEP_ALIVE_MARGIN_MS = 500;
 
 /** Where the upstream is. */
 export interface Target {
@@ -29,54 +24,85 @@ export function hostOf({ url }: Target): string {
   return /^(127(\.\d+){3}|\[::1\]|localhost)$/.test(url.hostname) ? 'localhost' : url.host;
 }
 
-/**
- * Connections to the upstream, one request on each at a time. undici's own pool searches all its connections for a
- * free one, which is slow with thousands of streams open, and does not say whether it was used before.
- */
+function connector({ url, socketPath, ca }: Target): Connect {
+  const secure = url.protocol === 'https:';
+  const host = url.hostname.replace(/^\[|\]$/g, '');
+  const address = socketPath ? { path: socketPath } : { host, port: Number(url.port || (secure ? 443 : 80)) };
+  const tls = secure && {
+    secureContext: createSecureContext({ ca }),
+    servername: isIP(host) ? undefined : host,
+    ALPNProtocols: ['http/1.1'],
+  };
+  return (onread) => {
+    const options = { ...address, onread };
+    const socket = tls ? connectTls({ ...options, ...tls }) : connectTcp(options);
+    const late = (): unknown =>
+      socket.destroy(Object.assign(new Error('connecting took too long'), { code: 'ETIMEDOUT' }));
+    const timer = setTimeout(late, CONNECT_TIMEOUT_MS);
+    const stop = (): void => clearTimeout(timer);
+    return socket
+      .setNoDelay(true)
+      .setKeepAlive(true, 60_000)
+      .once(tls ? 'secureConnect' : 'connect', stop)
+      .once('close', stop);
+  };
+}
+
+/** Whoever wants a connection. */
+export interface Borrower {
+  useConnection(pool: UpstreamPool): void;
+}
+
+/** Connections to the upstream. The most recently used is taken first: the upstream is least likely to be closing it. */
 export class UpstreamPool {
-  readonly #origin: string;
-  readonly #options: Client.Options;
-  /** The most recently used is taken first: the upstream is least likely to be closing it. */
-  readonly #idle: Client[] = [];
+  readonly #connect: Connect;
+  readonly #idleMs: number;
+  readonly #sweeper: NodeJS.Timeout;
+  #idle: Link[] = [];
+  #waiting: Borrower[] = [];
   #closed = false;
 
-  constructor({ url, socketPath, ca }: Target, timeouts: Config['upstream']) {
-    this.#origin = url.origin;
-    this.#options = {
-      connect: buildConnector({ socketPath, ca, timeout: 10_000, onread: SHARED_READ }),
-      // `Forwarding.sweep` keeps these two, without a timer for each request.
-      headersTimeout: 0,
-      bodyTimeout: 0,
-      keepAliveTimeout: timeouts['idle-timeout'],
-      keepAliveMaxTimeout: timeouts['idle-timeout'],
-      keepAliveTimeoutThreshold: 500,
-      maxHeaderSize: 2 ** 16,
-    };
+  constructor(target: Target, idleMs: number) {
+    this.#connect = connector(target);
+    this.#idleMs = idleMs;
+    this.#sweeper = setInterval(() => this.#closeIdle(performance.now()), Math.min(1000, idleMs)).unref();
   }
 
-  takeIdle(): Client | undefined {
-    return this.#idle.pop();
-  }
-
-  open(): Client {
-    const client = new Client(this.#origin, this.#options);
-    return client.on('disconnect', () => {
-      const at = this.#idle.indexOf(client);
-      if (at !== -1) this.discard(this.#idle.splice(at, 1)[0]);
+  /** Waits for the end of this turn of the event loop, by when any close or stray byte already at hand has been seen. */
+  enqueue(borrower: Borrower): void {
+    if (this.#waiting.push(borrower) > 1) return;
+    setImmediate(() => {
+      const waiting = this.#waiting;
+      this.#waiting = [];
+      for (const next of waiting) next.useConnection(this);
     });
   }
 
-  release(client: Client): void {
-    if (this.#closed) queueMicrotask(() => this.discard(client));
-    else this.#idle.push(client);
+  takeIdle(): Link | undefined {
+    const now = performance.now();
+    for (let link = this.#idle.pop(); link; link = this.#idle.pop()) {
+      if (!link.socket.destroyed && now < link.idleUntil) return link;
+      link.abort();
+    }
+    return undefined;
   }
 
-  discard(client: Client | undefined): void {
-    client?.destroy(() => {});
+  open(): Link {
+    return new Link(this.#connect, (link) => {
+      link.idleUntil = performance.now() + Math.min(this.#idleMs, link.keepAliveMs - KEEP_ALIVE_MARGIN_MS);
+      if (this.#closed) link.abort();
+      else this.#idle.push(link);
+    });
+  }
+
+  #closeIdle(now: number): void {
+    for (const link of this.#idle) if (now >= link.idleUntil) link.abort();
+    this.#idle = this.#idle.filter(({ socket }) => !socket.destroyed);
   }
 
   close(): void {
     this.#closed = true;
-    for (const client of this.#idle.splice(0)) this.discard(client);
+    clearInterval(this.#sweeper);
+    this.#closeIdle(Number.POSITIVE_INFINITY);
   }
 }

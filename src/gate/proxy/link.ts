@@ -1,0 +1,171 @@
+/** One HTTP/1.1 connection to the upstream, carrying one request at a time. */
+import type { Socket } from 'node:net';
+import type { Readable } from 'node:stream';
+import { codeOf } from '../../util/errors.ts';
+import { framed, LAST_CHUNK } from '../http/chunked.ts';
+import { createReplyParser, type ReplyEvents, type ReplyParser } from './parser.ts';
+import type { Outgoing } from './request.ts';
+
+/** Whoever is waiting for the reply. It hears `onEnd` or `onFailure` once, unless it aborts first. */
+export interface Receiver {
+  onHead(status: number, headers: string[]): void;
+  /** `false` stops reading until `resume`. */
+  onData(chunk: Buffer): boolean;
+  onEnd(): void;
+  /** `untouched` means that no byte of a reply came. The code never quotes the reply. */
+  onFailure(code: string, untouched: boolean): void;
+  /** All that one read held has been passed on, and the reply is not over. */
+  onRead(): void;
+  onSent(): void;
+}
+
+export type Connect = (onread: { buffer: Buffer; callback(size: number): boolean }) => Socket;
+
+/** Node would allocate 64 KiB for each read, however small the event. The parser copies what it passes on. */
+const READ_BUFFER = Buffer.allocUnsafeSlow(2 ** 16);
+
+export class Link implements ReplyEvents {
+  readonly socket: Socket;
+  readonly #parser: ReplyParser;
+  readonly #onIdle: (link: Link) => void;
+  #receiver: Receiver | undefined = undefined;
+  #request: Outgoing | undefined = undefined;
+  #upload: Readable | undefined = undefined;
+  /** Of the reply in progress: 0 until its head, and -1 until its first byte. */
+  #status = -1;
+  #reusable = false;
+  #stopped = false;
+  /** How long the upstream says that it keeps an idle connection. */
+  keepAliveMs = Number.POSITIVE_INFINITY;
+  idleUntil = 0;
+
+  constructor(connect: Connect, onIdle: (link: Link) => void) {
+    this.#onIdle = onIdle;
+    this.#parser = createReplyParser(this);
+    this.socket = connect({ buffer: READ_BUFFER, callback: (size) => this.#read(size) })
+      .on('error', (error) => this.#fail(codeOf(error) ?? 'ERROR'))
+      .on('end', () => {
+        // A body with no declared length ends here; any other reply is cut short.
+        this.#reusable = false;
+        this.#parser.finish();
+        this.#fail('ECONNRESET');
+      })
+      .on('close', () => {
+        this.#fail('ECONNRESET');
+        this.#parser.close();
+      });
+  }
+
+  send(request: Outgoing, receiver: Receiver): void {
+    const { socket } = this;
+    const { head, body } = request;
+    this.#request = request;
+    this.#receiver = receiver;
+    this.#status = -1;
+    if (body === null) socket.write(head, 'latin1');
+    else if (Buffer.isBuffer(body)) {
+      socket.cork();
+      socket.write(head, 'latin1');
+      socket.write(body);
+      socket.uncork();
+    } else {
+      socket.write(head, 'latin1');
+      this.#stream(body, request.chunked);
+    }
+  }
+
+  #stream(body: Readable, chunked: boolean): void {
+    const { socket } = this;
+    const resume = (): unknown => body.resume();
+    this.#upload = body;
+    socket.on('drain', resume);
+    body.on('data', (chunk: Uint8Array) => {
+      if (chunk.length === 0 || this.#upload !== body) return;
+      this.#receiver?.onSent();
+      if (!socket.write(chunked ? framed(chunk) : chunk)) body.pause();
+    });
+    body.on('end', () => {
+      if (this.#upload !== body) return;
+      this.#upload = undefined;
+      socket.off('drain', resume);
+      if (chunked) socket.write(LAST_CHUNK, 'latin1');
+    });
+    body.on('close', () => this.#upload === body && this.#fail('UPLOAD_CUT_SHORT'));
+    if (body.destroyed) this.#fail('UPLOAD_CUT_SHORT');
+  }
+
+  #read(size: number): boolean {
+    const outcome = this.#parser.execute(new Uint8Array(READ_BUFFER.buffer, 0, size));
+    if (outcome !== size) this.#fail(codeOf(outcome) ?? 'UNEXPECTED_BYTES');
+    this.#receiver?.onRead();
+    if (this.#receiver) return !this.#stopped;
+    // Only now is it known that nothing followed the reply.
+    const clean = this.#reusable && !this.#upload && this.socket.writableLength === 0 && !this.socket.destroyed;
+    this.#reusable = false;
+    if (!clean) this.abort();
+    else {
+      // TLS can deliver the end of a reply after reading was stopped.
+      if (this.#stopped) this.resume();
+      this.#onIdle(this);
+    }
+    return true;
+  }
+
+  begin(): void {
+    // Bytes that nobody asked for must never become the next caller's reply.
+    if (this.#receiver) this.#status = 0;
+    else this.abort();
+  }
+
+  head(status: number, headers: string[], keepAlive: boolean): boolean {
+    const request = this.#request;
+    if (status < 100 || status === 101 || status > 599) this.#fail('UNEXPECTED_STATUS');
+    if (status < 200 || !request) return true;
+    this.#status = status;
+    this.#reusable = keepAlive && request.keepAlive;
+    for (let at = 0; at < headers.length; at += 2) {
+      const name = (headers[at] as string).toLowerCase();
+      headers[at] = name;
+      if (name === 'keep-alive')
+        this.keepAliveMs =
+          1000 * Number(/timeout=(\d+)/i.exec(headers[at + 1] as string)?.[1] ?? Number.POSITIVE_INFINITY);
+    }
+    this.#receiver?.onHead(status, headers);
+    return request.method === 'HEAD';
+  }
+
+  data(chunk: Buffer): void {
+    if (this.#receiver?.onData(chunk) === false) this.#stopped = true;
+  }
+
+  end(): void {
+    if (this.#status >= 200) this.#detach()?.onEnd();
+  }
+
+  resume(): void {
+    this.#stopped = false;
+    this.socket.resume();
+  }
+
+  /** Closes the connection, which is what stops a generation. */
+  abort(): void {
+    const upload = this.#upload;
+    this.#detach();
+    this.#upload = undefined;
+    upload?.destroy();
+    this.socket.destroy();
+  }
+
+  #detach(): Receiver | undefined {
+    const receiver = this.#receiver;
+    this.#receiver = undefined;
+    this.#request = undefined;
+    return receiver;
+  }
+
+  #fail(code: string): void {
+    const receiver = this.#receiver;
+    this.abort();
+    receiver?.onFailure(code, this.#status === -1);
+  }
+}

@@ -1,0 +1,52 @@
+/** A request as it is written to the upstream. */
+import type { HeaderList } from '../http/exchange.ts';
+import type { Body } from './request-body.ts';
+
+export interface Outgoing {
+  method: string;
+  head: string;
+  body: Body;
+  chunked: boolean;
+  keepAlive: boolean;
+}
+
+const TOKEN = /^[\w!#$%&'*+.^`|~-]+$/;
+const NOT_IN_VALUE = /[^\t -~\x80-\xff]/;
+const NOT_IN_TARGET = /[^!-~\x80-\xff]/;
+
+/**
+ * `length` is that of a streamed body, if it is known. The parsers that read the request have refused all that is
+ * refused here; this check is what makes it certain that no text can begin a line of its own.
+ */
+export function writeRequest(
+  method: string,
+  target: string,
+  headers: HeaderList,
+  body: Body,
+  length?: string,
+): Outgoing | undefined {
+  if (!TOKEN.test(method) || method === 'CONNECT' || NOT_IN_TARGET.test(target)) return undefined;
+  let head = `${method} ${target} HTTP/1.1\r\n`;
+  for (let at = 0; at < headers.length; at += 2) {
+    const name = headers[at] as string;
+    const value = headers[at + 1] as string;
+    if (!TOKEN.test(name) || NOT_IN_VALUE.test(value)) return undefined;
+    head += `${name}: ${value}\r\n`;
+  }
+
+  const takesBody = method === 'POST' || method === 'PUT' || method === 'PATCH';
+  const size =
+    body === null ? (takesBody ? 0 : undefined) : Buffer.isBuffer(body) ? body.length : length && Number(length);
+  const chunked = body !== null && size === undefined;
+  if (size !== undefined) head += `content-length: ${size}\r\n`;
+  else if (chunked) head += 'transfer-encoding: chunked\r\n';
+  // Some servers read a GET's body as the next request, and some answer HEAD with a body.
+  const keepAlive = method !== 'HEAD' && (takesBody || body === null);
+  return {
+    method,
+    head: head + (keepAlive ? 'connection: keep-alive\r\n\r\n' : 'connection: close\r\n\r\n'),
+    body,
+    chunked,
+    keepAlive,
+  };
+}
