@@ -3,7 +3,7 @@ import { once, setMaxListeners } from 'node:events';
 import { isIP, type LookupFunction } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { type ConnectionOptions, checkServerIdentity, type PeerCertificate } from 'node:tls';
-import { Agent, type Dispatcher, EnvHttpProxyAgent } from 'undici';
+import type { Dispatcher } from 'undici';
 import { messageOf } from '../util/errors.ts';
 
 export interface FetchOptions {
@@ -77,11 +77,11 @@ export function createClient(shared: Pick<FetchOptions, 'tls' | 'allowProxy'>): 
   const agent = makeAgent(shared, () => {});
   return {
     fetch: (target, options) => fetchWith(target, { ...options, agent }),
-    close: () => void agent.close().catch(() => {}),
+    close: () => void agent.then((made) => made.close()).catch(() => {}),
   };
 }
 
-type Options = FetchOptions & { agent?: Dispatcher };
+type Options = FetchOptions & { agent?: Promise<Dispatcher> };
 
 async function fetchWith(target: string | URL, options: Options): Promise<Reply> {
   const { timeoutMs = 10_000, retries = 0 } = options;
@@ -137,11 +137,10 @@ async function follow(first: URL, options: Options, signal: AbortSignal): Promis
 async function exchange(url: URL, options: Options, signal: AbortSignal): Promise<Omit<Reply, 'redirects'>> {
   const { method = 'GET', headers, body, maxBytes = 2 ** 20, headersTimeoutMs: headersTimeout } = options;
   let certificate: Buffer | undefined;
-  const agent =
-    options.agent ??
+  const agent = await (options.agent ??
     makeAgent(options, (peer) => {
       certificate = peer.raw;
-    });
+    }));
   try {
     signal.throwIfAborted();
     const path = url.pathname + url.search;
@@ -167,7 +166,9 @@ async function exchange(url: URL, options: Options, signal: AbortSignal): Promis
   }
 }
 
-function makeAgent(options: FetchOptions, onCertificate: (peer: PeerCertificate) => void): Dispatcher {
+async function makeAgent(options: FetchOptions, onCertificate: (peer: PeerCertificate) => void): Promise<Dispatcher> {
+  // Loaded here, since most gates start without making a request.
+  const { Agent, EnvHttpProxyAgent } = await import('undici');
   const { resolve, socketPath, connectTimeoutMs = 10_000 } = options;
   const connect = {
     ...options.tls,
