@@ -4,7 +4,8 @@ import { connect, createSecureContext } from 'node:tls';
 import { AUTHORIZATION, inLab, interleave, PATH, printTable } from './lab.js';
 
 const SECONDS = 3;
-const secureContext = createSecureContext();
+// Named, so that the system's OpenSSL settings cannot give each server a different key exchange.
+const secureContext = createSecureContext({ ecdhCurve: 'X25519' });
 
 async function handshakes(proxy) {
   const [before, end] = [proxy.cpuMicroseconds(), performance.now() + SECONDS * 1000];
