@@ -28,7 +28,7 @@ export function run() {
     // A bucket that refills this slowly is never idle, so every key leaves an entry behind.
     const limits = { 'rate-limit': 0.001, 'rate-burst': 1e8 };
     const gates = [await lab.teegate(upstream, limits), await lab.teegate(upstream, limits)];
-    await interleave(gates, 1, wrk);
+    await interleave(gates, 2, wrk);
     const rows = [['1', gates[0].megabytes().toFixed(0), '']];
     const ratios = [];
     let seen = 0;
@@ -36,7 +36,7 @@ export function run() {
       await present(gates[0], total - seen);
       seen = total;
       const megabytes = gates[0].megabytes();
-      const [crowded, twin] = await interleave(gates, 7, (gate) => wrk(gate, 3));
+      const [crowded, twin] = await interleave(gates, 9, wrk);
       ratios.push(crowded.rate / twin.rate);
       rows.push([total.toLocaleString('en'), megabytes.toFixed(0), ratios.at(-1).toFixed(2)]);
     }

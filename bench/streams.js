@@ -7,7 +7,7 @@ import { AUTHORIZATION, inLab, interleave, median, PATH, printTable, printTarget
 
 const STREAMS = 1000;
 const ROUNDS = 5;
-const SECONDS = 5;
+const SECONDS = 3;
 const secureContext = createSecureContext();
 
 async function measure(server) {
@@ -25,7 +25,7 @@ async function measure(server) {
     await once(socket, 'data');
   }
   while (sockets.length < STREAMS) await Promise.all(Array.from({ length: 50 }, open));
-  await sleep(2000);
+  await sleep(1500);
   delays.length = 0;
   const before = server.cpuMicroseconds();
   await sleep(SECONDS * 1000);

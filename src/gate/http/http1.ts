@@ -13,7 +13,8 @@ export class Http1Exchange extends Exchange {
   readonly #response: ServerResponse;
   /** For an upgrade request, the bytes that followed its head. */
   readonly upgradeHead: Buffer | undefined;
-  #begun = false;
+  /** The socket, once chunks can be written straight to it. */
+  #direct: Socket | null = null;
 
   constructor(connection: Connection, request: IncomingMessage, response: ServerResponse, upgradeHead?: Buffer) {
     super(connection, request.method ?? '', request.url ?? '', request.headers);
@@ -50,12 +51,16 @@ export class Http1Exchange extends Exchange {
   }
 
   protected sendChunk(chunk: Uint8Array): boolean {
-    const response = this.#response;
+    const socket = this.#direct;
     // Node frames a chunk in four writes and a tick, which is much of the cost of an event. Once the head is out and
     // the socket is this reply's, one write does the same.
-    const socket = this.#begun && response.chunkedEncoding ? response.socket : null;
-    this.#begun = true;
-    if (socket ? socket.write(framed(chunk)) : response.write(chunk)) return true;
+    if (socket?.write(framed(chunk))) return true;
+    const response = this.#response;
+    if (!socket) {
+      const room = response.write(chunk);
+      if (response.chunkedEncoding) this.#direct = response.socket;
+      if (room) return true;
+    }
     // One read can hold many pieces, and each of them finds the socket full.
     if (this.sendBy === 0) (socket ?? response).once('drain', () => this.onDrain());
     return false;

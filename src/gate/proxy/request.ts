@@ -14,6 +14,18 @@ const TOKEN = /^[\w!#$%&'*+.^`|~-]+$/;
 const NOT_IN_VALUE = /[^\t -~\x80-\xff]/;
 const NOT_IN_TARGET = /[^!-~\x80-\xff]/;
 
+/** The last request's lines, by place. Most lines repeat, and one that does needs no checking or joining again. */
+const lastLines = Array.from({ length: 16 }, () => ({ name: 'host', value: '', line: 'host: \r\n' }));
+
+function lineFor(at: number, name: string, value: string): string | undefined {
+  const last = lastLines[at / 2];
+  if (last?.name === name && last.value === value) return last.line;
+  if (!TOKEN.test(name) || NOT_IN_VALUE.test(value)) return undefined;
+  const line = `${name}: ${value}\r\n`;
+  if (last) lastLines[at / 2] = { name, value, line };
+  return line;
+}
+
 /**
  * `length` is that of a streamed body, if it is known. The parsers that read the request have refused all that is
  * refused here; this check is what makes it certain that no text can begin a line of its own.
@@ -28,10 +40,9 @@ export function writeRequest(
   if (!TOKEN.test(method) || method === 'CONNECT' || NOT_IN_TARGET.test(target)) return undefined;
   let head = `${method} ${target} HTTP/1.1\r\n`;
   for (let at = 0; at < headers.length; at += 2) {
-    const name = headers[at] as string;
-    const value = headers[at + 1] as string;
-    if (!TOKEN.test(name) || NOT_IN_VALUE.test(value)) return undefined;
-    head += `${name}: ${value}\r\n`;
+    const line = lineFor(at, headers[at] as string, headers[at + 1] as string);
+    if (line === undefined) return undefined;
+    head += line;
   }
 
   const takesBody = method === 'POST' || method === 'PUT' || method === 'PATCH';
