@@ -4,6 +4,8 @@ import { issueKey } from '../dist/access/signer.js';
 import { inLab, interleave, PATH, printTable, printTarget, signer } from './lab.js';
 import { wrk } from './requests.js';
 
+const rateOf = (gate) => wrk(gate, 2);
+
 async function present(gate, count) {
   const pool = new Pool(`https://127.0.0.1:${gate.port}`, { connections: 32, connect: { rejectUnauthorized: false } });
   let left = count;
@@ -28,7 +30,7 @@ export function run() {
     // A bucket that refills this slowly is never idle, so every key leaves an entry behind.
     const limits = { 'rate-limit': 0.001, 'rate-burst': 1e8 };
     const gates = [await lab.teegate(upstream, limits), await lab.teegate(upstream, limits)];
-    await interleave(gates, 2, wrk);
+    await interleave(gates, 2, rateOf);
     const rows = [['1', gates[0].megabytes().toFixed(0), '']];
     const ratios = [];
     let seen = 0;
@@ -36,7 +38,7 @@ export function run() {
       await present(gates[0], total - seen);
       seen = total;
       const megabytes = gates[0].megabytes();
-      const [crowded, twin] = await interleave(gates, 9, wrk);
+      const [crowded, twin] = await interleave(gates, 9, rateOf);
       ratios.push(crowded.rate / twin.rate);
       rows.push([total.toLocaleString('en'), megabytes.toFixed(0), ratios.at(-1).toFixed(2)]);
     }

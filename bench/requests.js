@@ -1,8 +1,9 @@
 /** Small replies over kept-alive connections, by HTTP/1.1 and HTTP/2. */
 import { AUTHORIZATION, inLab, interleave, load, PATH, printTable, printTarget } from './lab.js';
 
-const ROUNDS = 9;
-const SECONDS = 2;
+const ROUNDS = 5;
+/** Long enough that the opening handshakes stay out of the slowest hundredth. */
+const SECONDS = 5;
 const MILLISECONDS = { us: 0.001, ms: 1, s: 1000 };
 
 export async function wrk(proxy, seconds = SECONDS, path = PATH) {
@@ -50,7 +51,7 @@ export function run() {
       ['HTTP/1.1 (wrk)', wrk],
       ['HTTP/2 (h2load)', h2load],
     ]) {
-      await interleave(proxies, 2, measure);
+      await interleave(proxies, 1, measure);
       const results = await interleave(proxies, ROUNDS, measure);
       const [ours, caddy, nginx] = results;
       printTable(`1 KB replies, 64 TLS connections, ${title}`, [

@@ -1,17 +1,16 @@
 /** Verification with certificates and collateral seen before, as a ratio to a peer measured in the same run. */
 import { verify as verifySignature, X509Certificate } from 'node:crypto';
 import { existsSync, readFileSync } from 'node:fs';
-import { fileURLToPath } from 'node:url';
 import { verify as peerVerify, QuoteVerifier } from '@phala/dcap-qvl';
 import { simulateSnp, simulateTdx } from '../dist/testing.js';
 import { verify } from '../dist/verify/index.js';
+import { median } from './lab.js';
 
 const FIXTURES = new URL('../../shared/fixtures/', import.meta.url);
 const WARM_UP = 50;
 const ROUNDS = 300;
 
 const fixture = (path) => readFileSync(new URL(path, FIXTURES));
-const median = (times) => times.toSorted((a, b) => a - b)[times.length >> 1];
 
 /** The two take turns, so that a change in the machine's load falls on both. Each must say that it verified. */
 async function race(...runners) {
@@ -105,5 +104,3 @@ export async function run() {
     console.log(`| ${cells.join(' | ')} |`);
   }
 }
-
-if (process.argv[1] === fileURLToPath(import.meta.url)) await run();

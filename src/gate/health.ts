@@ -1,0 +1,50 @@
+/** What the metrics port says of the gate as a whole. */
+import type { RedisLimiter } from '../access/redis.ts';
+import type { Device } from '../attest/types.ts';
+import type { Core } from './core.ts';
+import { PROCESS, type Reading, readAll, render } from './metrics.ts';
+import type { Health } from './side-ports.ts';
+import type { Fronts } from './state.ts';
+
+interface Parts {
+  core: Core;
+  device: Device;
+  fronts: Fronts;
+  shared: RedisLimiter | undefined;
+  isClosing(): boolean;
+}
+
+function readings({ core, device, fronts, shared }: Parts, ready: boolean): Reading[] {
+  const { state, attestor } = core;
+  const [shown, own] = [state.public?.identity, state.private?.identity];
+  const lifetime = shown && (shown.notAfter - shown.notBefore) / 1000;
+  const dependenciesUp = state.config.dependencies.required ? Number(!state.halted) : undefined;
+  return [
+    ['teegate_ready', 'Whether /readyz answers 200.', () => Number(ready)],
+    ['teegate_simulated', 'Whether the TEE is simulated.', () => Number(device.simulated)],
+    ['teegate_workers', 'Processes that are serving.', () => fronts.count()],
+    ['teegate_certificate_expiry_timestamp_seconds', 'When it expires.', () => shown && shown.notAfter / 1000],
+    ['teegate_certificate_lifetime_seconds', "The certificate's whole lifetime.", () => lifetime],
+    ['teegate_mtls_certificate_expiry_timestamp_seconds', 'When it expires.', () => own && own.notAfter / 1000],
+    ['teegate_attestation_age_seconds', 'Since the last document.', () => (Date.now() - attestor.attestedAt) / 1000],
+    ['teegate_attestation_device_up', "Whether the device's last report was good.", () => Number(!device.failure())],
+    ['teegate_attestation_waiting', 'Callers waiting for fresh evidence.', () => attestor.waiting],
+    ['teegate_dependencies_up', 'Whether the required dependencies verify.', () => dependenciesUp],
+    ['teegate_redis_up', 'Whether limits are being shared through Redis.', () => shared && Number(shared.healthy)],
+    ['teegate_redis_fallbacks_total', 'Requests decided without Redis because it failed.', () => shared?.fallbacks],
+    // A lone front is in this process, and reports it.
+    ...(state.config.workers > 1 ? PROCESS : []),
+  ];
+}
+
+export function healthOf(parts: Parts): Health {
+  const { core, fronts, isClosing } = parts;
+  function problems(): string[] {
+    if (isClosing()) return ['shutting down', ...core.problems()];
+    return fronts.count() === 0 ? ['no worker is running', ...core.problems()] : core.problems();
+  }
+  return {
+    problems,
+    metrics: async () => render([await readAll(readings(parts, problems().length === 0)), ...(await fronts.metrics())]),
+  };
+}
