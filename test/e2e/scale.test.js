@@ -231,6 +231,22 @@ describe('two workers', () => {
     expect(await gate.exited).toBe(0);
   });
 
+  it('leave no client hanging whose connection was on its way to one that dies', async () => {
+    const gate = await spawnGate({ workers: 2, verbose: true });
+    const [victim] = pids(gate);
+    process.kill(victim, 'SIGSTOP');
+    const outcomes = [];
+    for (let n = 0; n < 4; n++)
+      send(gate.port, '/').then(
+        ({ status }) => outcomes.push(status),
+        () => outcomes.push('reset'),
+      );
+    await eventually(() => outcomes.length)
+      .toBe(3)
+      .finally(() => process.kill(victim, 'SIGKILL'));
+    await expect.poll(() => outcomes, { timeout: 8000 }).toEqual([200, 200, 200, 'reset']);
+  });
+
   it('end with their primary', async () => {
     const gate = await spawnGate({ workers: 2 });
     const session = http2Session(gate.port);
