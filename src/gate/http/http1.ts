@@ -15,6 +15,7 @@ export class Http1Exchange extends Exchange {
   readonly upgradeHead: Buffer | undefined;
   /** The socket, once chunks can be written straight to it. */
   #direct: Socket | null = null;
+  #unwritten = 0;
 
   constructor(connection: Connection, request: IncomingMessage, response: ServerResponse, upgradeHead?: Buffer) {
     super(connection, request.method ?? '', request.url ?? '', request.headers);
@@ -57,8 +58,11 @@ export class Http1Exchange extends Exchange {
     if (socket?.write(framed(chunk))) return true;
     const response = this.#response;
     if (!socket) {
-      const room = response.write(chunk);
-      if (response.chunkedEncoding) this.#direct = response.socket;
+      this.#unwritten++;
+      const room = response.write(chunk, () => {
+        // Newer releases of Node hold output back for a tick, and a direct write must not overtake it.
+        if (--this.#unwritten === 0 && response.chunkedEncoding) this.#direct = response.socket;
+      });
       if (room) return true;
     }
     // One read can hold many pieces, and each of them finds the socket full.
