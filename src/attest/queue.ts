@@ -1,4 +1,5 @@
 /** The one line in front of the device. Flooding a TEE can disable it until reboot. */
+import { within } from '../util/deadline.ts';
 import { DeviceBusyError } from './types.ts';
 
 export interface QueueOptions {
@@ -102,8 +103,5 @@ export function createQueue({ reportsPerSecond, timeoutMs, maxQueue, onOutcome }
 }
 
 export function withDeadline<T>(work: Promise<T>, timeoutMs: number): Promise<T> {
-  return new Promise((resolve, reject) => {
-    const timer = setTimeout(() => reject(new Error(`the device gave no answer in ${timeoutMs} ms`)), timeoutMs);
-    work.then(resolve, reject).finally(() => clearTimeout(timer));
-  });
+  return within(timeoutMs, work, `the device gave no answer in ${timeoutMs} ms`);
 }

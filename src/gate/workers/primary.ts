@@ -5,6 +5,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { fileURLToPath } from 'node:url';
 import { type Attempt, CredentialHistory } from '../../access/history.ts';
 import { ADMITTED } from '../../access/limiter.ts';
+import { within } from '../../util/deadline.ts';
 import { messageOf } from '../../util/errors.ts';
 import type { Log } from '../../util/log.ts';
 import type { CoreServices, Fronts, Ports, State } from '../state.ts';
@@ -26,10 +27,6 @@ interface Member {
   opened: boolean;
   ports?: Ports;
   metrics: object[];
-}
-
-function within<T>(ms: number, work: Promise<T>): Promise<T> {
-  return Promise.race([work, sleep(ms, undefined, { ref: false }).then(() => Promise.reject(new Error('no answer')))]);
 }
 
 /**

@@ -3,9 +3,9 @@ import { randomInt } from 'node:crypto';
 import { createSocket } from 'node:dgram';
 import { connect, isIP } from 'node:net';
 import packet, { type Answer, type DecodedPacket, type Packet, type RecordType } from 'dns-packet';
+import { within } from '../../util/deadline.ts';
 import { messageOf, UsageError } from '../../util/errors.ts';
 import { VerificationError } from '../../verify/errors.ts';
-import { within } from '../deadline.ts';
 import { canonicalName } from './records.ts';
 
 export interface Server {

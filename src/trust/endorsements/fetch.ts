@@ -2,9 +2,9 @@
 import { lookup } from 'node:dns/promises';
 import { isIP } from 'node:net';
 import { FetchError, fetchBytes } from '../../net/http.ts';
+import { within } from '../../util/deadline.ts';
 import { messageOf, UsageError } from '../../util/errors.ts';
 import { VerificationError } from '../../verify/errors.ts';
-import { within } from '../deadline.ts';
 import { createValidatingResolver, type DnssecOptions } from '../dnssec/index.ts';
 import { MAX_ENDORSEMENT_BYTES } from './document.ts';
 import { hostOf, isPublicAddress, parseAllowedHost } from './hosts.ts';

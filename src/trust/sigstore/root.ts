@@ -7,10 +7,10 @@ import { join } from 'node:path';
 import { TrustedRoot } from '@sigstore/protobuf-specs';
 import { type TrustMaterial, toTrustMaterial } from '@sigstore/verify';
 import { readText } from '../../disk/read.ts';
+import { within } from '../../util/deadline.ts';
 import { messageOf, UsageError } from '../../util/errors.ts';
 import { type Log, silentLog } from '../../util/log.ts';
 import { VerificationError } from '../../verify/errors.ts';
-import { within } from '../deadline.ts';
 
 export interface RootOptions {
   /** A `trusted_root.json` to use as it is, in place of TUF. */
