@@ -24,9 +24,9 @@ const COMMANDS: Record<string, Entry> = {
     load: () => import('./collateral.ts'),
   },
   // This machine
-  detect: { summary: "name this machine's TEE", load: () => import('./detect.ts') },
-  attest: { summary: 'write evidence from this machine', load: () => import('./attest.ts') },
-  doctor: { summary: "test this machine's device from end to end", load: () => import('./doctor.ts') },
+  detect: { summary: "Name this machine's TEE", load: () => import('./detect.ts') },
+  attest: { summary: 'Write evidence from this machine', load: () => import('./attest.ts') },
+  doctor: { summary: "Test this machine's device from end to end", load: () => import('./doctor.ts') },
   // Clients
   connect: { summary: 'Open a local HTTP port to a verified gate', load: () => import('./connect.ts') },
   // Trust

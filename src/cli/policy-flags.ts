@@ -43,7 +43,7 @@ export function addPolicyFlags(command: Command): Command {
     .option('--allow-debug', 'accept a guest that its host can read')
     .option('--allow-simulated', 'accept simulated evidence, which proves nothing')
     .option('--at <time>', 'verify as of this ISO 8601 time (default: now)')
-    .option('--offline', 'fetch nothing')
+    .option('--offline', 'fetch no collateral, endorsement or key; a URL that you name is still asked')
     .option('--certs <file|dir>', 'certificates and CRLs in PEM or DER (repeatable)', repeatable)
     .option('--collateral <file>', "Intel's collateral, as dcap-qvl's JSON (repeatable)", repeatable)
     .option('--trust-root <file>', 'a root certificate, in place of the built-in ones (repeatable)', repeatable);
