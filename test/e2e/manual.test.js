@@ -1,57 +1,27 @@
-/** The manual's commands, flags and links, held against the product. */
-import { existsSync, readdirSync, readFileSync, symlinkSync } from 'node:fs';
+/** The manual's flags, links and lists, held against the product. The other `manual-*` files run its blocks. */
+import { existsSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { expect, it } from 'vitest';
 import { REFUSALS } from '../../src/gate/http/refusals.ts';
-import { CLI, run, scratch, teegate } from '../support/cli.js';
-import { bearer, send, spawnServer, startUpstream } from '../support/gate.js';
+import { teegate } from '../support/cli.js';
+import { blocksIn, needsRunning, PAGES, read } from '../support/manual.js';
 import { ROOT } from '../support/needs.js';
 
-const PAGES = [
-  'README.md',
-  ...readdirSync(join(ROOT, 'docs'))
-    .filter((name) => name.endsWith('.md'))
-    .map((name) => `docs/${name}`),
-];
-const read = (page) => readFileSync(join(ROOT, page), 'utf8');
-const blockWith = (page, text) =>
-  [...read(page).matchAll(/^```\w+\n(.*?)^```/gms)].map(([, code]) => code).find((code) => code.includes(text));
-
-async function shell(script) {
-  const cwd = scratch();
-  symlinkSync(CLI, join(cwd, 'teegate'));
-  const result = await run('sh', ['-ec', script], {
-    cwd,
-    env: { PATH: `${cwd}:${dirname(process.execPath)}:${process.env.PATH}` },
-  });
-  expect(result.status, result.stderr).toBe(0);
-  return { cwd, lines: result.stdout.trim().split('\n') };
-}
-
-it("the README's config and key run a gate", async () => {
-  const { cwd, lines } = await shell(blockWith('README.md', 'new-signer'));
-  const env = {
-    TEEGATE_LISTEN_HOST: '127.0.0.1',
-    TEEGATE_LISTEN_PORT: '0',
-    TEEGATE_UPSTREAM_PORT: String((await startUpstream()).port),
-  };
-  const { port } = await spawnServer(['-c', join(cwd, 'config.yaml'), '--simulate'], { env });
-  expect([
-    (await send(port, '/v1/models', { headers: bearer(lines.at(-1)) })).status,
-    (await send(port, '/v1/models')).status,
-  ]).toEqual([200, 401]);
+it.each([
+  ['```bash\nls\n```', true],
+  ['```\nls\n```', true],
+  ['1. In a list:\n   ~~~python title\n   print()\n   ~~~', true],
+  ['```text\n$ teegate demo\n```', true],
+  ['```text\nVERIFIED\n```', false],
+  ['```json\n{}\n```', false],
+])('whether %j needs a test is %s', (markdown, expected) => {
+  expect(blocksIn(markdown).map(needsRunning)).toEqual([expected]);
 });
 
-it('the key commands run', async () => {
-  expect((await shell(blockWith('docs/requests.md', 'new-signer'))).lines.at(-1)).toMatch(/signature +valid/);
-});
-
-it('the startGate example runs', async () => {
-  const code = blockWith('docs/configuration.md', 'startGate');
-  expect(await run(process.execPath, ['--input-type=module', '-e', code], { cwd: ROOT })).toMatchObject({
-    status: 0,
-    stdout: expect.stringMatching(/\d+/),
-  });
+it('every JSON block parses', () => {
+  const blocks = PAGES.flatMap((page) => blocksIn(read(page))).filter(({ language }) => language === 'json');
+  expect(blocks.length).toBeGreaterThan(0);
+  for (const { code } of blocks) expect(() => JSON.parse(code), code).not.toThrow();
 });
 
 it('every command shown exists, takes the flags shown, and has an example in its help', async () => {

@@ -1,0 +1,114 @@
+/** The blocks and commands that make and verify evidence, against simulators and stand-ins for the vendors' services. */
+import { expect, it, onTestFinished } from 'vitest';
+import { simulateTdx, startKds, startPcs } from '../../src/testing.ts';
+import { scratch } from '../support/cli.js';
+import { openGate } from '../support/gate.js';
+import { snp } from '../support/impostors.js';
+import { FUSE, standInMachine } from '../support/machine.js';
+import { inline, manualPart } from '../support/manual.js';
+import { FIXTURES } from '../support/needs.js';
+import { openTerminal } from '../support/terminal.js';
+
+const { runs } = manualPart('evidence');
+const [VERIFYING, PLATFORMS, MIGRATING] = ['verifying', 'platforms', 'migrating'].map((name) => `docs/${name}.md`);
+const tdx = await simulateTdx({ pck: { fmspc: '90C06F000000' } });
+
+async function urlOf(starting) {
+  const service = await starting;
+  onTestFinished(() => service.close());
+  return service.url;
+}
+
+/** A terminal with a bare SNP report, whose certificates only the stand-in for AMD has. */
+async function withReport(settings) {
+  const [kds, pcs] = await Promise.all([startKds([snp]), startPcs([tdx.collateral.intel], { pccs: true })].map(urlOf));
+  const services = ['--kds-url', kds, '--pcs-url', pcs];
+  return openTerminal({
+    flags: { verify: [...services, '--allow-simulated'], collateral: services, inspect: [] },
+    files: { 'report.bin': snp.report('c0ffee') },
+    ...settings,
+  });
+}
+
+runs(
+  'a report and a server verify, and the fetched folder serves the library',
+  { page: VERIFYING, texts: ['teegate inspect', "'teegate/verify'"] },
+  async (commands, program) => {
+    const swap = { '<hex>': snp.measurement, 'https://api.example.com': (await openGate()).url };
+    const terminal = await withReport({ swap, options: { 'teegate/verify': { verify: { allowSimulated: true } } } });
+    terminal.write('policy.yaml', `measurements: [${snp.measurement}]`);
+    expect(await terminal.run(commands)).toMatch(
+      /(VERIFIED.*the one expected.*){2}^report_data +c0ffee.*^certs\/vcek\.pem$.*ok +revocation.*VERIFIED/ms,
+    );
+    expect(await terminal.run(program)).toMatch(/^snp c0ffee0+\n$/);
+    swap['<hex>'] = '00'.repeat(48);
+    expect(await terminal.run(program)).toMatch(/^policy-violation .*name: 'measurement'/s);
+  },
+);
+
+runs(
+  'the policy passes the Genoa report that it pins',
+  { page: VERIFYING, texts: ['validation_rules'], needs: [FIXTURES] },
+  async (policy) => {
+    const terminal = openTerminal({ flags: { verify: ['--offline', '--skip', 'revocation', '--at', '2026-04-01'] } });
+    terminal.save('policy.yaml', policy);
+    const code = `teegate verify '${FIXTURES}/snp/genoa-v5/envelope.json' --policy policy.yaml`;
+    expect(await terminal.run({ code })).toMatch(/(ok +rule:.*){3}VERIFIED/s);
+  },
+);
+
+runs('the library fetches from a PCCS', { page: VERIFYING, texts: ['verifyOnline'] }, async (program) => {
+  const terminal = openTerminal({
+    swap: {
+      'https://pccs.internal:8081': await urlOf(startPcs([tdx.collateral.intel], { pccs: true })),
+      '/var/cache/teegate': scratch(),
+      '<hex>': tdx.measurement,
+    },
+    options: { teegate: { verifyOnline: { allowSimulated: true } } },
+    files: { 'quote.bin': tdx.quote() },
+  });
+  expect(await terminal.run(program)).toBe('UpToDate 90C06F000000\n');
+});
+
+it("the commands that replace sev_pytools' run", async () => {
+  const terminal = await withReport();
+  const run = (command) => terminal.run(inline(MIGRATING, command));
+  terminal.write('policy.json', '{ "validation_rules": { "version": { "min_value": 3 } } }');
+  expect(await run('teegate inspect report.bin')).toContain(snp.measurement);
+  expect(await run('teegate collateral report.bin')).toContain('certs/vcek.pem');
+  expect(await run('teegate verify report.bin --certs certs --policy policy.json')).toMatch(
+    /ok +rule:version.*VERIFIED/s,
+  );
+});
+
+runs(
+  'evidence is made, and verifies offline',
+  { page: PLATFORMS, texts: ['teegate attest'], needs: ['openssl'] },
+  async (commands) => {
+    const { root, metadataUrl, collateral } = (await standInMachine('dstack')).options;
+    const services = ['--metadata-url', metadataUrl, '--kds-url', collateral.kdsUrl, '--pcs-url', collateral.pcsUrl];
+    const terminal = openTerminal({
+      flags: { attest: ['--root', root, ...services], verify: ['--offline', '--allow-simulated'] },
+      programs: { sudo: 'exec "$@"' },
+    });
+    expect(await terminal.run(commands)).toMatch(/ok +tcb-status.*ok +report-data.*VERIFIED/s);
+  },
+);
+
+runs('a program makes evidence', { page: PLATFORMS, texts: ['await detect()'], needs: FUSE }, async (program) => {
+  const { root, metadataUrl } = (await standInMachine('snp')).options;
+  const terminal = openTerminal({
+    options: { teegate: { detect: { root }, attest: { root, metadataUrl } } },
+    // The block leaves the nonce to its reader.
+    files: { 'nonce.cjs': 'globalThis.nonce = Uint8Array.of(1, 2, 3);' },
+    env: { NODE_OPTIONS: '--require ./nonce.cjs' },
+  });
+  expect(await terminal.run(program)).toMatch(/platform: 'snp'.*attestation_report: '[\w+/]{1000}/s);
+});
+
+runs('a simulated revocation is refused', { page: PLATFORMS, texts: ['simulateSnp'] }, async (program) => {
+  expect(await openTerminal().attempt(program)).toMatchObject({
+    status: 1,
+    stderr: expect.stringContaining("code: 'revoked'"),
+  });
+});
