@@ -1,9 +1,8 @@
 /** Finds out what this machine can attest with. Firmware strings only choose the path: they prove nothing. */
 import { join } from 'node:path';
 import type { PlatformLabel } from '../verify/types.ts';
-import { exists, pathOf, readLine } from './machine.ts';
+import { exists, findDstackSocket, pathOf, readLine } from './machine.ts';
 import { azurePlatform } from './platforms/azure.ts';
-import { findDstack } from './platforms/dstack.ts';
 import { hasTsmProvider } from './platforms/tsm.ts';
 import type { MachineOptions } from './types.ts';
 
@@ -31,7 +30,7 @@ export async function detectAll(options: MachineOptions = {}): Promise<Attestabl
     nitro: await exists(pathOf(options, 'nsm')),
     'az-snp': azure === 'az-snp',
     'az-tdx': azure === 'az-tdx',
-    dstack: (await findDstack(options)) !== undefined,
+    dstack: (await findDstackSocket(options)) !== undefined,
     'gcp-snp': gcp && snp,
     'gcp-tdx': gcp && tdx,
     snp,

@@ -1,5 +1,5 @@
 /** The machine's special files, and what their errors mean to an operator. */
-import { access, readFile } from 'node:fs/promises';
+import { access, readFile, stat } from 'node:fs/promises';
 import { join } from 'node:path';
 import { codeOf, messageOf, UsageError } from '../util/errors.ts';
 import type { MachineOptions } from './types.ts';
@@ -47,6 +47,18 @@ export function exists(path: string): Promise<boolean> {
     () => true,
     () => false,
   );
+}
+
+export const DSTACK_FOLDERS = ['/var/run', '/run', '/var/run/dstack', '/run/dstack'];
+
+/** The socket of dstack's agent, or of its predecessor. Docker makes a folder for a mounted socket that is missing. */
+export async function findDstackSocket({ root = '/' }: MachineOptions): Promise<string | undefined> {
+  for (const name of ['dstack.sock', 'tappd.sock']) {
+    for (const path of DSTACK_FOLDERS.map((folder) => join(root, folder, name))) {
+      if ((await stat(path).catch(() => undefined))?.isSocket()) return path;
+    }
+  }
+  return undefined;
 }
 
 /** A one-line file's text, or `undefined` if it cannot be read. */

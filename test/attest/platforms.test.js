@@ -1,4 +1,6 @@
 import { createHash, randomBytes } from 'node:crypto';
+import { mkdirSync } from 'node:fs';
+import { join } from 'node:path';
 import { describe, expect, it, onTestFinished } from 'vitest';
 import { attest } from '../../src/attest/attest.ts';
 import { detect, detectAll } from '../../src/attest/detect.ts';
@@ -60,6 +62,13 @@ function worksOn(label, settings = {}, proven = label.replace('gcp-', '')) {
 describe('dstack', () => {
   worksOn('dstack', {}, 'tdx');
   worksOn('dstack', { socket: 'run/dstack/tappd.sock' }, 'tdx');
+
+  it('passes over the folder that Docker makes for a socket that is not there', async () => {
+    const [older, none] = [await standInMachine('dstack', { socket: 'run/tappd.sock' }), await standInMachine('none')];
+    for (const { options } of [older, none]) mkdirSync(join(options.root, 'run/dstack.sock'), { recursive: true });
+    expect(await detectAll(none.options)).toEqual([]);
+    expect(await attest(Buffer.of(1), older.options)).toMatchObject({ platform: 'dstack' });
+  });
 
   it("passes on the agent's reason for failing", async () => {
     const machine = await standInMachine('dstack');
