@@ -1,6 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, it } from 'vitest';
 import { withTpm } from '../../src/attest/tpm/command.ts';
 import { readIndex, withScratchIndex, writeIndex } from '../../src/attest/tpm/nv.ts';
@@ -85,4 +86,19 @@ describeWith(TPM, 'TPM commands on swtpm, held against tpm2-tools', () => {
 it('names the device when there is no TPM', async () => {
   const { options } = await standInMachine('none');
   await expect(readPcrs('sha256', options)).rejects.toThrow(/dev\/tpm0: it does not exist/);
+});
+
+it('takes turns on /dev/tpm0, which refuses a second opening, even after a failure', async () => {
+  const { options, put } = await standInMachine('none');
+  put('dev/tpm0', '');
+  let users = 0;
+  async function use() {
+    const together = ++users;
+    await sleep(20);
+    users--;
+    return together;
+  }
+  const failing = () => use().then(() => Promise.reject(new Error('refused')));
+  const outcomes = await Promise.allSettled([failing, use, use].map((each) => withTpm(options, each)));
+  expect(outcomes.map(({ value, reason }) => value ?? reason.message)).toEqual(['refused', 1, 1]);
 });

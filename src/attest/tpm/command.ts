@@ -74,17 +74,28 @@ async function send(device: FileHandle, command: Command): Promise<Reply> {
   }
 }
 
-/** Holds the device only while it is in use, since `/dev/tpm0` admits one program at a time. */
-export async function withTpm<T>(
-  options: MachineOptions & { exclusive?: boolean },
-  use: (tpm: Tpm) => Promise<T>,
-): Promise<T> {
-  const shared = !options.exclusive && (await exists(pathOf(options, 'sharedTpm')));
-  const path = pathOf(options, shared ? 'sharedTpm' : 'tpm');
+async function hold<T>(path: string, use: (tpm: Tpm) => Promise<T>): Promise<T> {
   try {
     const device = await open(path, 'r+');
     return await use((command) => send(device, command)).finally(() => device.close());
   } catch (error) {
     throw explained(error, path);
   }
+}
+
+let lastTurn: Promise<unknown> = Promise.resolve();
+
+/**
+ * Uses the kernel's resource manager if there is one, unless `exclusive`. The bare `/dev/tpm0` can be open only once,
+ * so it is held no longer than `use`, and callers take turns.
+ */
+export async function withTpm<T>(
+  options: MachineOptions & { exclusive?: boolean },
+  use: (tpm: Tpm) => Promise<T>,
+): Promise<T> {
+  const shared = pathOf(options, 'sharedTpm');
+  if (!options.exclusive && (await exists(shared))) return hold(shared, use);
+  const turn = lastTurn.then(() => hold(pathOf(options, 'tpm'), use));
+  lastTurn = turn.catch(() => {});
+  return turn;
 }
