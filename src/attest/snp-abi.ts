@@ -40,6 +40,11 @@ export const REPORT = {
   reserved: [0x208, 152],
 } as const;
 
+/** Bits 2 to 4 of `key_info` name the signing key. */
+export function isSignedByVlek(report: Buffer): boolean {
+  return (((report[REPORT.key_info[0]] ?? 0) >> 2) & 7) === 1;
+}
+
 const TCB = { bootloader: [0, 1], tee: [1, 1], snp: [6, 1], microcode: [7, 1] } as const;
 const TURIN_TCB = { fmc: [0, 1], bootloader: [1, 1], tee: [2, 1], snp: [3, 1], microcode: [7, 1] } as const;
 
