@@ -1,18 +1,16 @@
 /** The one outbound HTTP client: every request has a deadline and a size cap. */
 import { once, setMaxListeners } from 'node:events';
-import { isIP, type LookupFunction } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { type ConnectionOptions, checkServerIdentity, type PeerCertificate } from 'node:tls';
 import type { Dispatcher } from 'undici';
 import { messageOf } from '../util/errors.ts';
+import { type AgentOptions, makeAgent } from './agent.ts';
 
-export interface FetchOptions {
+export interface FetchOptions extends AgentOptions {
   method?: 'GET' | 'POST';
   headers?: Record<string, string>;
   body?: string | Uint8Array;
   /** For the whole exchange, with redirects and retries. Default 10 s. */
   timeoutMs?: number;
-  connectTimeoutMs?: number;
   headersTimeoutMs?: number;
   /** Default 1 MiB. */
   maxBytes?: number;
@@ -22,12 +20,6 @@ export interface FetchOptions {
   maxRedirects?: number;
   /** Sees the URL and each redirect's target before it is contacted, and throws to refuse it. */
   checkUrl?: (url: URL) => void | Promise<void>;
-  /** Replaces the system's resolver: only the addresses that it returns are connected to. */
-  resolve?: (hostname: string) => Promise<string[]>;
-  tls?: Pick<ConnectionOptions, 'ca' | 'cert' | 'key' | 'minVersion'>;
-  socketPath?: string;
-  /** Honour `HTTP_PROXY`, `HTTPS_PROXY` and `NO_PROXY`. A proxy resolves names itself. */
-  allowProxy?: boolean;
   signal?: AbortSignal;
 }
 
@@ -74,7 +66,9 @@ export interface HttpClient {
 
 /** For a service that is asked often: connections are kept open, so replies state no `certificate`. */
 export function createClient(shared: Pick<FetchOptions, 'tls' | 'allowProxy'>): HttpClient {
-  const agent = makeAgent(shared, () => {});
+  const agent = makeAgent(shared);
+  // Each request reports it.
+  agent.catch(() => {});
   return {
     fetch: (target, options) => fetchWith(target, { ...options, agent }),
     close: () => void agent.then((made) => made.close()).catch(() => {}),
@@ -137,11 +131,12 @@ async function follow(first: URL, options: Options, signal: AbortSignal): Promis
 async function exchange(url: URL, options: Options, signal: AbortSignal): Promise<Omit<Reply, 'redirects'>> {
   const { method = 'GET', headers, body, maxBytes = 2 ** 20, headersTimeoutMs: headersTimeout } = options;
   let certificate: Buffer | undefined;
-  const agent = await (options.agent ??
-    makeAgent(options, (peer) => {
-      certificate = peer.raw;
-    }));
+  const keepCertificate = (der: Buffer): void => {
+    certificate = der;
+  };
+  let agent: Dispatcher | undefined;
   try {
+    agent = await (options.agent ?? makeAgent(options, keepCertificate));
     signal.throwIfAborted();
     const path = url.pathname + url.search;
     const request = agent.request({ origin: url.origin, path, method, headers, body, headersTimeout, signal });
@@ -162,42 +157,6 @@ async function exchange(url: URL, options: Options, signal: AbortSignal): Promis
     if (signal.aborted) throw new FetchError('timeout', url, 'no complete reply before the deadline');
     throw new FetchError('network', url, messageOf(error), error);
   } finally {
-    if (!options.agent) await agent.destroy();
+    if (!options.agent) await agent?.destroy();
   }
-}
-
-async function makeAgent(options: FetchOptions, onCertificate: (peer: PeerCertificate) => void): Promise<Dispatcher> {
-  // Loaded here, since most gates start without making a request.
-  const { Agent, EnvHttpProxyAgent } = await import('undici');
-  const { resolve, socketPath, connectTimeoutMs = 10_000 } = options;
-  const connect = {
-    ...options.tls,
-    ...(resolve && { lookup: asLookup(resolve) }),
-    socketPath,
-    timeout: connectTimeoutMs,
-    // A resumed session shows no certificate and skips the identity check.
-    maxCachedSessions: 0,
-    checkServerIdentity(hostname: string, peer: PeerCertificate): Error | undefined {
-      onCertificate(peer);
-      return checkServerIdentity(hostname, peer);
-    },
-  };
-  return options.allowProxy && !socketPath
-    ? new EnvHttpProxyAgent({ connect, requestTls: connect })
-    : new Agent({ connect });
-}
-
-function asLookup(resolve: (hostname: string) => Promise<string[]>): LookupFunction {
-  return (hostname, { all }, done) => {
-    resolve(hostname).then(
-      (found) => {
-        const addresses = found.map((address) => ({ address, family: isIP(address) }));
-        const [first] = addresses;
-        if (!first) done(new Error(`${hostname} has no address`), '');
-        else if (all) done(null, addresses);
-        else done(null, first.address, first.family);
-      },
-      (error) => done(error, ''),
-    );
-  };
 }

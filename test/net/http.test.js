@@ -1,6 +1,6 @@
 import { createServer } from 'node:http';
-import { describe, expect, it } from 'vitest';
-import { fetchBytes, retryAfterMs } from '../../src/net/http.ts';
+import { describe, expect, it, onTestFinished, vi } from 'vitest';
+import { createClient, fetchBytes, retryAfterMs } from '../../src/net/http.ts';
 import { freePort, listen } from '../support/servers.js';
 
 const serve = async (handler) => `http://127.0.0.1:${await listen(createServer(handler))}`;
@@ -57,6 +57,21 @@ describe('fetchBytes', () => {
     expect(error.code).toBe('network');
     expect(error.message).not.toContain('secret');
   });
+});
+
+it('names a proxy variable that is no URL, and outlives it', async () => {
+  const url = await serve((_, res) => res.end());
+  vi.stubEnv('https_proxy', `user:secret@${new URL(url).host}`);
+  onTestFinished(vi.unstubAllEnvs);
+  const client = createClient({ allowProxy: true });
+  onTestFinished(client.close);
+  // The client is asked last, so that a rejection that it leaves unhandled meanwhile fails the run.
+  for (const fetch of [fetchBytes, fetchBytes, client.fetch]) {
+    const error = await fetch(url, { allowProxy: true }).catch((thrown) => thrown);
+    expect(error).toMatchObject({ code: 'network', message: expect.stringContaining('HTTPS_PROXY') });
+    expect(error.message).not.toContain('secret');
+    await new Promise(setImmediate);
+  }
 });
 
 it('reads Retry-After', () => {

@@ -1,0 +1,55 @@
+/** How outbound connections are made: TLS settings, name resolution and proxies. */
+import { isIP, type LookupFunction } from 'node:net';
+import { type ConnectionOptions, checkServerIdentity, type PeerCertificate } from 'node:tls';
+import type { Dispatcher } from 'undici';
+
+export interface AgentOptions {
+  connectTimeoutMs?: number;
+  /** Replaces the system's resolver: only the addresses that it returns are connected to. */
+  resolve?: (hostname: string) => Promise<string[]>;
+  tls?: Pick<ConnectionOptions, 'ca' | 'cert' | 'key' | 'minVersion'>;
+  socketPath?: string;
+  /** Honour `HTTP_PROXY`, `HTTPS_PROXY` and `NO_PROXY`. A proxy resolves names itself. */
+  allowProxy?: boolean;
+}
+
+/** `onCertificate` is given each server's certificate, as DER. */
+export async function makeAgent(options: AgentOptions, onCertificate?: (der: Buffer) => void): Promise<Dispatcher> {
+  // Loaded here, since most gates start without making a request.
+  const { Agent, EnvHttpProxyAgent } = await import('undici');
+  const { resolve, socketPath, connectTimeoutMs = 10_000 } = options;
+  const connect = {
+    ...options.tls,
+    ...(resolve && { lookup: asLookup(resolve) }),
+    socketPath,
+    timeout: connectTimeoutMs,
+    // A resumed session shows no certificate and skips the identity check.
+    maxCachedSessions: 0,
+    checkServerIdentity(hostname: string, peer: PeerCertificate): Error | undefined {
+      onCertificate?.(peer.raw);
+      return checkServerIdentity(hostname, peer);
+    },
+  };
+  if (!options.allowProxy || socketPath) return new Agent({ connect });
+  try {
+    return new EnvHttpProxyAgent({ connect, requestTls: connect });
+  } catch {
+    // The cause is left out, since it can quote the proxy's password.
+    throw new Error('HTTP_PROXY and HTTPS_PROXY must be whole URLs, such as http://proxy.example:3128');
+  }
+}
+
+function asLookup(resolve: (hostname: string) => Promise<string[]>): LookupFunction {
+  return (hostname, { all }, done) => {
+    resolve(hostname).then(
+      (found) => {
+        const addresses = found.map((address) => ({ address, family: isIP(address) }));
+        const [first] = addresses;
+        if (!first) done(new Error(`${hostname} has no address`), '');
+        else if (all) done(null, addresses);
+        else done(null, first.address, first.family);
+      },
+      (error) => done(error, ''),
+    );
+  };
+}
