@@ -45,7 +45,7 @@ export async function checkEvidence(
 ): Promise<Checked> {
   const outcome = await run(evidence, reportData, options);
   if (!(outcome instanceof VerificationError)) {
-    return { evidence: evidence.map(described), measured: outcome.measured, concerns: [] };
+    return { evidence: await Promise.all(evidence.map(described)), measured: outcome.measured, concerns: [] };
   }
   const concerns = outcome.checks.filter(({ status }) => status === 'failed');
   const badLog = concerns.some(({ name }) => name === 'event-log');
@@ -62,17 +62,22 @@ export async function checkEvidence(
   // The verifier gets as far as the report data only when every signature has held.
   const proven = outcome.partial?.report_data_match && !badLog ? outcome.partial.measured : undefined;
   const undecided = outcome.code === 'collateral-unavailable' && !outcome.partial?.signature_valid;
-  const measured = proven ?? (undecided ? readUnsigned(evidence, reportData) : undefined);
-  if (measured) return { evidence: evidence.map(described), measured, concerns };
+  const measured = proven ?? (undecided ? await readUnsigned(evidence, reportData) : undefined);
+  if (measured) return { evidence: await Promise.all(evidence.map(described)), measured, concerns };
   const reasons = concerns.filter(({ name }) => name === 'report-data').map(({ detail }) => detail);
   throw new Error(`the device's evidence failed its check: ${reasons[0] ?? outcome.message}`, { cause: outcome });
 }
 
+type CpuData = { report_data: string; measurement?: string; mr_td: string; rtmrs?: string[] };
+
 /** While the chip's certificate cannot be had, the report data is all that can be checked. Clients may have it. */
-function readUnsigned([entry, chained]: EvidenceEntry[], reportData: Uint8Array): Measured[] | undefined {
+async function readUnsigned(
+  [entry, chained]: EvidenceEntry[],
+  reportData: Uint8Array,
+): Promise<Measured[] | undefined> {
   if (!entry || chained) return undefined;
   const { kind, manifest } = entry;
-  const data = described(entry).data as { report_data: string; measurement?: string; mr_td: string; rtmrs?: string[] };
+  const data = (await described(entry)).data as CpuData;
   const expected = manifest ? hash('sha512', reportData, Buffer.from(manifest, 'base64')) : reportData;
   if (!equalBytes(fromHex(data.report_data) ?? new Uint8Array(), expected)) return undefined;
   return [{ kind, launch_digest: data.measurement ?? data.mr_td, ...(data.rtmrs && { rtmrs: data.rtmrs }) }];

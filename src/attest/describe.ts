@@ -1,6 +1,4 @@
 /** An entry's `data`: its fields for people to read, under attestation-server's names. */
-import { decode } from 'cborg';
-import { toHex } from '../util/bytes.ts';
 import type { EvidenceEntry } from '../verify/types.ts';
 import { HCL } from './azure-abi.ts';
 import { HEADER, HEADER_SIZE, TD_BODY } from './intel-abi.ts';
@@ -54,17 +52,10 @@ function tdxData(quote: Buffer): Data {
   };
 }
 
-function nitroData(document: Buffer, member: 'pcrs' | 'nitrotpm_pcrs'): Data {
-  const untagged = document.subarray(document[0] === 0xd2 ? 1 : 0);
-  const payload: Map<string, unknown> = decode(decode(untagged, { useMaps: true })[2], { useMaps: true });
-  const pcrs = [...(payload.get(member) as Map<number, Uint8Array>)].map(([index, value]) => [index, toHex(value)]);
-  return {
-    module: payload.get('module_id'),
-    timestamp: new Date(Number(payload.get('timestamp'))).toISOString(),
-    digest: payload.get('digest'),
-    [member]: Object.fromEntries(pcrs),
-    nonce: toHex(payload.get('nonce') as Uint8Array),
-  };
+async function nitroData(document: Buffer, member: 'pcrs' | 'nitrotpm_pcrs'): Promise<Data> {
+  const { parseNitroDocument } = await import('../verify/nitro/document.ts');
+  const { module_id, timestamp, digest, pcrs, nonce } = parseNitroDocument(document).fields;
+  return { module: module_id, timestamp: new Date(timestamp).toISOString(), digest, [member]: pcrs, nonce };
 }
 
 /** The CPU's fields, and the vTPM's registers. */
@@ -76,7 +67,7 @@ function azureData(json: Buffer): Data {
   return { ...cpu, pcrs: { ...tpm_quote.pcrs } };
 }
 
-const READERS: Record<EvidenceEntry['kind'], (blob: Buffer) => Data> = {
+const READERS: Record<EvidenceEntry['kind'], (blob: Buffer) => Data | Promise<Data>> = {
   sevsnp: snpData,
   tdx: tdxData,
   nitronsm: (blob) => nitroData(blob, 'pcrs'),
@@ -86,6 +77,6 @@ const READERS: Record<EvidenceEntry['kind'], (blob: Buffer) => Data> = {
 };
 
 /** Only for evidence that the verifier has read, since it assumes the right shape. */
-export function described(entry: EvidenceEntry): EvidenceEntry {
-  return { ...entry, data: READERS[entry.kind](Buffer.from(entry.blob, 'base64')) };
+export async function described(entry: EvidenceEntry): Promise<EvidenceEntry> {
+  return { ...entry, data: await READERS[entry.kind](Buffer.from(entry.blob, 'base64')) };
 }

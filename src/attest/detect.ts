@@ -2,7 +2,6 @@
 import { join } from 'node:path';
 import type { PlatformLabel } from '../verify/types.ts';
 import { exists, findDstackSocket, pathOf, readLine } from './machine.ts';
-import { azurePlatform } from './platforms/azure.ts';
 import { hasTsmProvider } from './platforms/tsm.ts';
 import type { MachineOptions } from './types.ts';
 
@@ -24,7 +23,9 @@ export async function detectAll(options: MachineOptions = {}): Promise<Attestabl
   const snp = (await exists(pathOf(options, 'sevGuest'))) || (await hasTsmProvider(options, 'sev_guest'));
   const tdx = (await exists(pathOf(options, 'tdxGuest'))) || (await hasTsmProvider(options, 'tdx_guest'));
   const gcp = await runsOn('gcp', options);
-  const azure = (await runsOn('azure', options)) && (await azurePlatform(options).catch(() => undefined));
+  const azure =
+    (await runsOn('azure', options)) &&
+    (await (await import('./platforms/azure.ts')).azurePlatform(options).catch(() => undefined));
   const nitroTpm = (await runsOn('aws', options)) && (await exists(pathOf(options, 'tpm')));
   const offered: Record<Attestable, boolean> = {
     nitro: await exists(pathOf(options, 'nsm')),

@@ -30,8 +30,10 @@ function readLimits(options: DeviceOptions): QueueOptions {
   return { reportsPerSecond, timeoutMs, maxQueue };
 }
 
-async function openStapler({ collateral = {}, simulate }: DeviceOptions, log: Log): Promise<Stapler | undefined> {
-  if (simulate || !collateral) return undefined;
+async function openStapler(platform: string, options: DeviceOptions, log: Log): Promise<Stapler | undefined> {
+  const { collateral = {}, simulate } = options;
+  // A Nitro document carries its whole chain, and AWS publishes no CRLs.
+  if (simulate || !collateral || platform === 'nitro' || platform === 'nitro-tpm') return undefined;
   const { createCollateralSource } = await import('../collateral/index.ts');
   return createStapler(createCollateralSource({ ...collateral, log }), collateral.refreshMs ?? REFRESH_MS, log);
 }
@@ -51,7 +53,8 @@ function concernLogger(log: Log): (concerns: Check[]) => void {
 export async function openDevice(options: DeviceOptions): Promise<Device> {
   const { log = silentLog } = options;
   const limits = readLimits(options);
-  const [attester, stapler] = await Promise.all([openAttester(options), openStapler(options, log)]);
+  const attester = await openAttester(options);
+  const stapler = await openStapler(attester.platform, options, log);
   const simulated = isSimulated(options);
   const unstapled = attester.collateral ?? {};
   const collateral = (): StapledCollateral => stapler?.current() ?? unstapled;

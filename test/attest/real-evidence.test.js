@@ -19,9 +19,9 @@ const json = (path) => JSON.parse(bytes(path));
 describeWith([FIXTURES], "the attesters' layouts, on evidence from real hardware", () => {
   it.each(['snp-aws', 'snp-gcp', 'tdx', 'nitronsm', 'nitrotpm-snp'])(
     'describes %s as attestation-server does',
-    (name) => {
+    async (name) => {
       for (const { kind, blob, data } of json(`reports/${name}.json`).evidence) {
-        expect(JSON.stringify(described({ kind, blob }).data)).toBe(JSON.stringify(data));
+        expect(JSON.stringify((await described({ kind, blob })).data)).toBe(JSON.stringify(data));
       }
     },
   );

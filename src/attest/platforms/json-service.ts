@@ -1,4 +1,4 @@
-import type { FetchOptions } from '../../net/http.ts';
+import { type FetchOptions, fetchBytes } from '../../net/http.ts';
 
 /** Asks a service on this machine or its host for a JSON object, and returns the members that are text. */
 export async function askService(
@@ -6,7 +6,6 @@ export async function askService(
   options: FetchOptions,
   body?: object,
 ): Promise<Record<string, string | undefined>> {
-  const { fetchBytes } = await import('../../net/http.ts');
   const headers = { ...options.headers, ...(body && { 'content-type': 'application/json' }) };
   const post = body && { method: 'POST' as const, body: JSON.stringify(body) };
   const reply = await fetchBytes(url, { timeoutMs: 30_000, ...options, ...post, headers });

@@ -8,7 +8,6 @@ import { addressOf, ioctl } from '../syscalls.ts';
 import { withTpm } from '../tpm/command.ts';
 import { readIndex, withScratchIndex, writeIndex } from '../tpm/nv.ts';
 import type { Attester, MachineOptions } from '../types.ts';
-import { openSnp } from './snp.ts';
 
 /** include/uapi/linux/nsm.h */
 const NSM_IOCTL_RAW = 0xc0200a00;
@@ -21,10 +20,11 @@ const TPM_MESSAGE_SIZE = 8192;
 /** Report data travels as the nonce, as in attestation-server. */
 function attestationRequest(reportData: Uint8Array): Buffer {
   const bytes = encode({ Attestation: { user_data: null, nonce: Buffer.concat([reportData], 64), public_key: null } });
+  // `addressOf` wants a buffer with memory of its own.
   return Buffer.alloc(bytes.length, bytes);
 }
 
-function documentIn(response: Uint8Array): string {
+function documentIn(response: Uint8Array): Uint8Array {
   let reply: { Attestation?: { document?: unknown }; Error?: unknown } | null = null;
   try {
     [reply] = decodeFirst(response);
@@ -32,7 +32,7 @@ function documentIn(response: Uint8Array): string {
     throw new Error('the Nitro Security Module answered with something other than CBOR', { cause });
   }
   const document = reply?.Attestation?.document;
-  if (document instanceof Uint8Array) return toBase64(document);
+  if (document instanceof Uint8Array) return document;
   throw new Error(`the Nitro Security Module gave no document: ${String(reply?.Error ?? 'no reason').slice(0, 200)}`);
 }
 
@@ -49,12 +49,13 @@ export async function openNitroEnclave(options: MachineOptions): Promise<Atteste
         throw explained(error, path, { EPERM: 'the driver needs CAP_SYS_ADMIN' });
       });
       const size = field(argument, NSM_RAW.response_len).readUInt32LE();
-      return [{ kind: 'nitronsm', blob: documentIn(response.subarray(0, size)) }];
+      return [{ kind: 'nitronsm', blob: toBase64(documentIn(response.subarray(0, size))) }];
     },
   };
 }
 
-export async function openNitroTpm(options: MachineOptions): Promise<Attester> {
+/** With `snp`, an SNP report covers the NitroTPM's document, which shows that both come from one VM. */
+export async function openNitroTpm(options: MachineOptions, snp?: Attester): Promise<Attester> {
   return {
     async collect(reportData) {
       // The kernel's resource manager refuses commands that it does not know.
@@ -65,19 +66,9 @@ export async function openNitroTpm(options: MachineOptions): Promise<Attester> {
           return readIndex(tpm, index, index);
         }),
       );
-      return [{ kind: 'nitrotpm', blob: documentIn(response) }];
-    },
-  };
-}
-
-/** The SNP report covers the NitroTPM's document, which shows that both come from one VM. */
-export async function openNitroTpmWithSnp(options: MachineOptions): Promise<Attester> {
-  const [tpm, snp] = await Promise.all([openNitroTpm(options), openSnp(options)]);
-  return {
-    async collect(reportData) {
-      const documents = await tpm.collect(reportData);
-      const digest = hash('sha512', ...documents.map(({ blob }) => Buffer.from(blob, 'base64')));
-      return [...documents, ...(await snp.collect(digest))];
+      const document = documentIn(response);
+      const chained = snp ? await snp.collect(hash('sha512', document)) : [];
+      return [{ kind: 'nitrotpm', blob: toBase64(document) }, ...chained];
     },
   };
 }

@@ -1,10 +1,13 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Attester } from '../types.ts';
-import { simulateTdx } from './intel.ts';
-import { simulateSnp } from './snp.ts';
 
-export async function openSimulator(platform: 'snp' | 'tdx', delayMs = 0): Promise<Attester> {
-  const simulator = await (platform === 'snp' ? simulateSnp() : simulateTdx({ eventLog: 'ccel' }));
+const SIMULATORS = {
+  snp: async () => (await import('./snp.ts')).simulateSnp(),
+  tdx: async () => (await import('./intel.ts')).simulateTdx({ eventLog: 'ccel' }),
+};
+
+export async function openSimulator(platform: keyof typeof SIMULATORS, delayMs = 0): Promise<Attester> {
+  const simulator = await SIMULATORS[platform]();
   return {
     collateral: simulator.collateral,
     async collect(reportData) {
