@@ -1,15 +1,14 @@
 /** The machine's TEE as the gate uses it: queued, checked, and watched for failure. */
 import { randomBytes } from 'node:crypto';
+import { within } from '../util/deadline.ts';
 import { messageOf, UsageError } from '../util/errors.ts';
 import { type Log, silentLog } from '../util/log.ts';
 import type { Check, EvidenceEntry, StapledCollateral } from '../verify/types.ts';
 import { checkEvidence, isSimulated } from './check.ts';
 import { openAttester } from './platforms/index.ts';
-import { createQueue, DEFAULT_LIMITS, type QueueOptions, withDeadline } from './queue.ts';
+import { createQueue, DEFAULT_LIMITS, type QueueOptions } from './queue.ts';
 import { createStapler, type Stapler } from './stapler.ts';
 import { type Attested, type Device, DeviceBusyError, type DeviceOptions } from './types.ts';
-
-export type { DeviceOptions };
 
 /** A gate that is not ready gets no requests, so a failing device is tried again unasked. */
 const PROBE_MS = 2000;
@@ -73,9 +72,15 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
   }
 
   function probeLater(): void {
-    const again = (error: unknown): unknown => error instanceof DeviceBusyError && failure && probeLater();
     clearTimeout(probe);
-    probe = setTimeout(() => attest(randomBytes(64)).catch(again), PROBE_MS).unref();
+    probe = setTimeout(probeNow, PROBE_MS).unref();
+  }
+
+  function probeNow(): void {
+    attest(randomBytes(64)).catch((error: unknown) => {
+      // A probe that never left the queue has no outcome to schedule the next one.
+      if (error instanceof DeviceBusyError && failure !== undefined) probeLater();
+    });
   }
 
   async function check(raw: EvidenceEntry[], reportData: Uint8Array): Promise<Attested> {
@@ -101,14 +106,14 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
 
   async function close(): Promise<void> {
     stapler?.close();
-    await withDeadline(queue.close(), CLOSE_MS).catch(() => {});
+    await within(CLOSE_MS, queue.close()).catch(() => {});
     clearTimeout(probe);
   }
 
   try {
     const nonce = randomBytes(64);
-    const first = await withDeadline(attester.collect(nonce), limits.timeoutMs);
-    if (stapler) await withDeadline(stapler.start(first), FIRST_COLLATERAL_MS).catch(() => {});
+    const first = await within(limits.timeoutMs, attester.collect(nonce), `no answer in ${limits.timeoutMs} ms`);
+    if (stapler) await within(FIRST_COLLATERAL_MS, stapler.start(first)).catch(() => {});
     await check(first, nonce);
   } catch (error) {
     await close();

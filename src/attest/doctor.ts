@@ -2,13 +2,14 @@
 import { randomBytes } from 'node:crypto';
 import type { CollateralSource } from '../collateral/index.ts';
 import { utf8 } from '../util/bytes.ts';
+import { within } from '../util/deadline.ts';
 import { codeOf, messageOf, UsageError } from '../util/errors.ts';
 import { VerificationError } from '../verify/errors.ts';
 import type { Check, EvidenceEntry, StapledCollateral } from '../verify/types.ts';
 import { verify } from '../verify/verify.ts';
 import { isSimulated } from './check.ts';
 import { openAttester } from './platforms/index.ts';
-import { DEFAULT_LIMITS, withDeadline } from './queue.ts';
+import { DEFAULT_LIMITS } from './queue.ts';
 import { readSecureBoot } from './secure-boot.ts';
 import { readPcrs } from './tpm/pcrs.ts';
 import type { AttesterOptions } from './types.ts';
@@ -91,10 +92,10 @@ export async function examine(options: AttesterOptions, source?: CollateralSourc
 
   const nonce = randomBytes(64);
   const started = performance.now();
-  const collect = (): Promise<EvidenceEntry[]> => withDeadline(attester.collect(nonce), DEFAULT_LIMITS.timeoutMs);
+  const { timeoutMs } = DEFAULT_LIMITS;
   const evidence = await step(
     'attestation',
-    collect,
+    () => within(timeoutMs, attester.collect(nonce), `no answer in ${timeoutMs} ms`),
     () => `evidence in ${Math.round(performance.now() - started)} ms`,
   );
   if (!evidence) return diagnosis;

@@ -52,6 +52,17 @@ export function createQueue({ reportsPerSecond, timeoutMs, maxQueue, onOutcome }
     });
   }
 
+  async function outcomeOf<T>(work: Promise<T>): Promise<T> {
+    try {
+      const value = await within(timeoutMs, work, `the device gave no answer in ${timeoutMs} ms`);
+      onOutcome?.(undefined);
+      return value;
+    } catch (error) {
+      onOutcome?.(error);
+      throw error;
+    }
+  }
+
   function run<T>(task: () => Promise<T>, signal?: AbortSignal): Promise<T> {
     return new Promise((resolve, reject) => {
       signal?.throwIfAborted();
@@ -76,11 +87,8 @@ export function createQueue({ reportsPerSecond, timeoutMs, maxQueue, onOutcome }
         async start() {
           leaveLine();
           const work = Promise.resolve().then(task);
-          answered = withDeadline(work, timeoutMs)
-            .then(
-              (value) => [onOutcome?.(undefined), resolve(value)],
-              (error) => [onOutcome?.(error), reject(error)],
-            )
+          answered = outcomeOf(work)
+            .then(resolve, reject)
             .finally(() => signal?.removeEventListener('abort', abort));
           await Promise.allSettled([work, answered]);
         },
@@ -100,8 +108,4 @@ export function createQueue({ reportsPerSecond, timeoutMs, maxQueue, onOutcome }
   }
 
   return { run, close };
-}
-
-export function withDeadline<T>(work: Promise<T>, timeoutMs: number): Promise<T> {
-  return within(timeoutMs, work, `the device gave no answer in ${timeoutMs} ms`);
 }

@@ -76,6 +76,7 @@ function runHook([program = '', ...args]: string[], words: string[], signal: Abo
   });
 }
 
+/** Puts the answer where the CA will look, and resolves to a function that withdraws it. */
 async function present(
   { options, signal }: Session,
   domain: string,

@@ -39,6 +39,10 @@ export async function readAuthorities(path: string): Promise<string> {
   }
 }
 
+function publicRoots(): X509Certificate[] {
+  return rootCertificates.map((root) => new X509Certificate(root));
+}
+
 function chainsTo([leaf, ...rest]: X509Certificate[], roots: X509Certificate[]): boolean {
   const issued = (ca: X509Certificate): boolean => Boolean(ca.ca && leaf?.checkIssued(ca) && leaf.verify(ca.publicKey));
   return roots.some(issued) || (rest[0] !== undefined && issued(rest[0]) && chainsTo(rest, roots));
@@ -58,15 +62,8 @@ export async function readIdentity(files: IdentityFiles): Promise<Identity> {
     const chain = readCertificates(cert);
     if (ca && !chainsTo(chain, readCertificates(ca)))
       throw new Error(`the certificate was not issued under ${files.ca}`);
-    if (
-      files.webPki &&
-      !chainsTo(
-        chain,
-        rootCertificates.map((root) => new X509Certificate(root)),
-      )
-    ) {
+    if (files.webPki && !chainsTo(chain, publicRoots()))
       throw new Error('the certificate does not chain to a public root');
-    }
     return { ...identity, ca };
   } catch (error) {
     throw new UsageError(`${files.cert}, ${files.key}: ${messageOf(error)}`);

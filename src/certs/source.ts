@@ -44,6 +44,7 @@ async function sleepUntil(time: number, signal: AbortSignal): Promise<void> {
   while (Date.now() < time) await sleep(Math.min(time - Date.now(), 60_000), undefined, { signal });
 }
 
+/** Repeats `task` until it succeeds, doubling the wait from `retryMs` up to `maxMs`. */
 async function persist<T>(
   task: () => Promise<T>,
   retryMs: number,
@@ -75,7 +76,7 @@ export function renewing(
     for (let due = initial ? renewalTime(initial) : 0; ; ) {
       await sleepUntil(due, signal);
       const next = await persist(() => obtain(signal), retryMs, Math.max(retryMs, MAX_RETRY_MS), signal, log);
-      // A failing device must not cost another certificate, so the same one is offered until it is due itself.
+      // A failing device must not cost another certificate, so the same one is offered until it expires.
       due = Math.max(renewalTime(next), Date.now() + retryMs);
       await persist(async () => Date.now() < next.notAfter && adopt(next), ADOPT_RETRY_MS, ADOPT_RETRY_MS, signal, log);
     }
@@ -109,7 +110,8 @@ export async function fileSource(files: IdentityFiles, log: Log): Promise<Identi
     const changed = (): void => {
       turn = turn.then(() => persist(() => reload(adopt), ADOPT_RETRY_MS, ADOPT_RETRY_MS, signal, log)).catch(() => {});
     };
-    signal.addEventListener('abort', watchFiles([files.cert, files.key, files.ca ?? files.cert], changed));
+    const stopWatching = watchFiles([files.cert, files.key, ...(files.ca ? [files.ca] : [])], changed);
+    signal.addEventListener('abort', stopWatching);
     // They may have changed while the gate was starting.
     changed();
   }

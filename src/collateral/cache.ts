@@ -16,6 +16,11 @@ const MAX_FILE_BYTES = 8 * 2 ** 20;
 /** While a usable copy exists, a failing service is asked no more often than this. */
 const OUTAGE_PAUSE_MS = 60_000;
 
+export interface Dated<T> {
+  value: T;
+  validity: Validity;
+}
+
 export interface Resource<T> {
   /** Names the resource and the service that it comes from. */
   key: string;
@@ -23,7 +28,7 @@ export interface Resource<T> {
   maxAgeMs: number;
   fetch(): Promise<string>;
   /** Throws a `VerificationError` for anything but the resource, so that an error page is never kept. */
-  read(text: string): { value: T; validity: Validity };
+  read(text: string): Dated<T>;
 }
 
 interface Copy {

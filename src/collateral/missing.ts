@@ -18,7 +18,7 @@ import type { SnpReport } from '../verify/snp/report.ts';
 import { readPem } from '../verify/x509/bundle.ts';
 import { type Certificate, commonName } from '../verify/x509/certificate.ts';
 import type { Kds } from './kds.ts';
-import type { Pcs } from './pcs.ts';
+import { type Pcs, PPID_SIZES } from './pcs.ts';
 import { ServiceError } from './service.ts';
 
 export interface Request {
@@ -72,7 +72,7 @@ export async function supplyAmd(kds: Kds, isVendor: boolean, report: SnpReport, 
 export async function supplyIntel(pcs: Pcs, isVendor: boolean, quote: Quote, request: Request): Promise<void> {
   const { have, found, at, skip } = request;
   const embedded = embeddedChain(quote);
-  if (!embedded && ![2, 3].includes(quote.certification.type)) return;
+  if (!embedded && !(quote.certification.type in PPID_SIZES)) return;
   const given = have.intel.find((collateral) => collateral.pck_certificate_chain)?.pck_certificate_chain;
   const pem = embedded ? undefined : (given ?? (await pcs.pckChain(quote)));
   const [leaf, ca] = embedded ?? readPem(pem ?? '').certificates;

@@ -4,12 +4,11 @@ import { toHex } from '../util/bytes.ts';
 import { Cursor } from '../verify/core/cursor.ts';
 import { malformed } from '../verify/core/fail.ts';
 import { asObject, asString, parseJson } from '../verify/core/json.ts';
-import type { Validity } from '../verify/core/time.ts';
 import { isFor, readIntelCollateral, validityOf } from '../verify/intel/collateral.ts';
 import type { Quote } from '../verify/intel/quote.ts';
 import type { IntelCollateral } from '../verify/types.ts';
 import { readBundle, readPem } from '../verify/x509/bundle.ts';
-import type { Cache } from './cache.ts';
+import type { Cache, Dated } from './cache.ts';
 import { baseUrl, type Get, ServiceError } from './service.ts';
 
 export const PCS_URL = 'https://api.trustedservices.intel.com';
@@ -18,6 +17,9 @@ const CERTIFICATES_URL = 'https://certificates.trustedservices.intel.com';
 const ROOT_CRL = 'IntelSGXRootCA.der';
 /** A new TCB evaluation changes statuses long before the old collateral expires. */
 const MAX_AGE_MS = 3_600_000;
+
+/** By a quote's certification type: the size of a PPID encrypted with RSA-2048 or RSA-3072. */
+export const PPID_SIZES: Record<number, number> = { 2: 256, 3: 384 };
 
 export interface IntelPlatform {
   tee: 'sgx' | 'tdx';
@@ -90,7 +92,7 @@ export function createPcs(url: string, get: Get, cache: Cache): Pcs {
 
   return {
     collateral(platform: IntelPlatform, refresh?: boolean): Promise<IntelCollateral> {
-      const read = (text: string): { value: IntelCollateral; validity: Validity } => {
+      const read = (text: string): Dated<IntelCollateral> => {
         const value = readIntelCollateral(parseJson(text, 'the collateral').value);
         const validity = validityOf(value);
         return isFor(value, platform.tee, platform)
@@ -103,7 +105,7 @@ export function createPcs(url: string, get: Get, cache: Cache): Pcs {
     },
     pckChain({ certification, header }: Quote): Promise<string> {
       const cursor = new Cursor(certification.data, "the quote's platform id");
-      const sizes = { encrypted_ppid: certification.type === 2 ? 256 : 384, cpusvn: 16, pcesvn: 2, pceid: 2 };
+      const sizes = { encrypted_ppid: PPID_SIZES[certification.type] ?? 384, cpusvn: 16, pcesvn: 2, pceid: 2 };
       const query = Object.entries(sizes).map(([name, size]) => `${name}=${toHex(cursor.take(size))}`);
       const key = api('sgx', `pckcert?${query.join('&')}&qeid=${header.user_data.slice(0, 32)}`);
       return cache({

@@ -11,6 +11,7 @@ import { connect } from '../syscalls.ts';
 const HEADER = { major: [0, 2], minor: [2, 2], type: [4, 4], size: [8, 4], error: [12, 4] } as const;
 const REQUEST = { ...HEADER, report_size: [16, 4], id_list_size: [20, 4], report: [24, TD_REPORT_SIZE] } as const;
 const REPLY = { ...HEADER, id_size: [16, 4], quote_size: [20, 4] } as const;
+const HEADER_SIZE = 16;
 const PAYLOAD_AT = 24;
 const QUOTE_REPLY = 1;
 const MAX_REPLY = 2 ** 17;
@@ -45,7 +46,7 @@ async function exchange(service: string, message: Buffer): Promise<Buffer> {
   try {
     await promisify(writeFile)(fd, Buffer.concat([bigEndian(message.length, 4), message]));
     const size = (await readExactly(fd, 4)).readUInt32BE();
-    if (size < REQUEST.report_size[0] || size > MAX_REPLY) throw new Error(`the quote service announced ${size} bytes`);
+    if (size < HEADER_SIZE || size > MAX_REPLY) throw new Error(`the quote service announced ${size} bytes`);
     return await readExactly(fd, size);
   } finally {
     close(fd);
@@ -63,13 +64,8 @@ export async function requestQuote(report: Buffer, service: string): Promise<Buf
   const number = (name: keyof typeof REPLY): number => field(head, REPLY[name]).readUIntLE(0, REPLY[name][1]);
   if (number('error') !== 0) throw new Error(`the quote service failed with error 0x${number('error').toString(16)}`);
   const quote = field(reply, [PAYLOAD_AT + number('id_size'), number('quote_size')]);
-  if (
-    number('major') !== 1 ||
-    number('type') !== QUOTE_REPLY ||
-    quote.length !== number('quote_size') ||
-    !quote.length
-  ) {
-    throw new Error("the quote service's reply holds no quote");
-  }
+  const isQuoteReply = number('major') === 1 && number('type') === QUOTE_REPLY;
+  const isWhole = quote.length > 0 && quote.length === number('quote_size');
+  if (!isQuoteReply || !isWhole) throw new Error("the quote service's reply holds no quote");
   return quote;
 }

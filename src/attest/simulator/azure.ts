@@ -4,7 +4,8 @@ import { utf8 } from '../../util/bytes.ts';
 import type { EvidenceEntry, StapledCollateral } from '../../verify/types.ts';
 import { azureEntry, HCL, HCL_CLAIMS_AT, HCL_TYPES, NONCE_SIZE, type TpmQuote } from '../azure-abi.ts';
 import { hash } from '../hash.ts';
-import { bigEndian, type Fields, type FieldValue, fieldBytes, pack } from '../layout.ts';
+import { type Fields, type FieldValue, fieldBytes, pack } from '../layout.ts';
+import { sized, u16, u32 } from '../tpm/command.ts';
 import { constantDigest, type KeyPair, merge, rsaKey } from './authority.ts';
 import type { IntelSimulator } from './intel.ts';
 import type { SnpSimulator } from './snp.ts';
@@ -91,13 +92,12 @@ function build(key: KeyPair, options: AzureOptions & Pick<AzureSimulator, 'cpu'>
 function tpmQuote(nonce: Uint8Array, key: KeyObject, options: AzureOptions): TpmQuote {
   const { magic = 0xff544347, type = 0x8018, bank = 0x0b, selection = ALL_PCRS, pcrDigest } = options.tpm ?? {};
   const pcr = (at: number): Buffer => fieldBytes(options.pcrs?.[at] ?? constantDigest(`PCR${at}`).subarray(0, 32), 32);
-  const sized = (bytes: Uint8Array): Buffer => Buffer.concat([bigEndian(bytes.length, 2), bytes]);
-  const signerName = Buffer.concat([bigEndian(0x0b, 2), constantDigest('AK').subarray(0, 32)]);
+  const signerName = Buffer.concat([u16(0x0b), constantDigest('AK').subarray(0, 32)]);
   const clockAndFirmware = Buffer.alloc(25).fill(1, 16, 17);
   const mask = selection.reduce((all, index) => all | (1 << index), 0);
   const message = Buffer.concat([
-    ...[bigEndian(magic, 4), bigEndian(type, 2), sized(signerName), sized(nonce), clockAndFirmware],
-    ...[bigEndian(1, 4), bigEndian(bank, 2), Buffer.of(3), fieldBytes(mask, 3)],
+    ...[u32(magic), u16(type), sized(signerName), sized(nonce), clockAndFirmware],
+    ...[u32(1), u16(bank), Buffer.of(3), fieldBytes(mask, 3)],
     sized(pcrDigest ?? hash('sha256', ...selection.map(pcr))),
   ]);
   return { message, signature: sign('sha256', message, key), pcrs: ALL_PCRS.map(pcr) };

@@ -49,7 +49,7 @@ export interface IntelPki {
 }
 
 export const CPU_SVN = '05050303040100050000000000000000';
-export const PCE_SVN = 13;
+const PCE_SVN = 13;
 /** The module's SVN, its major version, then the microcode's SVN. */
 export const TEE_TCB_SVN = '06010300000000000000000000000000';
 export const QE = { mr_signer: constantDigest('QE signer').subarray(0, 32), isv_svn: 8 };
