@@ -2,7 +2,7 @@
 import { readdir, stat } from 'node:fs/promises';
 import { join } from 'node:path';
 import { readBytes, readText, TooLargeError } from '../disk/read.ts';
-import { messageOf, UsageError } from '../util/errors.ts';
+import { readingFrom, UsageError } from '../util/errors.ts';
 import { attempt, malformed } from '../verify/core/fail.ts';
 import { parseJson } from '../verify/core/json.ts';
 import { MAX_INPUT_BYTES } from '../verify/input/types.ts';
@@ -14,14 +14,6 @@ import { readBundle } from '../verify/x509/bundle.ts';
 const MAX_POLICY_BYTES = 2 ** 20;
 const MAX_FOLDER_FILES = 1024;
 
-function inFile<T>(path: string, read: () => T): T {
-  try {
-    return read();
-  } catch (cause) {
-    throw new UsageError(`${path}: ${messageOf(cause)}`, { cause });
-  }
-}
-
 /** Evidence that is too large is malformed evidence, whereas a missing file is bad usage. */
 export async function readEvidenceFile(path: string): Promise<Uint8Array> {
   return readBytes(path, MAX_INPUT_BYTES).catch((error: unknown) => {
@@ -32,7 +24,7 @@ export async function readEvidenceFile(path: string): Promise<Uint8Array> {
 
 export async function readPolicyFile(path: string): Promise<Policy> {
   const [text, { parse }] = await Promise.all([readText(path, MAX_POLICY_BYTES), import('yaml')]);
-  return inFile(path, () => {
+  return readingFrom(path, () => {
     // Every value is read as text, or YAML would take hex such as 00e1 for a number.
     const value: unknown = parse(text, { schema: 'failsafe', logLevel: 'error' });
     if (!value) throw new Error('the policy is empty');
@@ -42,7 +34,7 @@ export async function readPolicyFile(path: string): Promise<Policy> {
 
 export async function readCollateralFile(path: string): Promise<IntelCollateral> {
   const text = await readText(path, MAX_INPUT_BYTES);
-  return inFile(path, () => readIntelCollateral(parseJson(text.trim(), 'the file').value));
+  return readingFrom(path, () => readIntelCollateral(parseJson(text.trim(), 'the file').value));
 }
 
 /** A folder may hold other things too, but must hold something of use. */
@@ -55,7 +47,7 @@ async function readFolder(folder: string): Promise<Uint8Array[]> {
     if (!entry?.isFile() || entry.size > MAX_INPUT_BYTES) continue;
     const bytes = await readBytes(path, MAX_INPUT_BYTES);
     if (attempt(() => readBundle(bytes))) files.push(bytes);
-    else if (/\/[^./][^/]*\.(pem|der|crt|cer|crl)$/i.test(path)) inFile(path, () => readBundle(bytes));
+    else if (/\/[^./][^/]*\.(pem|der|crt|cer|crl)$/i.test(path)) readingFrom(path, () => readBundle(bytes));
   }
   if (files.length === 0) throw new UsageError(`${folder} holds no certificates or CRLs`);
   return files;
@@ -67,7 +59,7 @@ export async function readCertificateFiles(paths: string[]): Promise<Uint8Array[
     if ((await stat(path).catch(() => undefined))?.isDirectory()) files.push(...(await readFolder(path)));
     else {
       const bytes = await readBytes(path, MAX_INPUT_BYTES);
-      inFile(path, () => readBundle(bytes));
+      readingFrom(path, () => readBundle(bytes));
       files.push(bytes);
     }
   }

@@ -6,11 +6,11 @@ import {
   type Server,
   type ServerResponse,
 } from 'node:http';
-import { isIPv4 } from 'node:net';
 import { PassThrough } from 'node:stream';
 import { pipeline } from 'node:stream/promises';
 import type { Dispatcher } from 'undici';
 import { messageOf } from '../util/errors.ts';
+import { isLoopback } from '../util/url.ts';
 import { VerificationError } from '../verify/errors.ts';
 
 export interface DoorOptions {
@@ -23,10 +23,6 @@ export interface DoorOptions {
 }
 
 const CONNECTION_ONLY = /^(connection|keep-alive|proxy-.*|te|trailer|transfer-encoding|upgrade|http2-settings|expect)$/;
-
-export function isLoopback(host: string): boolean {
-  return ['localhost', '::1', '[::1]'].includes(host.toLowerCase()) || (isIPv4(host) && host.startsWith('127.'));
-}
 
 function endToEnd(headers: IncomingHttpHeaders): IncomingHttpHeaders {
   const named = String(headers.connection)

@@ -1,8 +1,8 @@
 /** Where servers keep their evidence, what each place can prove, and when a weaker one may be used. */
 import { X509Certificate } from 'node:crypto';
 import { ATTESTATION_PATH } from '../util/download.ts';
+import { isObject, type JsonObject } from '../util/object.ts';
 import { fail } from '../verify/core/fail.ts';
-import { isObject, type JsonObject } from '../verify/core/json.ts';
 import type { Check, VerifyResult } from '../verify/types.ts';
 
 export interface Endpoint {

@@ -1,8 +1,8 @@
 /** What a client demands of a server, in Node and in browsers alike. */
 import { UsageError } from '../util/errors.ts';
+import { isObject } from '../util/object.ts';
 import { nearest } from '../util/text.ts';
-import { isObject } from '../verify/core/json.ts';
-import { readOptions } from '../verify/options.ts';
+import { OPTION_NAMES, readOptions } from '../verify/options.ts';
 import { maxAgeMs, parsePolicy } from '../verify/policy/parse.ts';
 import { refuse } from '../verify/policy/values.ts';
 import type { Policy, VerifyOptions, VerifyResult } from '../verify/types.ts';
@@ -29,10 +29,7 @@ export interface AttestedFetch {
 }
 
 const FETCH_NAMES = ['measurements', 'allowAnySoftware', 'maxAge', 'onVerified'];
-const COMMON_NAMES = [
-  ...['at', 'certs', 'collateral', 'policy', 'skip', 'trustRoots', 'eventLog', 'reportData', 'initData', 'maxVmpl'],
-  ...['allowDebug', 'allowSimulated', 'timeoutMs'],
-];
+const COMMON_NAMES = [...OPTION_NAMES.filter((name) => name !== 'channel'), 'timeoutMs'];
 
 /** The options that hold further options. */
 const GROUPS: Record<string, string[]> = {

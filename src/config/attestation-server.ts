@@ -2,10 +2,11 @@
 import { dirname } from 'node:path';
 import { parse, TomlError } from 'smol-toml';
 import { UsageError } from '../util/errors.ts';
+import { isObject } from '../util/object.ts';
 import { nearest } from '../util/text.ts';
 import { type Environment, refuseMisspelt, variableName } from './environment.ts';
 import { flag } from './fields.ts';
-import { isEmpty, isMapping, type Layer, layerOf } from './layer.ts';
+import { isEmpty, type Layer, layerOf } from './layer.ts';
 
 const PREFIX = 'ATTESTATION_SERVER_';
 
@@ -66,7 +67,7 @@ type Found = Map<string, { value: unknown; place: string }>;
 
 function flatten(table: Record<string, unknown>, prefix = ''): [string, unknown][] {
   return Object.entries(table).flatMap(([key, value]): [string, unknown][] =>
-    isMapping(value) ? flatten(value, `${prefix}${key}.`) : [[prefix + key, value]],
+    isObject(value) ? flatten(value, `${prefix}${key}.`) : [[prefix + key, value]],
   );
 }
 

@@ -1,5 +1,6 @@
 import { createHash } from 'node:crypto';
-import { isMapping, setValue } from './layer.ts';
+import { isObject } from '../util/object.ts';
+import { setValue } from './layer.ts';
 import type { Config } from './schema.ts';
 
 const HIDDEN = '[secret]';
@@ -24,7 +25,7 @@ export function publicConfig(config: Config): unknown {
 
 function tidy(value: unknown): unknown {
   if (Array.isArray(value)) return value.map(tidy);
-  if (isMapping(value))
+  if (isObject(value))
     return Object.fromEntries(
       Object.keys(value)
         .sort()

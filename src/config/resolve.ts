@@ -3,10 +3,11 @@ import { resolve } from 'node:path';
 import type { z } from 'zod';
 import { readText } from '../disk/read.ts';
 import { UsageError } from '../util/errors.ts';
+import { isObject } from '../util/object.ts';
 import { nearest } from '../util/text.ts';
 import { findConflicts } from './conflicts.ts';
 import { keyId } from './fields.ts';
-import { isEmpty, isMapping, type Layer, setValue, valueAt } from './layer.ts';
+import { isEmpty, type Layer, setValue, valueAt } from './layer.ts';
 import { type Config, file, SETTINGS, schema } from './schema.ts';
 
 const MAX_REVOCATION_BYTES = 16 * 2 ** 20;
@@ -22,11 +23,11 @@ function merge(layers: Layer[]): Record<string, unknown> {
     };
     for (const [key, value] of Object.entries(values)) {
       const isSection = Object.hasOwn(schema.shape, key) && !SETTINGS.has(key);
-      if (isSection && isMapping(value) && isMapping(merged[key] ?? {})) {
+      if (isSection && isObject(value) && isObject(merged[key] ?? {})) {
         const inner = (merged[key] ?? Object.create(null)) as Record<string, unknown>;
         for (const [name, leaf] of Object.entries(value)) settle(inner, name, `${key}.${name}`, leaf);
         merged[key] = inner;
-      } else if (!(isSection && (isEmpty(value) || isMapping(value)))) settle(merged, key, key, value);
+      } else if (!(isSection && (isEmpty(value) || isObject(value)))) settle(merged, key, key, value);
     }
   }
   return merged;

@@ -1,7 +1,8 @@
 import { dirname } from 'node:path';
 import { isMap, isNode, isPair, isScalar, isSeq, LineCounter, type Pair, parseDocument, visit } from 'yaml';
 import { messageOf, UsageError } from '../util/errors.ts';
-import { isMapping, type Layer } from './layer.ts';
+import { isObject } from '../util/object.ts';
+import type { Layer } from './layer.ts';
 
 /** Reads a YAML (or JSON) config, and remembers the line of each key. */
 export function yamlLayer(source: string, path: string): Layer {
@@ -39,7 +40,7 @@ export function yamlLayer(source: string, path: string): Layer {
   } catch (error) {
     throw new UsageError(`${path}: not valid YAML: ${messageOf(error)}`);
   }
-  if (!isMapping(values)) throw new UsageError(`${place()}: expected lines such as "upstream-port: 8080"`);
+  if (!isObject(values)) throw new UsageError(`${place()}: expected lines such as "upstream-port: 8080"`);
 
   function locate(keys: PropertyKey[]): string | undefined {
     let node: unknown = document.contents;

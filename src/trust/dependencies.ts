@@ -7,8 +7,10 @@ import { fetchBytes, type Reply } from '../net/http.ts';
 import { toHex } from '../util/bytes.ts';
 import { messageOf, UsageError } from '../util/errors.ts';
 import { type Log, silentLog } from '../util/log.ts';
+import { isObject, type JsonObject } from '../util/object.ts';
+import { withoutSecrets } from '../util/url.ts';
 import { attempt } from '../verify/core/fail.ts';
-import { isObject, type JsonObject, parseJson } from '../verify/core/json.ts';
+import { parseJson } from '../verify/core/json.ts';
 import { parsePolicy } from '../verify/policy/parse.ts';
 import type { EvidenceEntry, Policy, VerifyResult } from '../verify/types.ts';
 import { createEndorsements, type Endorsements } from './endorsements/index.ts';
@@ -62,7 +64,7 @@ export class DependencyError extends Error {
 
 interface Endpoint {
   url: URL;
-  /** Without the query, which may be secret. */
+  /** For messages. */
   name: string;
   policy: Policy;
 }
@@ -77,7 +79,7 @@ function readEndpoint({ url: text, policy }: DependencyOptions['endpoints'][numb
     throw new UsageError(`dependency ${index + 1} must be a whole http(s) URL, without a user or password`);
   }
   if (url.pathname === '/') url.pathname = '/api/v1/attestation';
-  return { url, name: url.origin + url.pathname, policy: parsePolicy(policy) };
+  return { url, name: withoutSecrets(url), policy: parsePolicy(policy) };
 }
 
 function depthOf({ dependencies }: VerifyResult): number {

@@ -27,6 +27,12 @@ export function toLatin1(bytes: Uint8Array): string {
   return text;
 }
 
+export function fromLatin1(text: string): Uint8Array {
+  const bytes = new Uint8Array(text.length);
+  for (let i = 0; i < bytes.length; i++) bytes[i] = text.charCodeAt(i);
+  return bytes;
+}
+
 export function toBase64(bytes: Uint8Array): string {
   return btoa(toLatin1(bytes));
 }
@@ -37,15 +43,11 @@ export function toBase64Url(bytes: Uint8Array): string {
 
 /** Decodes either base64 alphabet, padded or not, wrapped or not; anything else gives `undefined`. */
 export function fromBase64(text: string): Uint8Array | undefined {
-  let binary: string;
   try {
-    binary = atob(text.replaceAll('-', '+').replaceAll('_', '/'));
+    return fromLatin1(atob(text.replaceAll('-', '+').replaceAll('_', '/')));
   } catch {
     return undefined;
   }
-  const bytes = new Uint8Array(binary.length);
-  for (let i = 0; i < bytes.length; i++) bytes[i] = binary.charCodeAt(i);
-  return bytes;
 }
 
 export function utf8(text: string): Uint8Array {

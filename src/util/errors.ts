@@ -15,3 +15,12 @@ export function codeOf(error: unknown): string | undefined {
   const code = (error as { code?: unknown } | null | undefined)?.code;
   return typeof code === 'string' ? code : undefined;
 }
+
+/** Reads something that the user wrote. Whatever goes wrong becomes a `UsageError` that starts with `where`. */
+export function readingFrom<T>(where: string, read: () => T): T {
+  try {
+    return read();
+  } catch (cause) {
+    throw new UsageError(`${where}: ${messageOf(cause)}`, { cause });
+  }
+}

@@ -13,7 +13,7 @@ export type Settings = Omit<Context, 'list' | 'ruled'> & Pick<VerifyOptions, 're
 
 const SKIPPABLE = ['revocation', 'tcb'];
 
-const NAMES: (keyof VerifyOptions)[] = [
+export const OPTION_NAMES: (keyof VerifyOptions)[] = [
   'at',
   'certs',
   'collateral',
@@ -50,7 +50,7 @@ function readFiles(files: unknown, name: string): Bundle {
 function requireKnownNames(options: VerifyOptions): void {
   const plain = (name: string): string => name.replace(/[-_]|s$/g, '').toLowerCase();
   for (const [name, value] of Object.entries(options)) {
-    const meant = NAMES.find((known) => plain(known) === plain(name)) ?? MISPLACED[name] ?? name;
+    const meant = OPTION_NAMES.find((known) => plain(known) === plain(name)) ?? MISPLACED[name] ?? name;
     if (value !== undefined && meant !== name) throw new UsageError(`unknown option "${name}"; use ${meant}`);
   }
 }

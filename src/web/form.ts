@@ -1,7 +1,7 @@
 /** Reads the form into the verifier's options. A mistake is a `UsageError` that names the field. */
 import { parse } from 'yaml';
 import { fromHex } from '../util/bytes.ts';
-import { messageOf } from '../util/errors.ts';
+import { readingFrom } from '../util/errors.ts';
 import { decodeText } from '../util/text.ts';
 import { parseJson } from '../verify/core/json.ts';
 import { MAX_INPUT_BYTES } from '../verify/input/types.ts';
@@ -14,14 +14,6 @@ import { byId } from './dom.ts';
 
 const MAX_FILES = 64;
 const MAX_TEXT = 2 ** 20;
-
-function named<T>(name: string, read: () => T): T {
-  try {
-    return read();
-  } catch (error) {
-    return refuse(name, messageOf(error));
-  }
-}
 
 /** `read` is called only for a field that is filled in. */
 function field<T>(id: string, name: string, read: (text: string, name: string) => T): T | undefined {
@@ -37,7 +29,7 @@ export function readFiles<T>(id: string, read: (bytes: Uint8Array) => T): Promis
     files.map(async (file) => {
       if (file.size > MAX_INPUT_BYTES) refuse(file.name, `over the limit of ${MAX_INPUT_BYTES} bytes`);
       const bytes = new Uint8Array(await file.arrayBuffer().catch(() => refuse(file.name, 'it cannot be read')));
-      return named(file.name, () => read(bytes));
+      return readingFrom(file.name, () => read(bytes));
     }),
   );
 }
@@ -54,7 +46,7 @@ export function readOrigin(): string | undefined {
 function readPolicy(): Policy {
   // The failsafe schema keeps hex such as 00e1 from becoming a number.
   const written = field('policy', 'Policy', (text, name) =>
-    named(name, () => parse(text, { schema: 'failsafe', logLevel: 'error' })),
+    readingFrom(name, () => parse(text, { schema: 'failsafe', logLevel: 'error' })),
   );
   const policy = parsePolicy(written);
   if (policy.endorsements) refuse('Policy', 'endorsements cannot be checked in a browser; use teegate verify');

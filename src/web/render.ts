@@ -1,5 +1,6 @@
 /** Shows an outcome: the verdict, then the checks, dependencies, claims and certificates behind it. */
-import { isObject } from '../verify/core/json.ts';
+
+import { isObject } from '../util/object.ts';
 import type { CertificateSummary, Check, VerifyResult } from '../verify/types.ts';
 import { commonName } from '../verify/x509/certificate.ts';
 import { byId, type Child, html } from './dom.ts';

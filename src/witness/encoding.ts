@@ -1,7 +1,8 @@
 /** The encodings that url-oracle and OpenPubkey hash. */
 import { createHash } from 'node:crypto';
+import { isObject, type JsonObject } from '../util/object.ts';
 import { malformed } from '../verify/core/fail.ts';
-import { asObject, asString, isObject, type JsonObject, parseJson } from '../verify/core/json.ts';
+import { asString, parseObject } from '../verify/core/json.ts';
 
 export function sha256(data: string | Uint8Array): Buffer {
   return createHash('sha256').update(data).digest();
@@ -30,10 +31,6 @@ export function sortedJson(value: unknown): string {
 export function decodeStrictly(value: unknown, what: string, encoding: 'base64' | 'base64url'): Buffer {
   const bytes = Buffer.from(asString(value, what), encoding);
   return bytes.toString(encoding) === value ? bytes : malformed(`${what} is not valid ${encoding}`);
-}
-
-export function parseObject(text: string, what: string): JsonObject {
-  return asObject(parseJson(text, what).value, what);
 }
 
 /** A header or the claims of a JWS. */

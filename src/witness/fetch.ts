@@ -1,25 +1,16 @@
 /** What may be witnessed: a 200 over verified HTTPS, or over plain HTTP on loopback. */
 import { type FetchOptions, fetchBytes, type Reply } from '../net/http.ts';
 import { UsageError } from '../util/errors.ts';
+import { isLoopback, withoutSecrets } from '../util/url.ts';
 import { quoted } from '../verify/core/fail.ts';
 
 const MAX_URL_LENGTH = 8192;
 const TIMEOUT_MS = 30_000;
 
-/** The URL parser has already put every spelling of an address into its usual form. */
-function isLoopback({ hostname }: URL): boolean {
-  return /^(localhost|127(\.\d+){3}|\[::1\])$/.test(hostname);
-}
-
-/** Without the query and credentials, which may be secret. */
-export function withoutSecrets({ protocol, host, pathname }: URL): string {
-  return `${protocol}//${host}${pathname}`;
-}
-
 function problemWith(url: URL): string | undefined {
   if (url.href.length > MAX_URL_LENGTH) return `is longer than ${MAX_URL_LENGTH} characters`;
   if (url.username || url.password) return 'holds credentials, which a record would publish';
-  if (url.protocol === 'https:' || (url.protocol === 'http:' && isLoopback(url))) return undefined;
+  if (url.protocol === 'https:' || (url.protocol === 'http:' && isLoopback(url.hostname))) return undefined;
   return 'is not HTTPS; plain HTTP is accepted on loopback only';
 }
 
@@ -45,7 +36,7 @@ function checkUrl(url: URL): void {
 
 export async function fetchOk(url: URL, options: FetchOptions): Promise<Reply> {
   // Through a proxy, plain HTTP would leave the machine.
-  const allowProxy = options.allowProxy && !isLoopback(url);
+  const allowProxy = options.allowProxy && !isLoopback(url.hostname);
   const reply = await fetchBytes(url, { ...options, timeoutMs: options.timeoutMs ?? TIMEOUT_MS, allowProxy, checkUrl });
   if (reply.status !== 200) throw new Error(`${withoutSecrets(url)}: expected status 200, found ${reply.status}`);
   return reply;

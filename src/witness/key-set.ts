@@ -1,7 +1,9 @@
 /** JSON Web Key Sets, and how one differs from another. */
+
+import { isObject, type JsonObject } from '../util/object.ts';
 import { attempt } from '../verify/core/fail.ts';
-import { isObject, type JsonObject } from '../verify/core/json.ts';
-import { parseObject, sha256, sortedJson } from './encoding.ts';
+import { parseObject } from '../verify/core/json.ts';
+import { sha256, sortedJson } from './encoding.ts';
 
 export const MAX_KEY_SET_BYTES = 2 ** 20;
 /** RFC 7638's members for each type of key, and `pub` for the post-quantum ones. */

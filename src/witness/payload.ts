@@ -1,8 +1,10 @@
 /** url-oracle's payload, in both of its spellings. */
+
+import { isObject, type JsonObject } from '../util/object.ts';
 import { attempt, fail, malformed, quoted } from '../verify/core/fail.ts';
-import { asCount, asObject, asString, asTime, isObject, type JsonObject, optional } from '../verify/core/json.ts';
+import { asCount, asObject, asString, asTime, optional, parseObject } from '../verify/core/json.ts';
 import { formatTime } from '../verify/core/time.ts';
-import { decodeStrictly, goJson, labelled, parseObject, sha256 } from './encoding.ts';
+import { decodeStrictly, goJson, labelled, sha256 } from './encoding.ts';
 
 export const MAX_CONTENT_BYTES = 10 * 2 ** 20;
 

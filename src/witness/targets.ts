@@ -1,11 +1,13 @@
 /** The URLs to watch: url-oracle's `oidc-providers.json`, a JSON list, or one URL on each line. */
 import { readText } from '../disk/read.ts';
-import { messageOf, UsageError } from '../util/errors.ts';
+import { readingFrom, UsageError } from '../util/errors.ts';
+import { isObject } from '../util/object.ts';
 import { editDistance, nearest } from '../util/text.ts';
+import { withoutSecrets } from '../util/url.ts';
 import { quoted } from '../verify/core/fail.ts';
-import { asArray, asString, isObject, parseJson } from '../verify/core/json.ts';
+import { asArray, asString, parseJson } from '../verify/core/json.ts';
 import { readBoolean } from '../verify/policy/values.ts';
-import { readUrl, withoutSecrets } from './fetch.ts';
+import { readUrl } from './fetch.ts';
 
 const MAX_LIST_BYTES = 2 ** 20;
 const MAX_TARGETS = 1000;
@@ -14,14 +16,6 @@ const MEMBERS = ['name', 'url', 'description', 'enabled'];
 export interface Target {
   name: string;
   url: URL;
-}
-
-function within<T>(where: string, read: () => T): T {
-  try {
-    return read();
-  } catch (cause) {
-    throw new UsageError(`${where}: ${messageOf(cause)}`, { cause });
-  }
 }
 
 function readEntry(entry: unknown): Target[] {
@@ -41,11 +35,11 @@ export function parseTargets(text: string): Target[] {
   if (/^\s*[[{]/.test(text)) {
     const { value } = parseJson(text.trim(), 'the list');
     const entries = asArray(isObject(value) ? value.providers : value, 'providers', MAX_TARGETS);
-    return entries.flatMap((entry, index) => within(`provider ${index + 1}`, () => readEntry(entry)));
+    return entries.flatMap((entry, index) => readingFrom(`provider ${index + 1}`, () => readEntry(entry)));
   }
   return text.split('\n').flatMap((line, index) => {
     const url = line.replace(/(^|\s)#.*/, '').trim();
-    return url ? within(`line ${index + 1}`, () => readEntry(url)) : [];
+    return url ? readingFrom(`line ${index + 1}`, () => readEntry(url)) : [];
   });
 }
 
@@ -54,7 +48,7 @@ export async function readTargets(sources: string[]): Promise<Target[]> {
   const targets = new Map<string, Target>();
   for (const source of sources) {
     const text = source.includes('://') ? undefined : await readText(source, MAX_LIST_BYTES);
-    for (const target of text === undefined ? readEntry(source) : within(source, () => parseTargets(text))) {
+    for (const target of text === undefined ? readEntry(source) : readingFrom(source, () => parseTargets(text))) {
       if (!targets.has(target.url.href)) targets.set(target.url.href, target);
     }
   }

@@ -1,5 +1,5 @@
 import type { OnlineOptions } from '../collateral/index.ts';
-import type { JsonObject } from '../verify/core/json.ts';
+import type { JsonObject } from '../util/object.ts';
 import type { ErrorCode } from '../verify/errors.ts';
 import type { Check, VerifyResult } from '../verify/types.ts';
 import type { Keyring } from './openpubkey/keys.ts';

@@ -2,8 +2,8 @@
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { messageOf } from '../util/errors.ts';
+import { withoutSecrets } from '../util/url.ts';
 import { type CreateOptions, type Witnessed, witness } from './create.ts';
-import { withoutSecrets } from './fetch.ts';
 import { chainEnd, chainName } from './folder.ts';
 import type { Target } from './targets.ts';
 

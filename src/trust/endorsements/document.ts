@@ -1,6 +1,6 @@
 /** attestation-server's endorsement document: the golden values for each kind of evidence. */
 
-import { isObject } from '../../verify/core/json.ts';
+import { isObject } from '../../util/object.ts';
 import { VerificationError } from '../../verify/errors.ts';
 import type { Measured } from '../../verify/types.ts';
 import { parseJsonFile } from './json.ts';

@@ -4,6 +4,7 @@ import { isIP } from 'node:net';
 import { FetchError, fetchBytes } from '../../net/http.ts';
 import { within } from '../../util/deadline.ts';
 import { messageOf, UsageError } from '../../util/errors.ts';
+import { withoutSecrets } from '../../util/url.ts';
 import { VerificationError } from '../../verify/errors.ts';
 import { createValidatingResolver, type DnssecOptions } from '../dnssec/index.ts';
 import { MAX_ENDORSEMENT_BYTES } from './document.ts';
@@ -54,11 +55,6 @@ async function systemResolve(host: string, deadline: number): Promise<string[]> 
   }
 }
 
-/** A URL without its query, which may be secret. */
-function shown(url: URL): string {
-  return url.origin + url.pathname;
-}
-
 export function createFetcher(options: FetcherOptions): (urls: URL[], origin: Origin) => Promise<Fetched> {
   const { dnssec, ca, timeoutMs = 10_000, defaultTtlMs = 3600_000 } = options;
   const allowed = new Set(options.allowedDomains?.map(parseAllowedHost));
@@ -104,7 +100,7 @@ export function createFetcher(options: FetcherOptions): (urls: URL[], origin: Or
         throw new VerificationError('malformed', error.message);
       throw unavailable(error.message, error);
     });
-    if (reply.status !== 200) throw unavailable(`${shown(url)} answered ${reply.status}`);
+    if (reply.status !== 200) throw unavailable(`${withoutSecrets(url)} answered ${reply.status}`);
     return { bytes: reply.body, ttlMs: cacheLifetime(reply.headers, defaultTtlMs) };
   }
 
@@ -112,7 +108,7 @@ export function createFetcher(options: FetcherOptions): (urls: URL[], origin: Or
     const copies = await Promise.all(urls.map((url) => fetchOne(url, origin)));
     const { bytes } = copies[0] as Fetched;
     if (copies.some((copy) => !copy.bytes.equals(bytes))) {
-      throw new VerificationError('policy-violation', `the copies at ${urls.map(shown).join(' and ')} differ`);
+      throw new VerificationError('policy-violation', `the copies at ${urls.map(withoutSecrets).join(' and ')} differ`);
     }
     return { bytes, ttlMs: Math.min(...copies.map(({ ttlMs }) => ttlMs)) };
   };

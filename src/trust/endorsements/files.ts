@@ -1,8 +1,8 @@
 /** The two files that attestation-server's images carry. */
 import { readBytes } from '../../disk/read.ts';
-import { messageOf, UsageError } from '../../util/errors.ts';
+import { readingFrom, UsageError } from '../../util/errors.ts';
+import { isObject } from '../../util/object.ts';
 import { nearest } from '../../util/text.ts';
-import { isObject } from '../../verify/core/json.ts';
 import { BUILD_FIELDS } from '../sigstore/signer.ts';
 import { parseUrls } from './hosts.ts';
 import { parseJsonFile } from './json.ts';
@@ -33,9 +33,5 @@ export async function readBuildInfo(path: string): Promise<BuildInfo> {
 /** Reads `endorsements.json`, a JSON array of HTTPS URLs. */
 export async function readEndorsementUrls(path: string): Promise<string[]> {
   const list = await readJson(path);
-  try {
-    return parseUrls(list).map((url) => url.href);
-  } catch (cause) {
-    throw new UsageError(`${path}: ${messageOf(cause)}`, { cause });
-  }
+  return readingFrom(path, () => parseUrls(list).map((url) => url.href));
 }

@@ -1,9 +1,11 @@
 /** The report of Azure's paravisor (HCL): a hardware report, and the runtime claims that its report data hashes. */
 import { toLatin1 } from '../../util/bytes.ts';
+import { isObject, type JsonObject } from '../../util/object.ts';
 import type { Hash } from '../core/crypto.ts';
 import { Cursor } from '../core/cursor.ts';
 import { fail, malformed } from '../core/fail.ts';
-import { asArray, asObject, asString, isObject, type JsonObject, parseJson } from '../core/json.ts';
+import { asArray, asString, parseObject } from '../core/json.ts';
+import { REPORT_SIZE } from '../snp/report.ts';
 
 const TEES: Record<number, 'snp' | 'tdx'> = { 2: 'snp', 4: 'tdx' };
 const HASHES: Record<number, Hash> = { 1: 'SHA-256', 2: 'SHA-384', 3: 'SHA-512' };
@@ -31,13 +33,13 @@ export function parseHclReport(bytes: Uint8Array): HclReport {
   const version = cursor.le(4);
   if (version !== 1 && version !== 2) fail('unsupported', `HCL report version ${version} is not supported`);
   cursor.take(24);
-  const hardwareReport = cursor.take(1184);
+  const hardwareReport = cursor.take(REPORT_SIZE);
   cursor.take(8);
   const tee = TEES[cursor.le(4)] ?? fail('unsupported', 'the HCL report is from neither SEV-SNP nor TDX');
   const hash = HASHES[cursor.le(4)] ?? fail('unsupported', 'the HCL report uses an unknown hash');
   const claimBytes = cursor.take(cursor.le(4));
   const what = 'the HCL claims';
-  const claims = asObject(parseJson(new TextDecoder().decode(claimBytes), what).value, what);
+  const claims = parseObject(new TextDecoder().decode(claimBytes), what);
   const keys = asArray(claims.keys, `keys in ${what}`, 16).filter(isObject);
   const { n, e } = keys.find(({ kid }) => kid === 'HCLAkPub') ?? malformed(`${what} have no key HCLAkPub`);
   const key = { kty: 'RSA', n: asString(n, "the AK's modulus"), e: asString(e, "the AK's exponent") };

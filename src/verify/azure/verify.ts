@@ -1,9 +1,10 @@
 /** Azure: the CPU signs the paravisor's claims, they name the vTPM's key, and that key signs the nonce and PCRs. */
 import { concat, equalBytes, toHex } from '../../util/bytes.ts';
+import { isObject, type JsonObject } from '../../util/object.ts';
 import { digest, type Scheme, verifySignature } from '../core/crypto.ts';
 import { equalPadded, trimZeros } from '../core/cursor.ts';
 import { fail, quoted } from '../core/fail.ts';
-import { asArray, asBase64, asHex, asObject, isObject, type JsonObject, optional } from '../core/json.ts';
+import { asArray, asBase64, asHex, asObject, optional } from '../core/json.ts';
 import type { Context, Evidence, Fields, Proven } from '../evidence.ts';
 import { tdxEvidence } from '../intel/verify.ts';
 import { snpEvidence } from '../snp/verify.ts';

@@ -1,20 +1,17 @@
 /** Ties evidence to the connection that it arrived on, and a dependency to its parent. */
 import { toHex, toLatin1, utf8 } from '../../util/bytes.ts';
+import { isObject, type JsonObject } from '../../util/object.ts';
 import type { Checklist } from '../checklist.ts';
 import { sha256Hex } from '../core/crypto.ts';
 import { isZero } from '../core/cursor.ts';
-import { fail, quoted } from '../core/fail.ts';
-import { asHex, isObject, type JsonObject } from '../core/json.ts';
+import { mismatch, quoted } from '../core/fail.ts';
+import { asHex } from '../core/json.ts';
 import type { Proven } from '../evidence.ts';
 import type { Input } from '../input/types.ts';
 import type { Channel } from '../types.ts';
 import { parseCertificate } from '../x509/certificate.ts';
 import { batchLeaf, isIncluded } from './batch.ts';
 import { binds } from './report-data.ts';
-
-function mismatch(message: string): never {
-  return fail('binding-mismatch', message);
-}
 
 function lowerCase(value: unknown): string | undefined {
   return typeof value === 'string' && value !== '' ? value.toLowerCase() : undefined;

@@ -8,6 +8,14 @@ export function malformed(message: string): never {
   return fail('malformed', message);
 }
 
+export function mismatch(message: string): never {
+  return fail('binding-mismatch', message);
+}
+
+export function violation(message: string): never {
+  return fail('policy-violation', message);
+}
+
 /** A value from the input, short enough for a message. */
 export function quoted(value: unknown): string {
   const text = JSON.stringify(value) ?? 'nothing';

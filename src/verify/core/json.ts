@@ -1,8 +1,7 @@
 /** JSON as a verifier needs it: no duplicate keys, bounded depth, and the text of an object as it was written. */
 import { fromBase64, fromHex } from '../../util/bytes.ts';
+import { isObject, type JsonObject } from '../../util/object.ts';
 import { malformed, quoted } from './fail.ts';
-
-export type JsonObject = Record<string, unknown>;
 
 /** Sixteen nested documents take two levels each, which leaves room for their own members. */
 const MAX_DEPTH = 48;
@@ -67,16 +66,16 @@ export function parseJson(text: string, what: string): Json {
   return { value, written: (object) => tokens.slice(...(spans.get(object) ?? [0, 0])).join('') || '{}' };
 }
 
-export function isObject(value: unknown): value is JsonObject {
-  return typeof value === 'object' && value !== null && !Array.isArray(value);
-}
-
 function expected(what: string, kind: string, value: unknown): never {
   return malformed(`${what} should be ${kind}, found ${quoted(value)}`);
 }
 
 export function asObject(value: unknown, what: string): JsonObject {
   return isObject(value) ? value : expected(what, 'an object', value);
+}
+
+export function parseObject(text: string, what: string): JsonObject {
+  return asObject(parseJson(text, what).value, what);
 }
 
 export function asArray(value: unknown, what: string, maxLength: number): unknown[] {

@@ -20,10 +20,3 @@ export function memoize<T>(parse: (key: string) => T): (key: string) => T {
     return value;
   };
 }
-
-/** The inverse of `toLatin1`. A memoized parser gets its own copy of the bytes this way. */
-export function fromLatin1(text: string): Uint8Array {
-  const bytes = new Uint8Array(text.length);
-  for (let i = 0; i < bytes.length; i++) bytes[i] = text.charCodeAt(i);
-  return bytes;
-}

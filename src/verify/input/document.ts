@@ -1,4 +1,6 @@
 /** attestation-server's document, with teegate's `batch` and `collateral` members. */
+
+import type { JsonObject } from '../../util/object.ts';
 import { azureEvidence } from '../azure/verify.ts';
 import type { BatchProof } from '../binding/batch.ts';
 import { fail, malformed, quoted } from '../core/fail.ts';
@@ -10,9 +12,8 @@ import {
   asObject,
   asString,
   type Json,
-  type JsonObject,
   optional,
-  parseJson,
+  parseObject,
 } from '../core/json.ts';
 import type { Evidence, Supplies } from '../evidence.ts';
 import { readIntelCollateral } from '../intel/collateral.ts';
@@ -27,8 +28,7 @@ const MAX_DOCUMENTS = 256;
 const MAX_STAPLED = 32;
 
 function readAzure(blob: Uint8Array): Evidence {
-  const what = 'the Azure evidence';
-  return azureEvidence(asObject(parseJson(new TextDecoder().decode(blob), what).value, what));
+  return azureEvidence(parseObject(new TextDecoder().decode(blob), 'the Azure evidence'));
 }
 
 const KINDS: Record<EvidenceKind, [Platform, (blob: Uint8Array, entry: JsonObject) => Evidence]> = {

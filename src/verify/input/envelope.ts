@@ -1,7 +1,9 @@
 /** attestation-rs's evidence objects, with or without their `{ platform, evidence }` wrapper. */
+
+import { isObject, type JsonObject } from '../../util/object.ts';
 import { azureEvidence } from '../azure/verify.ts';
 import { fail, malformed, quoted } from '../core/fail.ts';
-import { asBase64, asHex, asObject, asString, isObject, type JsonObject, optional } from '../core/json.ts';
+import { asBase64, asHex, asObject, asString, optional } from '../core/json.ts';
 import type { Evidence } from '../evidence.ts';
 import { parseCcel, parseDstackLog } from '../intel/event-log.ts';
 import { quoteEvidence, tdxEvidence } from '../intel/verify.ts';

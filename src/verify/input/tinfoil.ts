@@ -1,7 +1,8 @@
 /** The `{ format, body }` document of `/.well-known/tinfoil-attestation`. */
 import { concat } from '../../util/bytes.ts';
+import type { JsonObject } from '../../util/object.ts';
 import { fail, malformed, quoted } from '../core/fail.ts';
-import { asBase64, asString, type JsonObject } from '../core/json.ts';
+import { asBase64, asString } from '../core/json.ts';
 import { tdxEvidence } from '../intel/verify.ts';
 import { snpEvidence } from '../snp/verify.ts';
 import { type Input, MAX_INPUT_BYTES } from './types.ts';

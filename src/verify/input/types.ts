@@ -1,5 +1,5 @@
+import type { JsonObject } from '../../util/object.ts';
 import type { BatchProof } from '../binding/batch.ts';
-import type { JsonObject } from '../core/json.ts';
 import type { Evidence, Supplies } from '../evidence.ts';
 import type { PlatformLabel } from '../types.ts';
 

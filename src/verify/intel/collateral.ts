@@ -1,17 +1,8 @@
 /** Intel's signed TCB info and QE identity (Provisioning Certification Service, API version 4). */
 import { toHex, utf8 } from '../../util/bytes.ts';
+import type { JsonObject } from '../../util/object.ts';
 import { attempt, fail, quoted } from '../core/fail.ts';
-import {
-  asArray,
-  asCount,
-  asHex,
-  asObject,
-  asString,
-  asTime,
-  type JsonObject,
-  optional,
-  parseJson,
-} from '../core/json.ts';
+import { asArray, asCount, asHex, asObject, asString, asTime, optional, parseObject } from '../core/json.ts';
 import { memoize } from '../core/memo.ts';
 import { isCurrent, type Validity } from '../core/time.ts';
 import type { IntelCollateral } from '../types.ts';
@@ -130,7 +121,7 @@ function readIdentity(value: unknown, what: string, size = 8): ModuleIdentity {
 }
 
 function readStatement(text: string, what: string, versions: number[]): [Statement, JsonObject] {
-  const json = asObject(parseJson(text, what).value, what);
+  const json = parseObject(text, what);
   const version = asCount(json.version, `the version of ${what}`);
   if (!versions.includes(version)) fail('unsupported', `version ${version} of ${what} is not supported`);
   const statement = {

@@ -1,5 +1,5 @@
 /** Holds genuine evidence against what the caller wants. Every violation is reported. */
-import { fail } from '../core/fail.ts';
+import { violation } from '../core/fail.ts';
 import { asTime, optional } from '../core/json.ts';
 import { CLOCK_SKEW_MS, formatTime } from '../core/time.ts';
 import type { Context, Proven } from '../evidence.ts';
@@ -7,10 +7,6 @@ import type { Input } from '../input/types.ts';
 import type { Policy } from '../types.ts';
 import { maxAgeMs } from './parse.ts';
 import { evaluate, readRules } from './rules.ts';
-
-function violation(message: string): never {
-  return fail('policy-violation', message);
-}
 
 function requireRecent(input: Input, proven: Proven, { policy, at }: Context): string {
   const time = optional(input.data?.value.timestamp, 'data.timestamp', asTime) ?? proven.time;

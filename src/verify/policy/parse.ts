@@ -1,6 +1,6 @@
+import { isObject, type JsonObject } from '../../util/object.ts';
 import { parseDuration } from '../../util/units.ts';
 import { quoted } from '../core/fail.ts';
-import { isObject, type JsonObject } from '../core/json.ts';
 import { LABELS } from '../input/envelope.ts';
 import { TCB_STATUSES } from '../intel/collateral.ts';
 import type { EndorsementPolicy, PlatformLabel, Policy } from '../types.ts';

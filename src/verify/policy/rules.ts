@@ -1,6 +1,7 @@
 /** sev_pytools' `validation_rules`, for the fields of every platform. */
+
+import { isObject } from '../../util/object.ts';
 import { quoted } from '../core/fail.ts';
-import { isObject } from '../core/json.ts';
 import type { Fields } from '../evidence.ts';
 import { FIELDS, type FieldType } from './fields.ts';
 import { isBlank, oneOf, readBoolean, readCount, readHex, readList, readText, refuse } from './values.ts';

@@ -1,5 +1,5 @@
-import { toLatin1 } from '../../util/bytes.ts';
-import { fromLatin1, memoize } from '../core/memo.ts';
+import { fromLatin1, toLatin1 } from '../../util/bytes.ts';
+import { memoize } from '../core/memo.ts';
 import type { Validity } from '../core/time.ts';
 import { children, expectTag, readDer, readNumber, readSerial, readTime, TAG } from './der.ts';
 import { type Extension, nameAttribute, readExtensions, readName, readSigned, type Signed } from './signed.ts';

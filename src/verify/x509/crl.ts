@@ -1,6 +1,6 @@
-import { toLatin1 } from '../../util/bytes.ts';
+import { fromLatin1, toLatin1 } from '../../util/bytes.ts';
 import { fail } from '../core/fail.ts';
-import { fromLatin1, memoize } from '../core/memo.ts';
+import { memoize } from '../core/memo.ts';
 import { isCurrent, requireCurrent, type Validity } from '../core/time.ts';
 import { commonName, type Identity, isCertificate, USAGE } from './certificate.ts';
 import { children, readSerial, readTime, TAG } from './der.ts';

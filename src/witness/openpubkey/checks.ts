@@ -1,20 +1,14 @@
 /** url-oracle's six checks, then what it leaves out: who ran the workflow, and when. */
+
+import type { JsonObject } from '../../util/object.ts';
 import type { Checklist } from '../../verify/checklist.ts';
-import { fail, quoted } from '../../verify/core/fail.ts';
-import { asCount, asString, type JsonObject } from '../../verify/core/json.ts';
+import { fail, mismatch, quoted, violation } from '../../verify/core/fail.ts';
+import { asCount, asString } from '../../verify/core/json.ts';
 import { formatTime } from '../../verify/core/time.ts';
 import { requireContent } from '../payload.ts';
 import { type GithubProof, notesDigest, type WitnessRecord } from '../record.ts';
 import type { Signatory, Trust } from '../types.ts';
 import { requireCommitment, requireIssued, requireMessage } from './token.ts';
-
-function violation(message: string): never {
-  return fail('policy-violation', message);
-}
-
-function mismatch(message: string): never {
-  return fail('binding-mismatch', message);
-}
 
 function requireSigned({ payload, notes }: WitnessRecord, { message }: GithubProof): string {
   if (!message.content.equals(payload.digest)) mismatch('the payload is not the one that was signed');

@@ -1,9 +1,10 @@
 /** Signs with a throwaway key that GitHub Actions' OIDC provider ties to the running workflow. */
 import { generateKeyPairSync, randomBytes, sign } from 'node:crypto';
 import { messageOf } from '../../util/errors.ts';
+import type { JsonObject } from '../../util/object.ts';
 import { attempt } from '../../verify/core/fail.ts';
-import { asCount, asString, type JsonObject } from '../../verify/core/json.ts';
-import { decodeSegment, encodeSegment, parseObject, sortedJson } from '../encoding.ts';
+import { asCount, asString, parseObject } from '../../verify/core/json.ts';
+import { decodeSegment, encodeSegment, sortedJson } from '../encoding.ts';
 import { fetchOk, readUrl } from '../fetch.ts';
 import { notesDigest } from '../record.ts';
 import type { Pen, Signer, Trust } from '../types.ts';

@@ -1,0 +1,11 @@
+const LOOPBACK = /^(localhost|::1|\[::1\]|127(\.(25[0-5]|2[0-4]\d|1\d\d|[1-9]?\d)){3})$/i;
+
+/** Knows only the usual spelling of each address, which is the one that the URL parser gives. */
+export function isLoopback(host: string): boolean {
+  return LOOPBACK.test(host);
+}
+
+/** Without the query and credentials, which may be secret. */
+export function withoutSecrets({ protocol, host, pathname }: URL): string {
+  return `${protocol}//${host}${pathname}`;
+}
