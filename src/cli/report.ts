@@ -23,7 +23,7 @@ export function formatChecks(checks: Check[]): string[] {
   return table(checks.map(({ name, status, detail }) => [MARKS[status], name, detail.replaceAll('\n', '; ')]));
 }
 
-export function formatChain(chain: CertificateSummary[]): string[] {
+function formatChain(chain: CertificateSummary[]): string[] {
   return table(chain.map(({ subject, not_after, sha256 }) => [commonName(subject), `until ${not_after}`, sha256]));
 }
 
@@ -33,7 +33,7 @@ function listSkipped(checks: Check[]): string {
 }
 
 /** One line for each dependency, drawn as a tree. */
-export function formatDependencies(dependencies: VerifyResult[], indent = '  '): string[] {
+function formatDependencies(dependencies: VerifyResult[], indent = '  '): string[] {
   return dependencies.flatMap((dependency, index) => {
     const last = index === dependencies.length - 1;
     const { platform, claims, tcb_status: status, simulated } = dependency;
@@ -105,13 +105,13 @@ export function printJson(value: unknown, indent = 2): void {
   console.log(JSON.stringify(value, null, indent).replace(/[\u007f-\u009f\p{Cf}\p{Zl}\p{Zp}]/gu, escaped));
 }
 
-export function printResult(result: VerifyResult, json = false): void {
+function printResult(result: VerifyResult, json = false): void {
   if (json) printJson(result);
   else console.log([...formatDetails(result), ...formatVerdict(result)].join('\n'));
 }
 
 /** Prints a refusal and sets the exit status: 3 when undecided, 1 when rejected. */
-export function printFailure(error: VerificationError, json = false): void {
+function printFailure(error: VerificationError, json = false): void {
   const { code, message, checks } = error;
   const undecided = code === 'collateral-unavailable';
   const known = { signature_valid: false, tcb_status: null, advisory_ids: [], ...error.partial };

@@ -17,8 +17,6 @@ import { createEndorsements, type Endorsements } from './endorsements/index.ts';
 import { DependencyCycleError, MAX_DEPTH, PATH_HEADER } from './path.ts';
 import { followVendor, type VendorCopy } from './vendor.ts';
 
-export { AttestationPathError, DependencyCycleError, extendPath, PATH_HEADER, serviceIdentity } from './path.ts';
-
 /** In PEM. `cert` may be followed by its chain. */
 export interface Credentials {
   cert: string;
@@ -58,7 +56,7 @@ export interface Dependencies {
 }
 
 /** The message names the endpoint and the cause: it is for the log, not for the caller. */
-export class DependencyError extends Error {
+class DependencyError extends Error {
   override readonly name: string = 'DependencyError';
 }
 

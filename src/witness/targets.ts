@@ -31,7 +31,7 @@ function readEntry(entry: unknown): Target[] {
   return [{ name: asString(fields.name ?? '', 'name').trim() || withoutSecrets(url), url }];
 }
 
-export function parseTargets(text: string): Target[] {
+function parseTargets(text: string): Target[] {
   if (/^\s*[[{]/.test(text)) {
     const { value } = parseJson(text.trim(), 'the list');
     const entries = asArray(isObject(value) ? value.providers : value, 'providers', MAX_TARGETS);

@@ -18,7 +18,7 @@ const LAUNCH_DIGESTS = ['measurement', 'mr_td', 'pcrs.0'];
  * the SHA-256 of a DER key followed by an HPKE key. What is hashed here is neither JSON nor DER, and the zeros that
  * follow are neither hex digits nor a key.
  */
-export function reportDataFor(payloadDigest: Buffer, notes: Notes): Buffer {
+function reportDataFor(payloadDigest: Buffer, notes: Notes): Buffer {
   return Buffer.concat([sha256(Buffer.concat([DOMAIN, payloadDigest, notesDigest(notes)]))], 64);
 }
 

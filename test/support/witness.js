@@ -110,7 +110,7 @@ export async function trusting(provider, { evidence, ...pins } = {}) {
 }
 
 const toNumber = (bytes) => BigInt(`0x${bytes.toString('hex')}`);
-export const toBytes = (number) => Buffer.from(number.toString(16).padStart(512, '0'), 'hex');
+const toBytes = (number) => Buffer.from(number.toString(16).padStart(512, '0'), 'hex');
 
 function power(base, exponent, n) {
   if (exponent === 0n) return 1n;
@@ -118,7 +118,7 @@ function power(base, exponent, n) {
 }
 
 /** Needs no inverse: it commits to (x·s^65536)^e, and answers a challenge c with x·s^(65536−c). */
-export function gqSign(jwk, rsaSignature, message) {
+function gqSign(jwk, rsaSignature, message) {
   const [n, s] = [jwk.n, rsaSignature].map((text) => toNumber(Buffer.from(text, 'base64url')));
   const secrets = Array.from({ length: 16 }, () => toNumber(randomBytes(255)));
   const answer = (x, challenge) => (x * power(s, BigInt(65536 - challenge), n)) % n;

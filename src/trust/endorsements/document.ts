@@ -46,10 +46,9 @@ function hexValue(value: unknown, where: string, digits: number[]): string {
 }
 
 function registerName(section: Section, key: string): string {
-  const index = /^(?:PCR)?(\d{1,2})$/.exec(key)?.[1];
-  if (section === 'tdx' ? TDX_REGISTERS.includes(key) : Number(index) <= MAX_PCR) {
-    return section === 'tdx' ? key : `PCR${Number(index)}`;
-  }
+  const index = Number(/^(?:PCR)?(\d{1,2})$/.exec(key)?.[1]);
+  if (section === 'tdx' && TDX_REGISTERS.includes(key)) return key;
+  if (section !== 'tdx' && index <= MAX_PCR) return `PCR${index}`;
   const known = section === 'tdx' ? TDX_REGISTERS.join(', ') : `PCR0 to PCR${MAX_PCR}`;
   throw malformed(`${section} has no register ${JSON.stringify(key.slice(0, 40))}; it has ${known}`);
 }

@@ -8,8 +8,7 @@ import { matchEndorsement, type Shown } from './document.ts';
 import { parseUrls } from './hosts.ts';
 import { createStore, type Endorsement, type EndorsementOptions, type SigstoreOptions } from './store.ts';
 
-export { type BuildInfo, readBuildInfo, readEndorsementUrls } from './files.ts';
-export type { EndorsementOptions, SigstoreOptions };
+export type { EndorsementOptions };
 
 export interface OwnClaims extends Shown {
   urls: string[];

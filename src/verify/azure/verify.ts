@@ -31,7 +31,7 @@ interface Vtpm {
   pcrs: Uint8Array[];
 }
 
-export function hclFields({ claims }: HclReport): Fields {
+function hclFields({ claims }: HclReport): Fields {
   const settings = isObject(claims['vm-configuration']) ? claims['vm-configuration'] : {};
   const named = Object.entries(VM_SETTINGS).map(([name, key]) => [name, settings[key]]);
   return { vm_configuration: { ...Object.fromEntries(named), vm_unique_id: settings.vmUniqueId } };

@@ -19,7 +19,7 @@ const FIRMWARE_RULES = ['rule:rt_mr0', 'rule:pcrs.0'];
 export interface Coverage {
   /** The launch digest is one that the caller named. */
   pinned: boolean;
-  /** How the fields start that cover what the firmware booted, if none of them is pinned. */
+  /** If nothing pins what the firmware booted, the prefix of the fields that would, such as `rt_mr`. */
   unpinned?: string;
 }
 
@@ -27,7 +27,7 @@ export function coverageOf({ platform, checks }: VerifyResult): Coverage {
   const passed = checks.filter(({ status }) => status === 'passed').map(({ name }) => name);
   if (passed.includes('endorsement')) return { pinned: true };
   const [launch, later] = STAGES[platform];
-  const booted = passed.some((name) => name.startsWith(`rule:${later}`) && !FIRMWARE_RULES.includes(name));
+  const booted = later && passed.some((name) => name.startsWith(`rule:${later}`) && !FIRMWARE_RULES.includes(name));
   return {
     pinned: passed.includes('measurement') || passed.includes(`rule:${launch}`),
     unpinned: booted ? undefined : later,

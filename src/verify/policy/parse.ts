@@ -38,6 +38,12 @@ export function maxAgeMs(value: unknown): number {
   return duration || refuse('max-age', `expected a duration above zero such as 5m, found ${quoted(value)}`);
 }
 
+/** Checked, and kept as written for messages. */
+function readMaxAge(value: unknown): string | number {
+  maxAgeMs(value);
+  return value as string | number;
+}
+
 function readEndorsements(value: unknown, where: string): EndorsementPolicy {
   const object = readMapping(value, where);
   for (const key of Object.keys(object)) oneOf(key, ['repository', 'workflow'], where, 'key');
@@ -52,7 +58,7 @@ const READERS: { [Key in keyof Required<Policy>]: (value: unknown, where: string
   measurements: choices((value, where) => readHex(value, where, [32, 48])),
   'tcb-status': choices((value, where) => oneOf(value, TCB_STATUSES, where, 'status')),
   'deny-advisories': (value, where) => readList(value).map((one) => readAdvisory(one, where)),
-  'max-age': (value) => maxAgeMs(value) && (value as string | number),
+  'max-age': readMaxAge,
   endorsements: readEndorsements,
   validation_rules: (value) => (readRules(value).length > 0 ? (value as JsonObject) : {}),
   metadata: (value, where) => (isBlank(value) ? {} : readMapping(value, where)),

@@ -104,7 +104,8 @@ async function verifySnp(unverified: SnpReport, own: Bundle, context: Context): 
   await list.check('reported-tcb', () => {
     const differences = tcbDifferences(leaf, report);
     if (differences.length > 0) fail('tcb-rejected', `the TCB is not the certified one: ${differences.join('; ')}`);
-    return `as certified: ${Object.entries(fields.reported_tcb).join('; ').replaceAll(',', ' ')}`;
+    const levels = Object.entries(fields.reported_tcb).map(([name, level]) => `${name} ${level}`);
+    return `as certified: ${levels.join('; ')}`;
   });
   await checkGuest(report, context);
 

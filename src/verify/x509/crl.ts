@@ -32,7 +32,7 @@ export function parseCrl(der: Uint8Array): Crl {
   return parse(toLatin1(der));
 }
 
-export async function signedCrls(crls: Crl[], issuer: Identity): Promise<Crl[]> {
+async function signedCrls(crls: Crl[], issuer: Identity): Promise<Crl[]> {
   if (isCertificate(issuer) && !(issuer.usage & USAGE.crlSign)) return [];
   const genuine: Crl[] = [];
   for (const crl of crls) if (crl.issuer === issuer.subject && (await isSignedBy(crl, issuer))) genuine.push(crl);
