@@ -10,6 +10,14 @@ import { REPORT_SIZE } from '../snp/report.ts';
 const TEES: Record<number, 'snp' | 'tdx'> = { 2: 'snp', 4: 'tdx' };
 const HASHES: Record<number, Hash> = { 1: 'SHA-256', 2: 'SHA-384', 3: 'SHA-512' };
 
+/** Our names for the paravisor's settings. */
+export const VM_SETTINGS = {
+  secure_boot: 'secure-boot',
+  console_enabled: 'console-enabled',
+  tpm_enabled: 'tpm-enabled',
+  tpm_persisted: 'tpm-persisted',
+} as const;
+
 export interface HclReport {
   tee: 'snp' | 'tdx';
   /** An SNP report, or a TDREPORT and padding. */

@@ -9,19 +9,11 @@ import type { Context, Evidence, Fields, Proven } from '../evidence.ts';
 import { tdxEvidence } from '../intel/verify.ts';
 import { snpEvidence } from '../snp/verify.ts';
 import { readBundles } from '../x509/bundle.ts';
-import { type HclReport, parseHclReport } from './hcl.ts';
+import { type HclReport, parseHclReport, VM_SETTINGS } from './hcl.ts';
 import { parseTpmQuote, type TpmQuote } from './tpm-quote.ts';
 
 const RS256: Scheme = { name: 'RSASSA-PKCS1-v1_5', hash: 'SHA-256' };
 const INIT_DATA_PCR = 8;
-
-/** Our names for the paravisor's settings. */
-export const VM_SETTINGS = {
-  secure_boot: 'secure-boot',
-  console_enabled: 'console-enabled',
-  tpm_enabled: 'tpm-enabled',
-  tpm_persisted: 'tpm-persisted',
-} as const;
 
 interface Vtpm {
   hcl: HclReport;

@@ -7,25 +7,11 @@ import { asBase64, asHex, asObject, asString, optional } from '../core/json.ts';
 import type { Evidence } from '../evidence.ts';
 import { parseCcel, parseDstackLog } from '../intel/event-log.ts';
 import { quoteEvidence, tdxEvidence } from '../intel/verify.ts';
+import { LABELS } from '../labels.ts';
 import { snpEvidence } from '../snp/verify.ts';
-import type { Platform, PlatformLabel } from '../types.ts';
+import type { PlatformLabel } from '../types.ts';
 import { type Bundle, readBundles } from '../x509/bundle.ts';
 import type { Input } from './types.ts';
-
-/** Each label, and the platform that evidence under it has to prove. */
-export const LABELS: Record<PlatformLabel, Platform> = {
-  snp: 'snp',
-  tdx: 'tdx',
-  sgx: 'sgx',
-  'az-snp': 'az-snp',
-  'az-tdx': 'az-tdx',
-  nitro: 'nitro',
-  'nitro-tpm': 'nitro-tpm',
-  'nitro-tpm-snp': 'nitro-tpm-snp',
-  'gcp-snp': 'snp',
-  'gcp-tdx': 'tdx',
-  dstack: 'tdx',
-};
 
 export function snpWithManifest(blob: Uint8Array, json: JsonObject, bundle?: Bundle): Evidence {
   return snpEvidence(blob, { bundle, manifest: optional(json.manifest, 'manifest', asBase64) });

@@ -10,16 +10,6 @@ import { commonName } from '../x509/certificate.ts';
 import { type Crl, parseCrl } from '../x509/crl.ts';
 import type { PckExtension } from './pck.ts';
 
-export const TCB_STATUSES: string[] = [
-  'UpToDate',
-  'SWHardeningNeeded',
-  'ConfigurationNeeded',
-  'ConfigurationAndSWHardeningNeeded',
-  'OutOfDate',
-  'OutOfDateConfigurationNeeded',
-  'Revoked',
-];
-
 const MEMBERS = [
   'pck_crl_issuer_chain',
   'root_ca_crl',

@@ -1,9 +1,10 @@
 /** Places a platform, its TDX module and its quoting enclave among Intel's TCB levels. */
 import { fail, quoted } from '../core/fail.ts';
 import { asHex } from '../core/json.ts';
-import { type ModuleIdentity, type QeIdentity, type Standing, TCB_STATUSES, type TcbInfo } from './collateral.ts';
+import type { ModuleIdentity, QeIdentity, Standing, TcbInfo } from './collateral.ts';
 import type { PckExtension } from './pck.ts';
 import type { EnclaveReport, Quote, TdReport } from './quote.ts';
+import { TCB_STATUSES } from './statuses.ts';
 
 function matchesMasked(actual: Uint8Array, expected: Uint8Array, mask: Uint8Array): boolean {
   return mask.every((bits, index) => ((actual[index] ?? 0) & bits) === ((expected[index] ?? 0) & bits));

@@ -1,5 +1,6 @@
 /** Every field that a rule may name, drawn from the parsers' own tables. */
-import { VM_SETTINGS } from '../azure/verify.ts';
+
+import { VM_SETTINGS } from '../azure/hcl.ts';
 import type { Layout } from '../core/layout.ts';
 import { ENCLAVE_BITS, TD_BITS } from '../intel/attributes.ts';
 import { ENCLAVE, HEADER, TD_10, TD_15, TD_EXTENDED } from '../intel/quote.ts';

@@ -1,8 +1,8 @@
 import { isObject, type JsonObject } from '../../util/object.ts';
 import { parseDuration } from '../../util/units.ts';
 import { quoted } from '../core/fail.ts';
-import { LABELS } from '../input/envelope.ts';
-import { TCB_STATUSES } from '../intel/collateral.ts';
+import { TCB_STATUSES } from '../intel/statuses.ts';
+import { LABELS } from '../labels.ts';
 import type { EndorsementPolicy, PlatformLabel, Policy } from '../types.ts';
 import { readRules } from './rules.ts';
 import { isBlank, oneOf, readHex, readList, readText, refuse } from './values.ts';
