@@ -4,7 +4,7 @@ import { readBytes } from '../disk/read.ts';
 import { fromHex, toHex, utf8 } from '../util/bytes.ts';
 import { UsageError } from '../util/errors.ts';
 import { addDeviceFlags, type DeviceFlags, readDeviceFlags, saveEvidence } from './device-flags.ts';
-import { printJson } from './report.ts';
+import { printJson } from './output.ts';
 import { addServiceFlags, readServiceFlags, type ServiceFlags } from './service-flags.ts';
 
 interface Flags extends DeviceFlags, ServiceFlags {

@@ -4,19 +4,19 @@ import { configDigest, publicConfig } from '../config/digest.ts';
 import { checkFiles } from '../gate/preflight.ts';
 import { UsageError } from '../util/errors.ts';
 import { addConfigFlags, type ConfigFlags, readConfig } from './config-flags.ts';
+import { printJson } from './output.ts';
 
 async function check(flags: ConfigFlags & { json?: boolean }): Promise<void> {
-  const print = (report: object): void => console.log(JSON.stringify(report, null, 2));
   try {
     const config = await readConfig(flags);
     await checkFiles(config);
     const warnings = findWarnings(config);
     const digest = configDigest(config);
-    if (flags.json) return print({ valid: true, warnings, config_digest: digest, config: publicConfig(config) });
+    if (flags.json) return printJson({ valid: true, warnings, config_digest: digest, config: publicConfig(config) });
     for (const warning of warnings) console.error(`warning: ${warning}`);
     console.log(`The config is valid. Its digest is ${digest}.`);
   } catch (error) {
-    if (flags.json && error instanceof UsageError) print({ valid: false, errors: error.message.split('\n') });
+    if (flags.json && error instanceof UsageError) printJson({ valid: false, errors: error.message.split('\n') });
     throw error;
   }
 }

@@ -10,8 +10,8 @@ import { oneOf, readHex } from '../verify/policy/values.ts';
 import { productIn, type Signer, signerOf } from '../verify/snp/certificates.ts';
 import { PRODUCTS, type Product } from '../verify/snp/report.ts';
 import { mergeSupplies } from '../verify/verify.ts';
+import { printJson } from './output.ts';
 import { readEvidenceFile } from './policy-files.ts';
-import { printJson } from './report.ts';
 import { addServiceFlags, readServiceFlags, type ServiceFlags } from './service-flags.ts';
 
 interface Flags extends ServiceFlags {

@@ -2,7 +2,7 @@ import type { Command } from 'commander';
 import { detectAll } from '../attest/detect.ts';
 import { diagnose } from '../attest/diagnose.ts';
 import { addRootFlag } from './device-flags.ts';
-import { printJson } from './report.ts';
+import { printJson } from './output.ts';
 
 const HELP = `
 Exit status: 0 if there is a TEE, 1 if there is none.

@@ -2,7 +2,8 @@ import type { Command } from 'commander';
 import { type Diagnosis, examine } from '../attest/doctor.ts';
 import { printable } from '../util/text.ts';
 import { addDeviceFlags, type DeviceFlags, readDeviceFlags, saveEvidence } from './device-flags.ts';
-import { formatDetails, printJson } from './report.ts';
+import { printJson } from './output.ts';
+import { formatDetails } from './report.ts';
 import { addServiceFlags, readServiceFlags, type ServiceFlags } from './service-flags.ts';
 
 interface Flags extends DeviceFlags, ServiceFlags {

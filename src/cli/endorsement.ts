@@ -8,8 +8,8 @@ import { codeOf, messageOf, UsageError } from '../util/errors.ts';
 import { printable } from '../util/text.ts';
 import { VerificationError } from '../verify/errors.ts';
 import { tufCacheDir } from './endorsement-flags.ts';
+import { printJson, table } from './output.ts';
 import { addPolicyFlags, type PolicyFlags, readPolicyFlags } from './policy-flags.ts';
-import { printJson, table } from './report.ts';
 import { addServerFlags, type ServerFlags } from './server-flags.ts';
 import { verifyTarget } from './verify-target.ts';
 

@@ -5,8 +5,8 @@ import { VerificationError } from '../verify/errors.ts';
 import { parseInput } from '../verify/input/recognise.ts';
 import { inspect } from '../verify/inspect.ts';
 import { embeddedChain, pckOf } from '../verify/intel/pck.ts';
+import { printJson, table } from './output.ts';
 import { readEvidenceFile } from './policy-files.ts';
-import { printJson, table } from './report.ts';
 
 const HELP = `
 Fields have the names that a policy's validation_rules use.

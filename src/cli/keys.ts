@@ -6,13 +6,13 @@ import { writeAtomic } from '../disk/write.ts';
 import { codeOf, messageOf, UsageError } from '../util/errors.ts';
 import { printable } from '../util/text.ts';
 import { parseDuration } from '../util/units.ts';
+import { printJson } from './output.ts';
 
 const MAX_FILE_BYTES = 64 * 1024;
 const MAX_COUNT = 1_000_000;
 /** The latest time that a `Date` can hold. */
 const END_OF_TIME = 8.64e15;
 
-const printJson = (value: object): void => console.log(JSON.stringify(value, null, 2));
 const isoTime = (ms: number): string => new Date(Math.min(ms, END_OF_TIME)).toISOString().replace('.000', '');
 
 async function newSigner({ out, json }: { out: string; json?: boolean }): Promise<void> {

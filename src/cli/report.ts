@@ -4,16 +4,9 @@ import { VerificationError } from '../verify/errors.ts';
 import { coverageOf } from '../verify/policy/coverage.ts';
 import type { CertificateSummary, Check, VerifyResult } from '../verify/types.ts';
 import { commonName } from '../verify/x509/certificate.ts';
+import { printJson, table } from './output.ts';
 
 const MARKS: Record<Check['status'], string> = { passed: 'ok', failed: 'FAILED', skipped: 'skipped' };
-
-/** Aligns rows of cells, and makes each cell safe for a terminal. */
-export function table(rows: string[][], indent = '  '): string[] {
-  const safe = rows.map((row) => row.map(printable));
-  const width = (column: number): number => safe.reduce((most, row) => Math.max(most, row[column]?.length ?? 0), 0);
-  const widths = (safe[0] ?? []).slice(0, -1).map((_, column) => Math.min(width(column), 48));
-  return safe.map((row) => (indent + row.map((cell, column) => cell.padEnd(widths[column] ?? 0)).join('  ')).trimEnd());
-}
 
 function section(title: string, lines: string[]): string[] {
   return lines.length > 0 ? [title, ...lines, ''] : [];
@@ -93,16 +86,6 @@ export function formatVerdict(result: VerifyResult): string[] {
     unpinned ? `The launch digest covers firmware only: pin the rest with policy rules on ${unpinned}*.` : '',
     ...(pinned ? [] : ['If you trust this launch digest, pin it with:', `  --measurement ${claims.launch_digest}`]),
   ].filter(Boolean);
-}
-
-/** JSON that is safe for a terminal too: `JSON.stringify` leaves C1 controls and bidirectional marks as they are. */
-export function printJson(value: unknown, indent = 2): void {
-  const escaped = (char: string): string =>
-    char
-      .split('')
-      .map((unit) => `\\u${unit.charCodeAt(0).toString(16).padStart(4, '0')}`)
-      .join('');
-  console.log(JSON.stringify(value, null, indent).replace(/[\u007f-\u009f\p{Cf}\p{Zl}\p{Zp}]/gu, escaped));
 }
 
 function printResult(result: VerifyResult, json = false): void {

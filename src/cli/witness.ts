@@ -10,7 +10,7 @@ import { listChains, listFolder } from '../witness/folder.ts';
 import { readTargets } from '../witness/targets.ts';
 import { verifyFiles } from '../witness/verify.ts';
 import { type Outcome, watch } from '../witness/watch.ts';
-import { printJson } from './report.ts';
+import { printJson } from './output.ts';
 import {
   addSignerFlags,
   addTrustFlags,

@@ -75,3 +75,11 @@ it.each([['issue', '--validity', 'soon'], ['issue', '-n', '0'], ['issue'], ['ins
     expect(await teegate(['keys', ...args], { cwd: scratch() })).toMatchObject({ status: 2, stdout: '' });
   },
 );
+
+it("escapes a token's control characters in JSON too", async () => {
+  const sub = 'a\u009b2J\u202eb';
+  const token = [{ alg: 'EdDSA' }, { sub }, {}].map((part) => Buffer.from(JSON.stringify(part)).toString('base64url'));
+  const { stdout } = await teegate(['keys', 'inspect', token.join('.'), '--json']);
+  expect(JSON.parse(stdout).subject).toBe(sub);
+  expect(stdout).toMatch(/^[ -~\n]+$/);
+});
