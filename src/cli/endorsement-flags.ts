@@ -2,11 +2,11 @@
 import { homedir } from 'node:os';
 import { join } from 'node:path';
 import type { Command } from 'commander';
-import { readBytes, readText } from '../disk/read.ts';
+import { readBytes } from '../disk/read.ts';
 import { MAX_ENDORSEMENT_BYTES } from '../trust/endorsements/document.ts';
 import { parseAllowedHost } from '../trust/endorsements/hosts.ts';
 import type { TrustedOptions } from '../trust/verify.ts';
-import { UsageError } from '../util/errors.ts';
+import { readAuthorities } from './server-flags.ts';
 
 export interface EndorsementFlags {
   sigstoreRoot?: string;
@@ -29,12 +29,6 @@ export function addEndorsementFlags(command: Command): Command {
     .option('--endorsement-ca <file>', 'PEM roots for endorsement hosts, in place of the built-in ones');
 }
 
-async function readRoots(path: string): Promise<string> {
-  const pem = await readText(path, 2 ** 20);
-  if (!pem.includes('-----BEGIN CERTIFICATE-----')) throw new UsageError(`${path} holds no PEM certificate`);
-  return pem;
-}
-
 export async function readEndorsementFlags(
   flags: EndorsementFlags,
 ): Promise<Pick<TrustedOptions, 'trust' | 'endorsement'>> {
@@ -45,7 +39,7 @@ export async function readEndorsementFlags(
   return {
     trust: {
       allowedDomains: flags.endorsementHost?.map(parseAllowedHost),
-      ca: endorsementCa === undefined ? undefined : await readRoots(endorsementCa),
+      ca: await readAuthorities(endorsementCa, '--endorsement-ca'),
       allowProxy: flags.allowProxy,
       sigstore: { trustedRootFile: sigstoreRoot, tufCacheDir: tufCacheDir() },
     },

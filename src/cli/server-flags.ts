@@ -42,12 +42,16 @@ function requireUsable(flags: string, use: () => unknown): void {
   }
 }
 
+export async function readAuthorities(path: string | undefined, flag: string): Promise<string | undefined> {
+  const pem = await readPem(path);
+  if (pem !== undefined) requireUsable(`${flag}: expected certificates in PEM`, () => new X509Certificate(pem));
+  return pem;
+}
+
 export async function readServerFlags(flags: ServerFlags): Promise<ServerOptions> {
   if (flags.clientKey && !flags.clientCert) throw new UsageError('--client-key needs --client-cert');
-  const [ca, cert, key] = await Promise.all(
-    [flags.ca, flags.clientCert, flags.clientKey ?? flags.clientCert].map(readPem),
-  );
-  if (ca !== undefined) requireUsable('--ca: expected certificates in PEM', () => new X509Certificate(ca));
+  const ca = await readAuthorities(flags.ca, '--ca');
+  const [cert, key] = await Promise.all([flags.clientCert, flags.clientKey ?? flags.clientCert].map(readPem));
   if (cert !== undefined) {
     requireUsable('--client-cert and --client-key: expected a certificate and its key, in PEM', () => [
       new X509Certificate(cert),

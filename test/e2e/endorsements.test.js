@@ -63,6 +63,13 @@ it('follows releases with one policy, and refuses what that workflow did not sig
   expect(await verify(JSON.stringify(borrowed))).toMatchObject(refusal(1, /is endorsed/));
 });
 
+it('reads an --endorsement-ca that was pasted with indentation', async () => {
+  const { host, cwd, release, verify } = await setUp();
+  writeFileSync(join(cwd, 'pasted.pem'), readFileSync(host.caFile, 'utf8').replace(/^(.+)$/gm, '  $1 '));
+  const flags = ['--endorsement-host', '127.0.0.1', '--endorsement-ca', 'pasted.pem'];
+  expect(await verify(await release(1), flags)).toMatchObject({ status: 0, verified: true });
+});
+
 it('keeps off private hosts unless told, and is undecided without the endorsement', async () => {
   const { host, release, verify } = await setUp();
   const evidence = await release(1);
