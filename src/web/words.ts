@@ -51,6 +51,7 @@ const CHECKS: Record<string, string> = {
   'report-data': 'The evidence carries the expected data',
   nonce: 'The evidence was made just now, for you',
   'tls-certificate': 'Your connection ends inside this machine',
+  'client-certificate': 'The evidence was made for the service that asked',
   platform: 'The hardware is of an accepted kind',
   measurement: 'The measurement is the one you expect',
   'max-age': 'The evidence is recent enough',
@@ -60,5 +61,6 @@ export function describeCheck(name: string): string {
   const [kind, subject] = name.split(':');
   if (kind === 'dependency') return `Dependency ${subject} is verified`;
   if (kind === 'rule') return `The rule for ${subject} holds`;
+  if (kind === 'deny') return `No refused value of ${subject} appears`;
   return CHECKS[name] ?? name;
 }
