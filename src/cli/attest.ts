@@ -4,7 +4,7 @@ import { readBytes } from '../disk/read.ts';
 import { fromHex, toHex, utf8 } from '../util/bytes.ts';
 import { UsageError } from '../util/errors.ts';
 import { addDeviceFlags, type DeviceFlags, readDeviceFlags, saveEvidence } from './device-flags.ts';
-import { printJson } from './output.ts';
+import { note, printJson } from './output.ts';
 import { addServiceFlags, readServiceFlags, type ServiceFlags } from './service-flags.ts';
 
 interface Flags extends DeviceFlags, ServiceFlags {
@@ -28,7 +28,7 @@ async function readReportData({ reportData = '', reportDataText, reportDataFile 
   if (bytes) return bytes;
   if (/^[\da-f]+$/i.test(digits)) throw new UsageError('--report-data has an odd number of hex digits');
   // attestation-rs's flag of this name takes text.
-  console.error(`teegate: --report-data is not hex, so its text is bound; verify with ${toHex(utf8(reportData))}`);
+  note(`--report-data is not hex, so its text is bound; verify with ${toHex(utf8(reportData))}`);
   return utf8(reportData);
 }
 

@@ -6,9 +6,9 @@ import { createDoor } from '../client/door.ts';
 import { verifyServer } from '../client/live.ts';
 import { httpsUrl } from '../client/requirements.ts';
 import { messageOf, UsageError } from '../util/errors.ts';
-import { printable } from '../util/text.ts';
 import { isLoopback } from '../util/url.ts';
 import type { VerifyResult } from '../verify/types.ts';
+import { note } from './output.ts';
 import { addPolicyFlags, type PolicyFlags, readPolicyFlags } from './policy-flags.ts';
 import { formatVerdict } from './report.ts';
 import { addServerFlags, readServerFlags, type ServerFlags } from './server-flags.ts';
@@ -28,10 +28,6 @@ While the server fails verification, each request gets 502 with the reason, and 
 Example:
   teegate connect https://gate.example --measurement <hex> --listen 127.0.0.1:8080
   curl http://127.0.0.1:8080/v1/models -H "Authorization: Bearer $KEY"`;
-
-function note(text: string): void {
-  for (const line of text.split('\n')) console.error(`teegate: ${printable(line)}`);
-}
 
 function readListen(text: string): { host: string; port: number } {
   const [, host = '127.0.0.1', port] = /^(?:(?:\[?(.+?)\]?)?:)?(\d{1,5})$/.exec(text.trim()) ?? [];
@@ -62,7 +58,7 @@ async function connect(target: string, flags: ConnectFlags): Promise<void> {
   }
   let lastSaid = '';
   function say(text: string): void {
-    if (text !== lastSaid) note(text);
+    if (text !== lastSaid) text.split('\n').forEach(note);
     lastSaid = text;
   }
   const onVerified = (result: VerifyResult): void => say(`${origin}: ${formatVerdict(result).join('\n')}`);

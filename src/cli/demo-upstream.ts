@@ -20,12 +20,8 @@ async function chat(request: IncomingMessage, response: ServerResponse): Promise
     model: MODEL,
     choices: [{ index: 0, finish_reason: null, ...choice }],
   });
-  if (!stream)
-    return send(
-      response,
-      200,
-      reply('chat.completion', { message: { role: 'assistant', content }, finish_reason: 'stop' }),
-    );
+  const message = { role: 'assistant', content };
+  if (!stream) return send(response, 200, reply('chat.completion', { message, finish_reason: 'stop' }));
 
   const event = (choice: object): string => `data: ${JSON.stringify(reply('chat.completion.chunk', choice))}\n\n`;
   response

@@ -4,9 +4,10 @@ import type { Command } from 'commander';
 import { createSigner, issueKey } from '../access/signer.ts';
 import { attestedFetch, verifyServer } from '../client/index.ts';
 import { type Gate, startGate } from '../gate/index.ts';
-import { codeOf, UsageError } from '../util/errors.ts';
+import { codeOf } from '../util/errors.ts';
 import { silentLog } from '../util/log.ts';
 import { createDemoUpstream } from './demo-upstream.ts';
+import { portNumber } from './flags.ts';
 import { formatVerdict } from './report.ts';
 import { stopRequested } from './signals.ts';
 
@@ -68,11 +69,8 @@ async function chatOnce(url: string, key: string, measurement: string): Promise<
   return reply;
 }
 
-async function demo(flags: { once?: boolean; port?: string }): Promise<void> {
-  if (flags.port !== undefined && !(/^\d+$/.test(flags.port) && Number(flags.port) <= 65535)) {
-    throw new UsageError(`--port: expected 0 to 65535, found "${flags.port}"`);
-  }
-  const port = flags.port === undefined && !flags.once ? undefined : Number(flags.port ?? 0);
+async function demo(flags: { once?: boolean; port?: number }): Promise<void> {
+  const port = flags.port ?? (flags.once ? 0 : undefined);
   const signer = createSigner();
   const upstream = createDemoUpstream().listen(0, '127.0.0.1').unref();
   await once(upstream, 'listening');
@@ -98,7 +96,7 @@ async function demo(flags: { once?: boolean; port?: string }): Promise<void> {
 export function define(command: Command): void {
   command
     .option('--once', 'verify the gate, make one request through it and exit')
-    .option('--port <port>', `the gate's port on 127.0.0.1 (default: ${USUAL_PORT} if it is free)`)
+    .option('--port <port>', `the gate's port on 127.0.0.1 (default: ${USUAL_PORT} if it is free)`, portNumber)
     .addHelpText('after', '\nExample:\n  teegate demo --once')
     .action(demo);
 }

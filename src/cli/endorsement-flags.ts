@@ -1,12 +1,10 @@
-/** The flags that say how a policy's `endorsements` are fetched and checked. */
-import { homedir } from 'node:os';
-import { join } from 'node:path';
 import type { Command } from 'commander';
 import { readBytes } from '../disk/read.ts';
 import { MAX_ENDORSEMENT_BYTES } from '../trust/endorsements/document.ts';
 import { parseAllowedHost } from '../trust/endorsements/hosts.ts';
 import type { TrustedOptions } from '../trust/verify.ts';
 import { readAuthorities } from './server-flags.ts';
+import { userCacheDir } from './service-flags.ts';
 
 export interface EndorsementFlags {
   sigstoreRoot?: string;
@@ -14,10 +12,6 @@ export interface EndorsementFlags {
   endorsementHost?: string[];
   endorsementCa?: string;
   allowProxy?: boolean;
-}
-
-export function tufCacheDir(): string {
-  return join(process.env.XDG_CACHE_HOME || join(homedir(), '.cache'), 'teegate', 'sigstore');
 }
 
 export function addEndorsementFlags(command: Command): Command {
@@ -41,7 +35,7 @@ export async function readEndorsementFlags(
       allowedDomains: flags.endorsementHost?.map(parseAllowedHost),
       ca: await readAuthorities(endorsementCa, '--endorsement-ca'),
       allowProxy: flags.allowProxy,
-      sigstore: { trustedRootFile: sigstoreRoot, tufCacheDir: tufCacheDir() },
+      sigstore: { trustedRootFile: sigstoreRoot, tufCacheDir: userCacheDir('sigstore') },
     },
     endorsement: file === undefined ? undefined : { document: await read(file), bundle: await read(`${file}.sig`) },
   };

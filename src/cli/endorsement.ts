@@ -7,10 +7,10 @@ import { checkIdentity, type Signer } from '../trust/sigstore/signer.ts';
 import { codeOf, messageOf, UsageError } from '../util/errors.ts';
 import { printable } from '../util/text.ts';
 import { VerificationError } from '../verify/errors.ts';
-import { tufCacheDir } from './endorsement-flags.ts';
-import { printJson, table } from './output.ts';
+import { note, printJson, table } from './output.ts';
 import { addPolicyFlags, type PolicyFlags, readPolicyFlags } from './policy-flags.ts';
 import { addServerFlags, type ServerFlags } from './server-flags.ts';
+import { userCacheDir } from './service-flags.ts';
 import { verifyTarget } from './verify-target.ts';
 
 interface CreateFlags extends PolicyFlags, ServerFlags {
@@ -42,7 +42,7 @@ async function create(target: string, flags: CreateFlags): Promise<void> {
   const options = await readPolicyFlags(flags);
   const { measured, data, simulated } = await verifyTarget(target, options, flags);
   const document = writeEndorsement({ measured, tpm: data?.tpm }, pcrs);
-  if (simulated) console.error('teegate: these values come from SIMULATED evidence');
+  if (simulated) note('these values come from SIMULATED evidence');
   if (flags.out === undefined) process.stdout.write(document);
   else {
     await writeAtomic(flags.out, document, { mode: 0o644 }).catch((cause: unknown) => {
@@ -56,7 +56,7 @@ function rootOptions(flags: VerifyFlags): RootOptions {
     trustedRootFile: flags.trustedRoot,
     tufMirror: flags.tufMirror,
     tufRootFile: flags.tufRoot,
-    tufCacheDir: tufCacheDir(),
+    tufCacheDir: userCacheDir('sigstore'),
     offline: flags.offline,
   };
 }

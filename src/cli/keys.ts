@@ -6,6 +6,7 @@ import { writeAtomic } from '../disk/write.ts';
 import { codeOf, messageOf, UsageError } from '../util/errors.ts';
 import { printable } from '../util/text.ts';
 import { parseDuration } from '../util/units.ts';
+import { repeatable } from './flags.ts';
 import { printJson } from './output.ts';
 
 const MAX_FILE_BYTES = 64 * 1024;
@@ -106,10 +107,7 @@ export function define(command: Command): void {
     .command('inspect')
     .description("Print a key's id and dates; exit with 1 if it has expired or is not the signer's")
     .argument('<key>', 'an API key or a JWT, or - for standard input')
-    .option('--public-key <key>', 'a signer to check it against (repeatable)', (key, earlier: string[] = []) => [
-      ...earlier,
-      key,
-    ])
+    .option('--public-key <key>', 'a signer to check it against (repeatable)', repeatable)
     .option('--json', 'print JSON')
     // One key in 64 begins with a dash.
     .allowUnknownOption()

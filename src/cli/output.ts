@@ -1,4 +1,6 @@
 /** Printing that is safe for a terminal. Every command may load this, so it imports nothing large. */
+
+import { type Log, silentLog } from '../util/log.ts';
 import { printable } from '../util/text.ts';
 
 /** Aligns rows of cells, and makes each cell safe for a terminal. */
@@ -18,3 +20,15 @@ export function printJson(value: unknown, indent = 2): void {
       .join('');
   console.log(JSON.stringify(value, null, indent).replace(/[\u007f-\u009f\p{Cf}\p{Zl}\p{Zp}]/gu, escaped));
 }
+
+/** Says one line on standard error, apart from the result. */
+export function note(line: string): void {
+  console.error(`teegate: ${printable(line)}`);
+}
+
+function warn({ error, detail }: Record<string, unknown>, message: string): void {
+  note([message, error ?? detail].filter(Boolean).join(': '));
+}
+
+/** A command has no log, so what goes wrong without stopping it becomes a note. */
+export const noteLog: Log = { ...silentLog, warn, error: warn };

@@ -7,6 +7,7 @@ import { MAX_INPUT_BYTES } from '../verify/input/types.ts';
 import { readOptions } from '../verify/options.ts';
 import { readCount, readHex, readTime, refuse } from '../verify/policy/values.ts';
 import { addEndorsementFlags, type EndorsementFlags, readEndorsementFlags } from './endorsement-flags.ts';
+import { repeatable } from './flags.ts';
 import { readCertificateFiles, readCollateralFile, readPolicyFile } from './policy-files.ts';
 import { addServiceFlags, readServiceFlags, type ServiceFlags } from './service-flags.ts';
 
@@ -25,10 +26,6 @@ export interface PolicyFlags extends ServiceFlags, EndorsementFlags {
   skip?: string[];
   allowDebug?: boolean;
   allowSimulated?: boolean;
-}
-
-export function repeatable(value: string, earlier: string[] = []): string[] {
-  return [...earlier, value];
 }
 
 export function addPolicyFlags(command: Command): Command {

@@ -3,8 +3,7 @@ import { homedir } from 'node:os';
 import { join } from 'node:path';
 import type { Command } from 'commander';
 import { type CollateralSource, createCollateralSource } from '../collateral/index.ts';
-import { silentLog } from '../util/log.ts';
-import { printable } from '../util/text.ts';
+import { noteLog } from './output.ts';
 
 export interface ServiceFlags {
   kdsUrl?: string;
@@ -21,11 +20,11 @@ export function addServiceFlags(command: Command): Command {
     .option('--allow-proxy', 'fetch through HTTPS_PROXY');
 }
 
-function warn({ error }: Record<string, unknown>, message: string): void {
-  console.error(printable(`teegate: ${message} (${error})`));
+export function userCacheDir(kind: 'collateral' | 'sigstore'): string {
+  return join(process.env.XDG_CACHE_HOME || join(homedir(), '.cache'), 'teegate', kind);
 }
 
 export function readServiceFlags({ kdsUrl, pcsUrl, cacheDir, allowProxy }: ServiceFlags): CollateralSource {
-  const folder = cacheDir ?? join(process.env.XDG_CACHE_HOME || join(homedir(), '.cache'), 'teegate', 'collateral');
-  return createCollateralSource({ kdsUrl, pcsUrl, cacheDir: folder, allowProxy, log: { ...silentLog, warn } });
+  const folder = cacheDir ?? userCacheDir('collateral');
+  return createCollateralSource({ kdsUrl, pcsUrl, cacheDir: folder, allowProxy, log: noteLog });
 }

@@ -2,8 +2,6 @@
 import { type Command, InvalidArgumentError } from 'commander';
 import { verifyTrusted } from '../trust/verify.ts';
 import { UsageError } from '../util/errors.ts';
-import { silentLog } from '../util/log.ts';
-import { printable } from '../util/text.ts';
 import { parseDuration } from '../util/units.ts';
 import { parsePolicy } from '../verify/policy/parse.ts';
 import { readHex } from '../verify/policy/values.ts';
@@ -14,7 +12,9 @@ import { supplyKeys } from '../witness/supplied-keys.ts';
 import { openTeeSigner } from '../witness/tee.ts';
 import type { Signer, Trust } from '../witness/types.ts';
 import { addDeviceFlags, type DeviceFlags, readDeviceFlags } from './device-flags.ts';
-import { addPolicyFlags, type PolicyFlags, readPolicyFlags, repeatable } from './policy-flags.ts';
+import { repeatable } from './flags.ts';
+import { noteLog } from './output.ts';
+import { addPolicyFlags, type PolicyFlags, readPolicyFlags } from './policy-flags.ts';
 
 export interface TrustFlags extends PolicyFlags {
   workflowRef?: string[];
@@ -98,10 +98,6 @@ export async function readTrustFlags(flags: TrustFlags): Promise<Trust> {
   return trust;
 }
 
-function warn({ error, detail }: Record<string, unknown>, message: string): void {
-  console.error(printable(`teegate: ${[message, error ?? detail].filter(Boolean).join(': ')}`));
-}
-
 /** GitHub signs in a job that may ask for ID tokens, unless a TEE is asked for by name. */
 async function openSigner(flags: SignerFlags): Promise<Signer> {
   const { ACTIONS_ID_TOKEN_REQUEST_URL: requestUrl, ACTIONS_ID_TOKEN_REQUEST_TOKEN: requestToken } = process.env;
@@ -123,7 +119,7 @@ async function openSigner(flags: SignerFlags): Promise<Signer> {
     );
   }
   const collateral = !flags.offline && { kdsUrl, pcsUrl, cacheDir, allowProxy };
-  return openTeeSigner(await openDevice({ ...options, collateral, log: { ...silentLog, warn, error: warn } }), trust);
+  return openTeeSigner(await openDevice({ ...options, collateral, log: noteLog }), trust);
 }
 
 export async function withSigner<T>(flags: SignerFlags, use: (signer: Signer) => Promise<T>): Promise<T> {

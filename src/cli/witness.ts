@@ -1,16 +1,16 @@
 import { stat } from 'node:fs/promises';
 import type { AddressInfo } from 'node:net';
-import { type Command, InvalidArgumentError, Option } from 'commander';
+import { type Command, Option } from 'commander';
 import { writeAtomic } from '../disk/write.ts';
 import { messageOf, UsageError } from '../util/errors.ts';
-import { printable } from '../util/text.ts';
 import { witness } from '../witness/create.ts';
 import { readUrl } from '../witness/fetch.ts';
 import { listChains, listFolder } from '../witness/folder.ts';
 import { readTargets } from '../witness/targets.ts';
 import { verifyFiles } from '../witness/verify.ts';
 import { type Outcome, watch } from '../witness/watch.ts';
-import { printJson } from './output.ts';
+import { portNumber } from './flags.ts';
+import { note, printJson } from './output.ts';
 import {
   addSignerFlags,
   addTrustFlags,
@@ -55,11 +55,6 @@ interface WatchFlags extends SignerFlags {
   metricsFile?: string;
 }
 
-function port(text: string): number {
-  if (!/^\d{1,5}$/.test(text) || Number(text) > 65535) throw new InvalidArgumentError('Expected a port number.');
-  return Number(text);
-}
-
 async function runCreate(target: string, flags: SignerFlags & { out: string; previous?: string }): Promise<void> {
   const url = readUrl(target);
   const { out, previous, timeout: timeoutMs, allowProxy } = flags;
@@ -92,7 +87,7 @@ async function runWatch(sources: string[], flags: WatchFlags): Promise<void> {
   const { createMetrics, serveMetrics } = await import('../witness/metrics.ts');
   const metrics = createMetrics();
   const server = metricsPort === undefined ? undefined : await serveMetrics(metrics, metricsPort, flags.metricsHost);
-  if (server) console.error(`teegate: serving /metrics on port ${(server.address() as AddressInfo).port}`);
+  if (server) note(`serving /metrics on port ${(server.address() as AddressInfo).port}`);
   const stop = new AbortController();
   for (const name of ['SIGINT', 'SIGTERM']) process.once(name, () => stop.abort());
   stop.signal.addEventListener('abort', noteFailure);
@@ -111,7 +106,7 @@ async function runWatch(sources: string[], flags: WatchFlags): Promise<void> {
   async function afterRound(): Promise<void> {
     if (metricsFile === undefined) return;
     await writeAtomic(metricsFile, await metrics.render(), { mode: 0o644 }).catch((error: unknown) => {
-      console.error(printable(`teegate: cannot write ${metricsFile}: ${messageOf(error)}`));
+      note(`cannot write ${metricsFile}: ${messageOf(error)}`);
       noteFailure();
     });
   }
@@ -154,7 +149,7 @@ export function define(command: Command): void {
     .option('--dir <dir>', 'where the records are kept, in a folder for each URL', 'records')
     .option('--interval <duration>', 'go on watching, with a round this often', duration)
     .addOption(new Option('--once', 'stop after one round (the default)').conflicts('interval'))
-    .option('--metrics-port <port>', 'serve /metrics on this port', port)
+    .option('--metrics-port <port>', 'serve /metrics on this port', portNumber)
     .option('--metrics-host <host>', 'the address to serve them on', '127.0.0.1')
     .option('--metrics-file <file>', 'write the metrics to this file after each round')
     .option('--json', 'print a line of JSON for each visit');

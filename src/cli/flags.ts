@@ -1,0 +1,11 @@
+/** Parsers for flags that several commands have. */
+import { InvalidArgumentError } from 'commander';
+
+export function repeatable(value: string, earlier: string[] = []): string[] {
+  return [...earlier, value];
+}
+
+export function portNumber(text: string): number {
+  if (!/^\d{1,5}$/.test(text) || Number(text) > 65535) throw new InvalidArgumentError('Expected a port number.');
+  return Number(text);
+}
