@@ -2,7 +2,7 @@
 import { homedir } from 'node:os';
 import { join } from 'node:path';
 import type { Command } from 'commander';
-import { type CollateralSource, createCollateralSource } from '../collateral/index.ts';
+import { type CollateralOptions, type CollateralSource, createCollateralSource } from '../collateral/index.ts';
 import { noteLog } from './output.ts';
 
 export interface ServiceFlags {
@@ -24,7 +24,10 @@ export function userCacheDir(kind: 'collateral' | 'sigstore'): string {
   return join(process.env.XDG_CACHE_HOME || join(homedir(), '.cache'), 'teegate', kind);
 }
 
-export function readServiceFlags({ kdsUrl, pcsUrl, cacheDir, allowProxy }: ServiceFlags): CollateralSource {
-  const folder = cacheDir ?? userCacheDir('collateral');
-  return createCollateralSource({ kdsUrl, pcsUrl, cacheDir: folder, allowProxy, log: noteLog });
+export function collateralOptions({ kdsUrl, pcsUrl, cacheDir, allowProxy }: ServiceFlags): CollateralOptions {
+  return { kdsUrl, pcsUrl, cacheDir: cacheDir ?? userCacheDir('collateral'), allowProxy };
+}
+
+export function readServiceFlags(flags: ServiceFlags): CollateralSource {
+  return createCollateralSource({ ...collateralOptions(flags), log: noteLog });
 }

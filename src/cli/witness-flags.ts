@@ -15,6 +15,7 @@ import { addDeviceFlags, type DeviceFlags, readDeviceFlags } from './device-flag
 import { repeatable } from './flags.ts';
 import { noteLog } from './output.ts';
 import { addPolicyFlags, type PolicyFlags, readPolicyFlags } from './policy-flags.ts';
+import { collateralOptions } from './service-flags.ts';
 
 export interface TrustFlags extends PolicyFlags {
   workflowRef?: string[];
@@ -101,7 +102,7 @@ export async function readTrustFlags(flags: TrustFlags): Promise<Trust> {
 /** GitHub signs in a job that may ask for ID tokens, unless a TEE is asked for by name. */
 async function openSigner(flags: SignerFlags): Promise<Signer> {
   const { ACTIONS_ID_TOKEN_REQUEST_URL: requestUrl, ACTIONS_ID_TOKEN_REQUEST_TOKEN: requestToken } = process.env;
-  const { kdsUrl, pcsUrl, cacheDir, allowProxy } = flags;
+  const { allowProxy } = flags;
   const teeByName = flags.simulate !== undefined || flags.platform !== undefined;
   if (requestUrl && requestToken && !teeByName) {
     return openGithubSigner({ requestUrl, requestToken, allowProxy }, (issuer) => readPins(flags, issuer));
@@ -118,7 +119,7 @@ async function openSigner(flags: SignerFlags): Promise<Signer> {
         'or pass --simulate',
     );
   }
-  const collateral = !flags.offline && { kdsUrl, pcsUrl, cacheDir, allowProxy };
+  const collateral = !flags.offline && collateralOptions(flags);
   return openTeeSigner(await openDevice({ ...options, collateral, log: noteLog }), trust);
 }
 

@@ -1,9 +1,10 @@
-import { readFileSync } from 'node:fs';
+import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, it } from 'vitest';
 import { scratch, teegate } from '../support/cli.js';
 import { FUSE, standInMachine } from '../support/machine.js';
 import { describeWith } from '../support/needs.js';
+import { startSite } from '../support/witness.js';
 
 const VERIFY = ['--offline', '--allow-simulated'];
 
@@ -66,6 +67,19 @@ describe('teegate attest', () => {
   ])('exits 2 for %j', async (flags, message) => {
     const { status, stderr } = await on(await standInMachine('dstack'), 'attest', ...flags);
     expect([status, stderr]).toEqual([2, expect.stringContaining(message)]);
+  });
+});
+
+describe('teegate witness create', () => {
+  it("keeps collateral in the user's cache, as its help says", async () => {
+    const [{ options }, site] = await Promise.all([standInMachine('dstack'), startSite({ '/': 'one' })]);
+    const { kdsUrl, pcsUrl } = options.collateral;
+    const machine = ['--root', options.root, '--platform', 'dstack', '--kds-url', kdsUrl, '--pcs-url', pcsUrl];
+    const cwd = scratch();
+    const env = { XDG_CACHE_HOME: cwd };
+    const { status } = await teegate(['witness', 'create', site.url, '-o', '1.json', ...machine], { cwd, env });
+    expect(status).toBe(0);
+    expect(readdirSync(join(cwd, 'teegate/collateral'))).not.toEqual([]);
   });
 });
 
