@@ -3,7 +3,7 @@ import type { Socket } from 'node:net';
 import type { Readable } from 'node:stream';
 import { codeOf } from '../../util/errors.ts';
 import { framed, LAST_CHUNK } from '../http/chunked.ts';
-import { createReplyParser, type ReplyEvents, type ReplyParser } from './parser.ts';
+import { type ReplyEvents, ReplyParser } from './parser.ts';
 import type { Outgoing } from './request.ts';
 
 /** Whoever is waiting for the reply. It hears `onEnd` or `onFailure` once, unless it aborts first. */
@@ -41,7 +41,7 @@ export class Link implements ReplyEvents {
 
   constructor(connect: Connect, onIdle: (link: Link) => void) {
     this.#onIdle = onIdle;
-    this.#parser = createReplyParser(this);
+    this.#parser = new ReplyParser(this);
     this.socket = connect({ buffer: READ_BUFFER, callback: (size) => this.#read(size) })
       .on('error', (error) => this.#fail(codeOf(error) ?? 'ERROR'))
       .on('end', () => {

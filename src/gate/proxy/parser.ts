@@ -12,16 +12,12 @@ export interface ReplyEvents {
   end(): void;
 }
 
-export interface ReplyParser {
+interface Native {
+  initialize(type: number, resource: object, maxHeaderBytes: number, leniency: number): void;
   /** Both return an `Error` for a malformed reply. `finish` tells the parser that the connection has ended. */
   execute(bytes: Uint8Array): unknown;
   finish(): unknown;
   close(): void;
-}
-
-interface Native extends ReplyParser {
-  initialize(type: number, resource: object, maxHeaderBytes: number, leniency: number): void;
-  [event: number]: (...args: never[]) => unknown;
 }
 
 const CONSTANTS = [
@@ -42,19 +38,28 @@ if (!CONSTANTS.every((name) => typeof HTTPParser?.[name] === 'number')) {
   throw new Error(`the HTTP parser of Node ${process.versions.node} is not supported; use Node 20, 22 or 24`);
 }
 
-export function createReplyParser(events: ReplyEvents): ReplyParser {
-  const parser = new HTTPParser();
-  // A long head comes in parts. So do trailers, which are dropped.
-  let parts: string[] | undefined;
-  parser.initialize(HTTPParser.RESPONSE, {}, MAX_HEADER_BYTES, HTTPParser.kLenientNone);
-  parser[HTTPParser.kOnMessageBegin] = () => {
-    parts = undefined;
-    events.begin();
-  };
-  parser[HTTPParser.kOnHeaders] = (headers: string[]) => {
-    parts = parts?.concat(headers) ?? headers;
-  };
-  parser[HTTPParser.kOnHeadersComplete] = (
+/** The callbacks are methods, which all parsers share: a closure for each would be a cache miss for each event. */
+export class ReplyParser extends HTTPParser {
+  readonly #events: ReplyEvents;
+  /** A long head comes in parts. So do trailers, which are dropped. */
+  #parts: string[] | undefined = undefined;
+
+  constructor(events: ReplyEvents) {
+    super();
+    this.#events = events;
+    this.initialize(HTTPParser.RESPONSE, {}, MAX_HEADER_BYTES, HTTPParser.kLenientNone);
+  }
+
+  [HTTPParser.kOnMessageBegin](): void {
+    this.#parts = undefined;
+    this.#events.begin();
+  }
+
+  [HTTPParser.kOnHeaders](headers: string[]): void {
+    this.#parts = this.#parts?.concat(headers) ?? headers;
+  }
+
+  [HTTPParser.kOnHeadersComplete](
     _major: number,
     _minor: number,
     headers: string[] | undefined,
@@ -64,8 +69,15 @@ export function createReplyParser(events: ReplyEvents): ReplyParser {
     _reason: string,
     _upgrade: boolean,
     keepAlive: boolean,
-  ) => Number(events.head(status, headers ?? parts ?? [], keepAlive));
-  parser[HTTPParser.kOnBody] = (chunk: Buffer) => events.data(chunk);
-  parser[HTTPParser.kOnMessageComplete] = () => events.end();
-  return parser;
+  ): number {
+    return Number(this.#events.head(status, headers ?? this.#parts ?? [], keepAlive));
+  }
+
+  [HTTPParser.kOnBody](chunk: Buffer): void {
+    this.#events.data(chunk);
+  }
+
+  [HTTPParser.kOnMessageComplete](): void {
+    this.#events.end();
+  }
 }
