@@ -73,7 +73,7 @@ export function createCollateralSource(options: CollateralOptions = {}): Collate
   const source: CollateralSource = {
     intel: (platform) => pcs.collateral({ ...platform, fmspc: platform.fmspc.toLowerCase() }).catch(unavailable),
     async staple(evidence: EvidenceEntry[], { refresh }: { refresh?: boolean } = {}): Promise<StapledCollateral> {
-      const { cpu } = readEntries(evidence);
+      const { cpu } = await readEntries(evidence);
       const found = mergeSupplies();
       if (cpu)
         await supply(cpu, { have: mergeSupplies(), found, at: Date.now(), skip: [], refresh }).catch(unavailable);

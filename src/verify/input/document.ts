@@ -1,7 +1,6 @@
 /** attestation-server's document, with teegate's `batch` and `collateral` members. */
 
 import type { JsonObject } from '../../util/object.ts';
-import { azureEvidence } from '../azure/verify.ts';
 import type { BatchProof } from '../binding/batch.ts';
 import { fail, malformed, quoted } from '../core/fail.ts';
 import {
@@ -17,47 +16,52 @@ import {
 } from '../core/json.ts';
 import type { Evidence, Supplies } from '../evidence.ts';
 import { readIntelCollateral } from '../intel/collateral.ts';
-import { chainedEvidence, nitroEvidence } from '../nitro/verify.ts';
 import type { EvidenceKind, Platform } from '../types.ts';
 import { readBundles } from '../x509/bundle.ts';
-import { snpWithManifest, tdxWithLogs } from './envelope.ts';
+import { snpWithManifest } from './envelope.ts';
 import type { Input } from './types.ts';
+import { loadAzure, loadIntel, loadNitro } from './vendors.ts';
 
 const MAX_DEPTH = 16;
 const MAX_DOCUMENTS = 256;
 const MAX_STAPLED = 32;
 
-function readAzure(blob: Uint8Array): Evidence {
+async function readNitro(blob: Uint8Array): Promise<Evidence> {
+  return (await loadNitro()).nitroEvidence(blob);
+}
+
+async function readAzure(blob: Uint8Array): Promise<Evidence> {
+  const { azureEvidence } = await loadAzure();
   return azureEvidence(parseObject(new TextDecoder().decode(blob), 'the Azure evidence'));
 }
 
-const KINDS: Record<EvidenceKind, [Platform, (blob: Uint8Array, entry: JsonObject) => Evidence]> = {
+const KINDS: Record<EvidenceKind, [Platform, (blob: Uint8Array, entry: JsonObject) => Promise<Evidence>]> = {
   sevsnp: ['snp', snpWithManifest],
-  tdx: ['tdx', tdxWithLogs],
-  nitronsm: ['nitro', nitroEvidence],
-  nitrotpm: ['nitro-tpm', nitroEvidence],
+  tdx: ['tdx', async (blob, entry) => (await loadIntel()).tdxWithLogs(blob, entry)],
+  nitronsm: ['nitro', readNitro],
+  nitrotpm: ['nitro-tpm', readNitro],
   'az-snp': ['az-snp', readAzure],
   'az-tdx': ['az-tdx', readAzure],
 };
 
-function readEntry(value: unknown): { evidence: Evidence; blob: Uint8Array } {
+async function readEntry(value: unknown): Promise<{ evidence: Evidence; blob: Uint8Array }> {
   const entry = asObject(value, 'an evidence entry');
   const kind = asString(entry.kind, 'kind');
   if (!Object.hasOwn(KINDS, kind)) fail('unsupported', `the evidence kind ${quoted(kind)} is not supported`);
   const [platform, read] = KINDS[kind as EvidenceKind];
   const blob = asBase64(entry.blob, 'blob');
-  const evidence = read(blob, entry);
+  const evidence = await read(blob, entry);
   if (evidence.platform !== platform) malformed(`an entry of kind ${kind} holds ${evidence.platform} evidence`);
   return { evidence, blob };
 }
 
 /** A document's `evidence`: one entry, or NitroTPM chained to SEV-SNP. */
-export function readEntries(value: unknown): Evidence {
-  const entries = asArray(value, 'evidence', 2).map(readEntry);
+export async function readEntries(value: unknown): Promise<Evidence> {
+  const entries = await Promise.all(asArray(value, 'evidence', 2).map(readEntry));
   if (entries.length < 2) return entries[0]?.evidence ?? malformed('the document has no evidence');
   const [tpm, snp] = ['nitro-tpm', 'snp'].map((name) => entries.find(({ evidence }) => evidence.platform === name));
   if (!tpm || !snp) fail('unsupported', 'the only pair of evidence that is supported is nitrotpm with sevsnp');
-  return chainedEvidence(tpm.blob, snp.evidence);
+  return (await loadNitro()).chainedEvidence(tpm.blob, snp.evidence);
 }
 
 function readBatch(value: unknown): BatchProof {
@@ -79,19 +83,21 @@ export function readStapled(value: unknown): Supplies {
   return { bundle, intel: intel ? [readIntelCollateral(intel, 'collateral.intel')] : [] };
 }
 
-export function readDocument(json: Json): Input {
+export function readDocument(json: Json): Promise<Input> {
   let count = 0;
-  function read(value: unknown, depth: number): Input {
+  async function read(value: unknown, depth: number): Promise<Input> {
     if (depth > MAX_DEPTH) malformed(`the dependencies are nested deeper than ${MAX_DEPTH}`);
     if (++count > MAX_DOCUMENTS) malformed(`there are more than ${MAX_DOCUMENTS} documents`);
     const document = asObject(value, 'a document');
     const data = optional(document.data, 'data', asObject);
     const dependencies = asArray(document.dependencies ?? [], 'dependencies', MAX_DOCUMENTS);
     if (!data && (depth > 0 || dependencies.length > 0)) malformed('a document in a dependency tree has no data');
+    const below: Input[] = [];
+    for (const dependency of dependencies) below.push(await read(dependency, depth + 1));
     return {
       format: 'document',
-      dependencies: dependencies.map((dependency) => read(dependency, depth + 1)),
-      evidence: readEntries(document.evidence),
+      dependencies: below,
+      evidence: await readEntries(document.evidence),
       data: data && { value: data, written: json.written(data) },
       batch: optional(document.batch, 'batch', readBatch),
       stapled: optional(document.collateral, 'collateral', readStapled),

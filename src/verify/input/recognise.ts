@@ -3,38 +3,39 @@ import { fromBase64, fromHex } from '../../util/bytes.ts';
 import { UsageError } from '../../util/errors.ts';
 import { decodeText } from '../../util/text.ts';
 import { isHclReport } from '../azure/hcl.ts';
-import { hclEvidence } from '../azure/verify.ts';
 import { littleEndian } from '../core/cursor.ts';
 import { malformed } from '../core/fail.ts';
 import { asObject, optional, parseJson } from '../core/json.ts';
 import type { Evidence } from '../evidence.ts';
-import { quoteEvidence } from '../intel/verify.ts';
-import { isCose } from '../nitro/document.ts';
-import { nitroEvidence } from '../nitro/verify.ts';
-import { snpEvidence } from '../snp/verify.ts';
+import { isCose } from '../nitro/cose.ts';
 import { readDocument, readStapled } from './document.ts';
 import { readEnvelope, withLabel } from './envelope.ts';
 import { readTinfoil } from './tinfoil.ts';
 import { type Input, MAX_INPUT_BYTES } from './types.ts';
+import { loadAzure, loadIntel, loadNitro, loadSnp } from './vendors.ts';
 
 /** An SNP report starts with a small 32-bit version; a quote with a 16-bit one and a key type. */
-const BINARY: [matches: (bytes: Uint8Array) => boolean, read: (bytes: Uint8Array) => Evidence][] = [
-  [(bytes) => bytes.length >= 4 && bytes[0] !== 0 && littleEndian(bytes.subarray(0, 4)) < 32, snpEvidence],
-  [([version = 0, high, key = 0]) => version > 0 && version < 9 && high === 0 && key > 0 && key < 9, quoteEvidence],
-  [isCose, nitroEvidence],
-  [isHclReport, hclEvidence],
-];
+async function binaryEvidence(bytes: Uint8Array): Promise<Evidence | undefined> {
+  const [version = 0, high, key = 0] = bytes;
+  const isReport = bytes.length >= 4 && version > 0 && littleEndian(bytes.subarray(0, 4)) < 32;
+  const isQuote = version > 0 && version < 9 && high === 0 && key > 0 && key < 9;
+  if (isReport) return (await loadSnp()).snpEvidence(bytes);
+  if (isQuote) return (await loadIntel()).quoteEvidence(bytes);
+  if (isCose(bytes)) return (await loadNitro()).nitroEvidence(bytes);
+  if (isHclReport(bytes)) return (await loadAzure()).hclEvidence(bytes);
+  return undefined;
+}
 
-function readBinary(bytes: Uint8Array): Input | undefined {
-  const evidence = BINARY.find(([matches]) => matches(bytes))?.[1](bytes);
+async function readBinary(bytes: Uint8Array): Promise<Input | undefined> {
+  const evidence = await binaryEvidence(bytes);
   return evidence && { format: 'raw', evidence, dependencies: [] };
 }
 
 async function readJson(text: string): Promise<Input> {
   const json = parseJson(text, 'the input');
   const object = asObject(json.value, 'the input');
-  if (Array.isArray(object.evidence)) return withLabel(readDocument(json), object.platform);
-  const input = 'format' in object ? await readTinfoil(object) : withLabel(readEnvelope(object), object.platform);
+  if (Array.isArray(object.evidence)) return withLabel(await readDocument(json), object.platform);
+  const input = 'format' in object ? await readTinfoil(object) : withLabel(await readEnvelope(object), object.platform);
   return { ...input, stapled: optional(object.collateral, 'collateral', readStapled) };
 }
 
@@ -43,7 +44,7 @@ export async function parseInput(given: Uint8Array): Promise<Input> {
   if (given.length > MAX_INPUT_BYTES) malformed(`the input is over the limit of ${MAX_INPUT_BYTES} bytes`);
   // A copy, so that the caller cannot change the bytes between a check and their use.
   const bytes = new Uint8Array(given);
-  const raw = readBinary(bytes);
+  const raw = await readBinary(bytes);
   if (raw) return raw;
   const text = decodeText(bytes)?.trim();
   if (text === '') malformed('the input is empty');
@@ -51,7 +52,7 @@ export async function parseInput(given: Uint8Array): Promise<Input> {
   const compact = text?.replace(/\s+/g, '') ?? '';
   const decoded = fromHex(compact.replace(/^0x/i, '')) ?? fromBase64(compact);
   return (
-    (decoded && readBinary(decoded)) ??
+    (decoded && (await readBinary(decoded))) ??
     malformed('the input is not an SNP report, a quote or a Nitro document (raw, hex or base64), nor JSON holding one')
   );
 }

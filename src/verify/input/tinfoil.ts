@@ -3,9 +3,8 @@ import { concat } from '../../util/bytes.ts';
 import type { JsonObject } from '../../util/object.ts';
 import { fail, malformed, quoted } from '../core/fail.ts';
 import { asBase64, asString } from '../core/json.ts';
-import { tdxEvidence } from '../intel/verify.ts';
-import { snpEvidence } from '../snp/verify.ts';
 import { type Input, MAX_INPUT_BYTES } from './types.ts';
+import { loadIntel, loadSnp } from './vendors.ts';
 
 const FORMAT = /^https:\/\/tinfoil\.sh\/predicate\/(sev-snp|tdx)-guest\/(v1|v2)$/;
 const SLICE = 1024;
@@ -39,7 +38,7 @@ export async function readTinfoil(json: JsonObject): Promise<Input> {
   const bytes = version === 'v2' ? await gunzip(body) : body;
   return {
     format: version === 'v2' ? 'tinfoil-v2' : 'tinfoil-v1',
-    evidence: tee === 'tdx' ? tdxEvidence(bytes) : snpEvidence(bytes),
+    evidence: tee === 'tdx' ? (await loadIntel()).tdxEvidence(bytes) : (await loadSnp()).snpEvidence(bytes),
     dependencies: [],
   };
 }

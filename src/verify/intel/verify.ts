@@ -1,8 +1,9 @@
 import { concat, toHex } from '../../util/bytes.ts';
+import type { JsonObject } from '../../util/object.ts';
 import { digest, ES256, verifySignature } from '../core/crypto.ts';
 import { equalPadded, trimZeros } from '../core/cursor.ts';
 import { fail, malformed } from '../core/fail.ts';
-import { asHex } from '../core/json.ts';
+import { asBase64, asHex, asString } from '../core/json.ts';
 import { memoize } from '../core/memo.ts';
 import type { Context, Evidence, Fields, Proven } from '../evidence.ts';
 import type { Measured } from '../types.ts';
@@ -12,7 +13,7 @@ import { buildPresentedChain, type Chain, describeChain, requireChainCurrent } f
 import { INTEL_ANCHORS } from './anchors.ts';
 import { appraise } from './appraise.ts';
 import { checkEnclave, checkTd, enclaveFlags, tdFlags } from './attributes.ts';
-import { type EventLog, parseEventLog, replay } from './event-log.ts';
+import { type EventLog, parseCcel, parseDstackLog, parseEventLog, replay } from './event-log.ts';
 import { embeddedChain, pckOf } from './pck.ts';
 import { parseQuote, type Quote } from './quote.ts';
 
@@ -153,4 +154,12 @@ export function quoteEvidence(bytes: Uint8Array, extras: QuoteExtras = {}): Evid
 export function tdxEvidence(bytes: Uint8Array, extras?: QuoteExtras): Evidence {
   const evidence = quoteEvidence(bytes, extras);
   return evidence.platform === 'tdx' ? evidence : malformed('expected a TDX quote, found an SGX quote');
+}
+
+/** A quote, with the event logs that came beside it in `json`. */
+export function tdxWithLogs(blob: Uint8Array, json: JsonObject): Evidence {
+  const logs = [];
+  if (json.cc_eventlog) logs.push(parseCcel(asBase64(json.cc_eventlog, 'cc_eventlog')));
+  if (json.event_log) logs.push(parseDstackLog(asString(json.event_log, 'event_log')));
+  return logs.length > 0 ? tdxEvidence(blob, { logs }) : quoteEvidence(blob);
 }

@@ -3,9 +3,8 @@ import { decode, encode } from 'cborg';
 import { toHex } from '../../util/bytes.ts';
 import { fail, malformed } from '../core/fail.ts';
 import { asArray, asCount, asString, optional } from '../core/json.ts';
+import { isCose, untagged } from './cose.ts';
 
-const COSE_SIGN1_TAG = 0xd2;
-const ARRAY_OF_FOUR = 0x84;
 const ALGORITHM = 1;
 const ES384 = -35;
 const MAX_SIZE = 32_768;
@@ -27,10 +26,6 @@ export interface NitroDocument {
   certificates: Uint8Array[];
   signed: Uint8Array;
   signature: Uint8Array;
-}
-
-export function isCose(bytes: Uint8Array): boolean {
-  return bytes[bytes[0] === COSE_SIGN1_TAG ? 1 : 0] === ARRAY_OF_FOUR;
 }
 
 function readCbor(bytes: Uint8Array): unknown {
@@ -62,7 +57,7 @@ function readPcrs(value: unknown): Record<string, string> {
 /** Reads a Nitro Enclaves or NitroTPM document, tagged or not, without verifying it. */
 export function parseNitroDocument(bytes: Uint8Array): NitroDocument {
   if (!isCose(bytes) || bytes.length > MAX_SIZE) malformed(`expected a COSE_Sign1 of at most ${MAX_SIZE} bytes`);
-  const parts = asArray(readCbor(bytes.subarray(bytes[0] === COSE_SIGN1_TAG ? 1 : 0)), 'the COSE_Sign1', 4);
+  const parts = asArray(readCbor(untagged(bytes)), 'the COSE_Sign1', 4);
   const [header, payload] = [asBytes(parts[0], 'the header'), asBytes(parts[2], 'the payload')];
   asMap(parts[1], 'the unprotected header');
   const map = asMap(readCbor(payload), 'the payload');

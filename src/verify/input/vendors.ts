@@ -1,0 +1,15 @@
+/** Each vendor's checks are loaded when its evidence is first seen, so that a gate loads only its own. */
+
+/** `import()` is slow even for a module that is loaded, so the module is kept. */
+function onFirstUse<T>(load: () => Promise<T>): () => Promise<T> {
+  let module: T | undefined;
+  return async () => {
+    module ??= await load();
+    return module;
+  };
+}
+
+export const loadSnp = onFirstUse(() => import('../snp/verify.ts'));
+export const loadIntel = onFirstUse(() => import('../intel/verify.ts'));
+export const loadAzure = onFirstUse(() => import('../azure/verify.ts'));
+export const loadNitro = onFirstUse(() => import('../nitro/verify.ts'));
