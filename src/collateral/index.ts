@@ -1,4 +1,3 @@
 /** Fetches what verification needs from AMD and Intel. */
 export { type OnlineOptions, verifyOnline } from './online.ts';
-export type { IntelPlatform } from './pcs.ts';
 export { type CollateralOptions, type CollateralSource, createCollateralSource } from './source.ts';
