@@ -1,5 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { type Command, Option } from 'commander';
+import { keepRequestsYoung } from '../gate/heap.ts';
 import { createLog } from '../gate/log.ts';
 import { runGate } from '../gate/start.ts';
 import { messageOf } from '../util/errors.ts';
@@ -15,6 +16,7 @@ Examples:
   teegate -c config.yaml --simulate tdx`;
 
 async function serve(flags: ConfigFlags & { simulate?: 'snp' | 'tdx' }): Promise<void> {
+  keepRequestsYoung();
   const config = await readConfig(flags);
   const log = createLog(config);
   // A log reader that goes away must not take the gate with it.

@@ -2,6 +2,7 @@
 import { CredentialHistory } from '../../access/history.ts';
 import type { Log } from '../../util/log.ts';
 import { openFront } from '../front.ts';
+import { keepRequestsYoung } from '../heap.ts';
 import type { CoreServices, Fronts } from '../state.ts';
 import { Channel, type Port } from './channel.ts';
 import type { PrimaryMethods, WorkerMethods } from './protocol.ts';
@@ -36,4 +37,5 @@ const log: Log = { debug: writer('debug'), info: writer('info'), warn: writer('w
 // A terminal or a service manager signals every process; the primary decides what follows.
 for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, () => {});
 process.on('disconnect', () => process.exit());
+keepRequestsYoung();
 primary.notify('hello', null);
