@@ -12,7 +12,7 @@ import type { Exchange } from './http/exchange.ts';
 import { createHttp1 } from './http/http1.ts';
 import { createHttp2 } from './http/http2.ts';
 import { Listener } from './http/listener.ts';
-import type { Meter } from './metrics.ts';
+import { createMeter } from './metrics.ts';
 import { type Context, handle } from './pipeline.ts';
 import { Relay } from './proxy/relay.ts';
 import { hostOf, targetOf } from './proxy/upstream.ts';
@@ -54,9 +54,7 @@ export async function openFront(
 ): Promise<Fronts> {
   const { config } = state;
   const connections = new Set<Connection>();
-  const meter: Meter | undefined = config['metrics-port']
-    ? (await import('./metrics.ts')).createMeter(connections)
-    : undefined;
+  const meter = config['metrics-port'] ? createMeter(connections) : undefined;
   const verbose = config.verbose || config.log.level === 'debug';
   const target = targetOf(config, await optionalAuthorities(config.upstream['ca-file']));
   const relay = config['behind-envoy']
@@ -141,7 +139,7 @@ export async function openFront(
       main: await main.listen(ports?.main ?? config['listen-port']),
       mtls: await mtls?.listen(mtlsPort ?? 0),
     };
-    return { ports: bound, update, close, count: () => 1, metrics: async () => (meter ? [await meter.read()] : []) };
+    return { ports: bound, update, close, count: () => 1, metrics: async () => (meter ? [meter.read()] : []) };
   } catch (error) {
     await close(0);
     throw error;

@@ -1,8 +1,9 @@
 /** What the metrics port says of the gate as a whole. */
 import type { RedisLimiter } from '../access/redis.ts';
 import type { Device } from '../attest/types.ts';
+import { render } from './aggregate.ts';
 import type { Core } from './core.ts';
-import { PROCESS, type Reading, readAll, render } from './metrics.ts';
+import { PROCESS, type Reading, readAll } from './metrics.ts';
 import type { Health } from './side-ports.ts';
 import type { Fronts } from './state.ts';
 
@@ -45,6 +46,6 @@ export function healthOf(parts: Parts): Health {
   }
   return {
     problems,
-    metrics: async () => render([await readAll(readings(parts, problems().length === 0)), ...(await fronts.metrics())]),
+    metrics: async () => render([readAll(readings(parts, problems().length === 0)), ...(await fronts.metrics())]),
   };
 }

@@ -1,5 +1,4 @@
 /** Prometheus metrics. Every label comes from a fixed list: nothing that a client sends becomes one. */
-import { AggregatorRegistry, Counter, Gauge, Registry } from 'prom-client';
 import type { Connection } from './http/connection.ts';
 import type { Exchange, Outcome } from './http/exchange.ts';
 import { REFUSALS } from './http/refusals.ts';
@@ -7,17 +6,24 @@ import { REFUSALS } from './http/refusals.ts';
 const OUTCOMES: Outcome[] = ['proxied', 'answered', 'cancelled', 'broken', ...REFUSALS];
 const SECONDS = [0.001, 0.005, 0.025, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 180, 600, 1800];
 
+/** prom-client's JSON form, which is plain data: a worker can send it, and need not load that library. */
+export interface Metric {
+  name: string;
+  help: string;
+  type: 'counter' | 'gauge' | 'histogram';
+  aggregator: 'sum';
+  values: object[];
+}
+
 /** One value. A name that ends in `_total` is a counter; a reading of `undefined` is left out. */
 export type Reading = [name: string, help: string, read: () => number | undefined];
 
-export function readAll(readings: Reading[]): Promise<object[]> {
-  const registry = new Registry();
-  for (const [name, help, read] of readings) {
+export function readAll(readings: Reading[]): Metric[] {
+  return readings.flatMap(([name, help, read]) => {
     const value = read();
-    if (value !== undefined)
-      new (name.endsWith('_total') ? Counter : Gauge)({ name, help, registers: [registry] }).inc(value);
-  }
-  return registry.getMetricsAsJSON();
+    const type = name.endsWith('_total') ? 'counter' : 'gauge';
+    return value === undefined ? [] : [{ name, help, type, aggregator: 'sum', values: [{ labels: {}, value }] }];
+  });
 }
 
 /** Summed over the gate's processes. */
@@ -29,15 +35,6 @@ export const PROCESS: Reading[] = [
     () => (process.cpuUsage().user + process.cpuUsage().system) / 1e6,
   ],
 ];
-
-export function sum(parts: object[][]): Promise<object[]> {
-  return AggregatorRegistry.aggregate(parts).getMetricsAsJSON();
-}
-
-/** The sum of several processes' metrics, in the text format. */
-export function render(parts: object[][]): Promise<string> {
-  return AggregatorRegistry.aggregate(parts).metrics();
-}
 
 /** A histogram that does no more for an observation than two additions. */
 class Timings {
@@ -58,8 +55,7 @@ class Timings {
     this.#sum += seconds;
   }
 
-  /** In prom-client's JSON form. */
-  read(): object {
+  read(): Metric {
     const line = (suffix: string, value: number, labels = {}): object => ({
       metricName: `${this.#name}_${suffix}`,
       labels,
@@ -79,7 +75,7 @@ class Timings {
 export interface Meter {
   forwarding(exchange: Exchange): void;
   finished(exchange: Exchange): void;
-  read(): Promise<object[]>;
+  read(): Metric[];
 }
 
 /** A front's metrics. Counts are plain numbers until a scrape. */
@@ -113,16 +109,16 @@ export function createMeter(connections: Set<Connection>): Meter {
       duration.observe((performance.now() - startedAt) / 1000);
       if (repliedAt > 0) firstByte.observe((repliedAt - startedAt) / 1000);
     },
-    async read() {
+    read() {
       const values = [...counts].map(([outcome, { count }]) => ({ labels: { outcome }, value: count }));
-      const requests = {
+      const requests: Metric = {
         name: 'teegate_requests_total',
         help: 'Finished requests.',
         type: 'counter',
         aggregator: 'sum',
         values,
       };
-      return [requests, duration.read(), firstByte.read(), ...(await readAll(readings))];
+      return [requests, duration.read(), firstByte.read(), ...readAll(readings)];
     },
   };
 }

@@ -7,6 +7,7 @@ import type { ChallengeName } from '../certs/challenges.ts';
 import type { Identity } from '../certs/identity.ts';
 import type { Config } from '../config/schema.ts';
 import type { Refusal } from './http/refusals.ts';
+import type { Metric } from './metrics.ts';
 
 /** A document's `data.tls`. */
 export interface TlsStatement {
@@ -63,8 +64,8 @@ export interface Ports {
 export interface Fronts {
   readonly ports: Ports;
   update(state: State): Promise<void>;
-  /** Each front's metrics, in prom-client's JSON form. */
-  metrics(): Promise<object[][]>;
+  /** Each front's metrics. */
+  metrics(): Promise<Metric[][]>;
   /** How many are serving. */
   count(): number;
   /** Lets open requests finish, until the deadline. */

@@ -8,6 +8,7 @@ import { ADMITTED } from '../../access/limiter.ts';
 import { within } from '../../util/deadline.ts';
 import { messageOf } from '../../util/errors.ts';
 import type { Log } from '../../util/log.ts';
+import type { Metric } from '../metrics.ts';
 import type { CoreServices, Fronts, Ports, State } from '../state.ts';
 import { Channel, type Port } from './channel.ts';
 import type { PrimaryMethods, WorkerMethods } from './protocol.ts';
@@ -26,7 +27,7 @@ interface Member {
   /** Whether it has been sent a state, and so must be sent each later one. */
   opened: boolean;
   ports?: Ports;
-  metrics: object[];
+  metrics: Metric[];
 }
 
 /**
@@ -90,7 +91,7 @@ function fork(core: CoreServices, announce: (attempt: Attempt) => void, log: Log
 export async function openWorkers(initial: State, core: CoreServices, log: Log): Promise<Fronts> {
   const members = new Set<Member>();
   /** What dead workers had counted, so that no counter falls. */
-  let retired: object[] = [];
+  let retired: Metric[] = [];
   /** For workers that start later. */
   const history = new CredentialHistory();
   let state = initial;
@@ -111,8 +112,8 @@ export async function openWorkers(initial: State, core: CoreServices, log: Log):
     if (stopping.signal.aborted || !member.ports) return;
     const { pid, exitCode, signalCode } = member.worker.process;
     log.error({ pid, status: exitCode ?? signalCode }, 'a worker died; starting another');
-    const counted = member.metrics.filter((metric) => (metric as { type: string }).type !== 'gauge');
-    if (counted.length > 0) retired = await (await import('../metrics.ts')).sum([retired, counted]);
+    const counted = member.metrics.filter(({ type }) => type !== 'gauge');
+    if (counted.length > 0) retired = await (await import('../aggregate.ts')).sum([retired, counted]);
     for (let delay = RESTART_DELAY_MS; ; delay = Math.min(delay * 2, MAX_RESTART_DELAY_MS)) {
       await sleep(delay, undefined, { signal: stopping.signal }).catch(() => {});
       const started =

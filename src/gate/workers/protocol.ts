@@ -1,6 +1,7 @@
 import type { Attempt } from '../../access/history.ts';
 import type { Admission, Quota } from '../../access/limiter.ts';
 import type { Log } from '../../util/log.ts';
+import type { Metric } from '../metrics.ts';
 import type { CoreServices, Ports, State } from '../state.ts';
 
 export interface PrimaryMethods extends Pick<CoreServices, 'document' | 'challenge'> {
@@ -17,6 +18,6 @@ export interface WorkerMethods {
   open(request: { state: State; ports?: Ports; accepted: string[] }): Promise<Ports>;
   learn(attempt: Attempt): void;
   update(state: State): Promise<void>;
-  metrics(nothing: null): Promise<object[][]>;
+  metrics(nothing: null): Promise<Metric[][]>;
   close(deadlineMs: number): Promise<void>;
 }

@@ -1,0 +1,36 @@
+/** A gate loads only what its config uses. */
+import { readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { expect, it } from 'vitest';
+import { bearer, echo, KEYED, send, spawnGate } from '../support/gate.js';
+import { ROOT } from '../support/needs.js';
+import { createProbe } from '../support/probe.js';
+import { freePort } from '../support/servers.js';
+
+const { dependencies, optionalDependencies } = JSON.parse(readFileSync(join(ROOT, 'package.json'), 'utf8'));
+const ALWAYS = ['commander', 'lru-cache', 'pino', 'yaml', 'zod'];
+
+async function loadedBy(settings) {
+  const { nodeArgs, read } = createProbe();
+  const { port, child } = await spawnGate({ ...KEYED, 'rate-limit': 5, ...settings }, echo, { nodeArgs });
+  expect((await send(port, '/', { headers: bearer() })).status).toBe(200);
+  const { scripts } = await read(child.pid);
+  const has = (part) => scripts.some((url) => url.includes(part));
+  return {
+    packages: Object.keys({ ...dependencies, ...optionalDependencies }).filter((name) => has(`/node_modules/${name}/`)),
+    parts: ['client/', 'collateral/', 'witness/', 'trust/endorsements/', 'gate/workers/', 'verify/intel/verify'].filter(
+      (part) => has(`/dist/${part}`),
+    ),
+  };
+}
+
+it('with keys and limits alone', async () => {
+  expect(await loadedBy({})).toEqual({ packages: ALWAYS, parts: [] });
+});
+
+it('with metrics and workers', async () => {
+  expect(await loadedBy({ 'metrics-port': await freePort(), workers: 2 })).toEqual({
+    packages: [...ALWAYS, 'prom-client'].sort(),
+    parts: ['gate/workers/'],
+  });
+});
