@@ -11,6 +11,7 @@ import { verify } from '../../src/verify/index.ts';
 import { bearer, begin, eventually, KEYED, newKey, readiness, scrape, spawnGate } from '../support/gate.js';
 import { standInMachine } from '../support/machine.js';
 import { describeWith } from '../support/needs.js';
+import { createProbe } from '../support/probe.js';
 import { freePort, listen } from '../support/servers.js';
 import { startRedis } from '../support/services.js';
 
@@ -117,7 +118,7 @@ function usage(pids) {
     readdirSync(`/proc/${pid}/fd`).filter((fd) => link(`/proc/${pid}/fd/${fd}`).startsWith('socket:')),
   );
   const kilobytes = pids.map((pid) => Number(/VmRSS:\s+(\d+)/.exec(readFileSync(`/proc/${pid}/status`, 'utf8'))[1]));
-  return { sockets: sockets.length, megabytes: Math.round(kilobytes.reduce((a, b) => a + b) / 1024) };
+  return { sockets: sockets.length, residentMb: Math.round(kilobytes.reduce((a, b) => a + b) / 1024) };
 }
 
 describeWith(['redis-server', '/proc/self/fd'], 'soak', () => {
@@ -157,7 +158,8 @@ describeWith(['redis-server', '/proc/self/fd'], 'soak', () => {
         attestation: { 'device-root': machine.options.root, 'rate-limit': 0 },
         collateral: { 'pcs-url': machine.pcs.url },
       };
-      const gate = await spawnGate(settings, null, { args: [] });
+      const { nodeArgs, read } = createProbe();
+      const gate = await spawnGate(settings, null, { args: [], nodeArgs });
       const { pid } = gate.child;
       const workers = () => readFileSync(`/proc/${pid}/task/${pid}/children`, 'utf8').trim().split(' ').map(Number);
       const logged = (message) => gate.logs().filter(({ msg }) => msg === message).length;
@@ -207,7 +209,9 @@ describeWith(['redis-server', '/proc/self/fd'], 'soak', () => {
         });
         // Until idle upstream connections and the scrape's own have closed.
         await sleep(6500);
-        return usage([pid, ...workers()]);
+        const pids = [pid, ...workers()];
+        const held = await Promise.all(pids.map(read));
+        return { ...usage(pids), liveMb: held.map(({ liveBytes }) => Math.round((liveBytes / 2 ** 20) * 10) / 10) };
       }
 
       const baseline = await underLoad(SECONDS / 5, [() => {}]);
@@ -219,7 +223,7 @@ describeWith(['redis-server', '/proc/self/fd'], 'soak', () => {
       ).toBeGreaterThan(0);
       expect(logged('a worker died; starting another')).toBe(logged('config reloaded'));
       await eventually(() => usage([pid, ...workers()]).sockets).toBeLessThanOrEqual(baseline.sockets);
-      expect(after.megabytes).toBeLessThan(baseline.megabytes * 1.3);
+      expect(after.residentMb).toBeLessThan(baseline.residentMb * 1.3);
     },
     (SECONDS * 1.2 + 180) * 1000,
   );
