@@ -68,7 +68,11 @@ async function describeToken(text: string): Promise<Record<string, string>> {
   const [{ decodeJwt }, { jwtId }] = await Promise.all([import('jose'), import('../access/jwt.ts')]);
   try {
     const claims = decodeJwt(text);
-    return { id: jwtId(claims), issuer: String(claims.iss), subject: String(claims.sub), signature: 'not checked' };
+    const named = Object.entries({ issuer: claims.iss, subject: claims.sub }).filter(
+      ([, claim]) => claim !== undefined,
+    );
+    const shown = Object.fromEntries(named.map(([name, claim]) => [name, String(claim)]));
+    return { id: jwtId(claims), ...shown, signature: 'not checked' };
   } catch (error) {
     throw new UsageError(`not a JWT: ${messageOf(error)}`);
   }

@@ -83,3 +83,9 @@ it("escapes a token's control characters in JSON too", async () => {
   expect(JSON.parse(stdout).subject).toBe(sub);
   expect(stdout).toMatch(/^[ -~\n]+$/);
 });
+
+it('shows only the claims that a token has', async () => {
+  const token = `e30.${Buffer.from('{"iss":"a"}').toString('base64url')}.AA`;
+  const shown = JSON.parse((await teegate(['keys', 'inspect', token, '--json'])).stdout);
+  expect(shown).toEqual({ id: expect.any(String), issuer: 'a', signature: 'not checked' });
+});
