@@ -99,9 +99,6 @@ runs('a program makes evidence', { page: PLATFORMS, texts: ['await detect()'], n
   const { root, metadataUrl } = (await standInMachine('snp')).options;
   const terminal = openTerminal({
     options: { teegate: { detect: { root }, attest: { root, metadataUrl } } },
-    // The block leaves the nonce to its reader.
-    files: { 'nonce.cjs': 'globalThis.nonce = Uint8Array.of(1, 2, 3);' },
-    env: { NODE_OPTIONS: '--require ./nonce.cjs' },
   });
   expect(await terminal.run(program)).toMatch(/platform: 'snp'.*attestation_report: '[\w+/]{1000}/s);
 });
