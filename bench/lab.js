@@ -179,6 +179,10 @@ export async function inLab(work) {
         save(`${port}.json`, JSON.stringify(config)),
       ]);
     },
+    async pipe(upstream) {
+      const port = await freePort();
+      return start('bare Node', PROXY_CORE, port, [process.execPath, here('pipe.js'), port, upstream.port, cert, key]);
+    },
     async nginx(upstream) {
       const port = await freePort();
       const http = `upstream app { server 127.0.0.1:${upstream.port}; keepalive 1024; keepalive_requests 1000000000; }

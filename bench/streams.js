@@ -6,7 +6,7 @@ import { connect as connectTls, createSecureContext } from 'node:tls';
 import { AUTHORIZATION, inLab, interleave, median, PATH, printTable, printTarget } from './lab.js';
 
 const STREAMS = 1000;
-const ROUNDS = 5;
+const ROUNDS = 9;
 const SECONDS = 3;
 const secureContext = createSecureContext();
 
@@ -43,7 +43,12 @@ async function measure(server) {
 export function run() {
   return inLab(async (lab) => {
     const upstream = await lab.streamingUpstream();
-    const proxies = [await lab.teegate(upstream), await lab.caddy(upstream), await lab.nginx(upstream)];
+    const proxies = [
+      await lab.teegate(upstream),
+      await lab.caddy(upstream),
+      await lab.nginx(upstream),
+      await lab.pipe(upstream),
+    ];
     const [direct, ...measured] = await interleave([upstream, ...proxies], ROUNDS, measure);
     const results = measured.map((result) => ({ ...result, delay: result.delay - direct.delay }));
     printTable(`${STREAMS} event streams, 10 events a second each`, [
@@ -56,9 +61,10 @@ export function run() {
         megabytes.toFixed(0),
       ]),
     ]);
-    const [ours, caddy] = results;
+    const [ours, caddy, , pipe] = results;
     printTarget("CPU per event, times Caddy's", ours.cpu / caddy.cpu, 'at most', 1.2);
     printTarget("added delay, times Caddy's", ours.delay / caddy.delay, 'at most', 2);
     printTarget("memory, times Caddy's", ours.megabytes / caddy.megabytes, 'at most', 1.5);
+    console.log(`  bare Node's CPU per event, times Caddy's: ${(pipe.cpu / caddy.cpu).toFixed(2)}`);
   });
 }
