@@ -1,11 +1,9 @@
 /** Certificates that something else writes to disk. */
 import { X509Certificate } from 'node:crypto';
 import { rootCertificates } from 'node:tls';
-import { readText } from '../disk/read.ts';
+import { readPemFile } from '../disk/read.ts';
 import { messageOf, UsageError } from '../util/errors.ts';
 import { type Identity, identityFrom, readCertificates } from './identity.ts';
-
-const MAX_PEM_BYTES = 2 ** 20;
 
 export interface IdentityFiles {
   cert: string;
@@ -16,18 +14,9 @@ export interface IdentityFiles {
   webPki?: boolean;
 }
 
-/** PEM as OpenSSL wants it, however it was indented or spaced. */
-async function readPem(path: string): Promise<string> {
-  const lines = (await readText(path, MAX_PEM_BYTES)).split('\n');
-  return `${lines
-    .map((line) => line.trim())
-    .filter(Boolean)
-    .join('\n')}\n`;
-}
-
 /** A bundle of authorities in PEM. */
 export async function readAuthorities(path: string): Promise<string> {
-  const pem = await readPem(path);
+  const pem = await readPemFile(path);
   try {
     const authorities = readCertificates(pem);
     if (authorities.length === 0) throw new Error('expected certificates in PEM');
@@ -51,8 +40,8 @@ function chainsTo([leaf, ...rest]: X509Certificate[], roots: X509Certificate[]):
 /** Reads all the files before it judges any, so that a set is taken whole or not at all. */
 export async function readIdentity(files: IdentityFiles): Promise<Identity> {
   const [cert, key, ca] = await Promise.all([
-    readPem(files.cert),
-    readPem(files.key),
+    readPemFile(files.cert),
+    readPemFile(files.key),
     files.ca && readAuthorities(files.ca),
   ]);
   try {

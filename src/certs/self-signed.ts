@@ -1,7 +1,8 @@
 import { isIPv4 } from 'node:net';
-import { basicConstraints, type Extension, keyUsage, toPem, writeCertificate } from '../pki/certificate.ts';
+import { basicConstraints, type Extension, keyUsage, writeCertificate } from '../pki/certificate.ts';
 import * as der from '../pki/der.ts';
 import { utf8 } from '../util/bytes.ts';
+import { toPem } from '../util/pem.ts';
 import { generateKey, type Identity, identityFrom } from './identity.ts';
 
 const SERVER_AUTH: Extension = { oid: '2.5.29.37', value: der.sequence(der.oid('1.3.6.1.5.5.7.3.1')) };

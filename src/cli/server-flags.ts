@@ -3,7 +3,7 @@ import { X509Certificate } from 'node:crypto';
 import { createSecureContext } from 'node:tls';
 import type { Command } from 'commander';
 import type { ServerOptions } from '../client/live.ts';
-import { readText } from '../disk/read.ts';
+import { readPemFile } from '../disk/read.ts';
 import { messageOf, UsageError } from '../util/errors.ts';
 import { parseDuration } from '../util/units.ts';
 
@@ -16,7 +16,6 @@ export interface ServerFlags {
   timeout?: string;
 }
 
-const MAX_PEM_BYTES = 2 ** 20;
 const MAX_TIMEOUT_MS = 3_600_000;
 
 export function addServerFlags(command: Command): Command {
@@ -29,11 +28,6 @@ export function addServerFlags(command: Command): Command {
     .option('--timeout <duration>', 'for connecting and getting the evidence (default: 30s)');
 }
 
-/** Without the indentation and trailing spaces that pasting leaves, which OpenSSL refuses. */
-async function readPem(path: string | undefined): Promise<string | undefined> {
-  return path === undefined ? undefined : (await readText(path, MAX_PEM_BYTES)).replace(/^\s+|[^\S\n]+$/gm, '');
-}
-
 function requireUsable(flags: string, use: () => unknown): void {
   try {
     use();
@@ -43,15 +37,17 @@ function requireUsable(flags: string, use: () => unknown): void {
 }
 
 export async function readAuthorities(path: string | undefined, flag: string): Promise<string | undefined> {
-  const pem = await readPem(path);
-  if (pem !== undefined) requireUsable(`${flag}: expected certificates in PEM`, () => new X509Certificate(pem));
+  if (path === undefined) return undefined;
+  const pem = await readPemFile(path);
+  requireUsable(`${flag}: expected certificates in PEM`, () => new X509Certificate(pem));
   return pem;
 }
 
 export async function readServerFlags(flags: ServerFlags): Promise<ServerOptions> {
   if (flags.clientKey && !flags.clientCert) throw new UsageError('--client-key needs --client-cert');
   const ca = await readAuthorities(flags.ca, '--ca');
-  const [cert, key] = await Promise.all([flags.clientCert, flags.clientKey ?? flags.clientCert].map(readPem));
+  const files = flags.clientCert === undefined ? [] : [flags.clientCert, flags.clientKey ?? flags.clientCert];
+  const [cert, key] = await Promise.all(files.map(readPemFile));
   if (cert !== undefined) {
     requireUsable('--client-cert and --client-key: expected a certificate and its key, in PEM', () => [
       new X509Certificate(cert),

@@ -5,13 +5,14 @@ import { join } from 'node:path';
 import { readBytes } from '../disk/read.ts';
 import { writeAtomic } from '../disk/write.ts';
 import { toHex } from '../util/bytes.ts';
+import { toPem } from '../util/pem.ts';
 import { attempt } from '../verify/core/fail.ts';
 import { parseJson } from '../verify/core/json.ts';
 import type { Supplies } from '../verify/evidence.ts';
 import { MAX_INPUT_BYTES } from '../verify/input/types.ts';
 import { parseHexCrl, parseTcbInfo, readIntelCollateral } from '../verify/intel/collateral.ts';
 import type { IntelCollateral } from '../verify/types.ts';
-import { readBundle, toPem } from '../verify/x509/bundle.ts';
+import { readBundle } from '../verify/x509/bundle.ts';
 import { type Certificate, commonName } from '../verify/x509/certificate.ts';
 import type { Crl } from '../verify/x509/crl.ts';
 
@@ -37,7 +38,7 @@ function amdFile(item: Certificate | Crl, encoding: Encoding): File {
   return {
     stem: stemOf(item),
     extension: encoding,
-    content: encoding === 'pem' ? toPem(item) : item.der,
+    content: encoding === 'pem' ? toPem(item.der, 'serials' in item ? 'X509 CRL' : 'CERTIFICATE') : item.der,
     replaces(existing: Buffer): boolean {
       const { certificates, crls } = readBundle(existing);
       return [...certificates, ...crls].every((old) => identity(old) === identity(item));

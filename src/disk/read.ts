@@ -8,6 +8,8 @@ const REASONS: Record<string, string> = {
   EACCES: 'permission denied',
 };
 
+const MAX_PEM_BYTES = 2 ** 20;
+
 /** A file is larger than the limit for its kind. */
 export class TooLargeError extends UsageError {}
 
@@ -33,4 +35,10 @@ export async function readText(path: string, maxBytes: number): Promise<string> 
   const text = decodeText(await readBytes(path, maxBytes));
   if (text === undefined) throw new UsageError(`${path} is not UTF-8 or UTF-16 text; save it as UTF-8`);
   return text.replace(/\r*\n|\r/g, '\n');
+}
+
+/** Reads PEM without the indentation, trailing spaces and blank lines that pasting leaves, which OpenSSL refuses. */
+export async function readPemFile(path: string): Promise<string> {
+  const lines = (await readText(path, MAX_PEM_BYTES)).split('\n').map((line) => line.trim());
+  return `${lines.filter(Boolean).join('\n')}\n`;
 }

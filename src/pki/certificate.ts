@@ -1,6 +1,5 @@
 /** Writes X.509 certificates and CRLs (RFC 5280) with `node:crypto`, which needs no slow import. */
 import { constants, createHash, createPublicKey, type KeyObject, randomBytes, sign } from 'node:crypto';
-import { toBase64 } from '../util/bytes.ts';
 import * as der from './der.ts';
 
 export interface Name {
@@ -91,10 +90,6 @@ export function writeCrl({ thisUpdate, nextUpdate, revoked }: CrlFields, issuer:
     ...(entries.length > 0 ? [der.sequence(...entries)] : []),
     der.explicit(0, extensionList([crlNumber, authorityKeyId(issuer.privateKey)])),
   ]);
-}
-
-export function toPem(bytes: Uint8Array, label = 'CERTIFICATE'): string {
-  return `-----BEGIN ${label}-----\n${toBase64(bytes).replace(/.{1,64}/g, '$&\n')}-----END ${label}-----\n`;
 }
 
 function spki(key: KeyObject): Uint8Array {

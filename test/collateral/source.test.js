@@ -3,8 +3,8 @@ import { readdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterEach, describe, expect, it, onTestFinished, vi } from 'vitest';
 import { createCollateralSource, verifyOnline } from '../../src/collateral/index.ts';
-import { toPem } from '../../src/pki/certificate.ts';
 import { simulateSgx, simulateSnp, simulateTdx, startKds, startPcs } from '../../src/testing.ts';
+import { toPem } from '../../src/util/pem.ts';
 import { verify } from '../../src/verify/index.ts';
 import { scratch } from '../support/cli.js';
 import {

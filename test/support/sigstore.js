@@ -1,7 +1,8 @@
 /** A private Sigstore: a Fulcio-shaped authority, a certificate log, a Rekor log and their trusted root. */
 import { createHash, sign } from 'node:crypto';
-import { keyUsage, randomSerial, toPem, writeCertificate } from '../../src/pki/certificate.ts';
+import { keyUsage, randomSerial, writeCertificate } from '../../src/pki/certificate.ts';
 import * as der from '../../src/pki/der.ts';
+import { toPem } from '../../src/util/pem.ts';
 import { altNames, createCa, newKeys, validNow } from './ca.js';
 
 export const GITHUB_ISSUER = 'https://token.actions.githubusercontent.com';

@@ -1,7 +1,7 @@
 import { gzipSync } from 'node:zlib';
 import { describe, expect, it } from 'vitest';
-import { toPem } from '../../src/pki/certificate.ts';
 import { simulateNitro, simulateSnp, simulateTdx, toEnvelope } from '../../src/testing.ts';
+import { toPem } from '../../src/util/pem.ts';
 import { verify } from '../../src/verify/index.ts';
 import { expectOnly, json } from '../support/evidence.js';
 

@@ -1,6 +1,6 @@
 import { describe, expect, it } from 'vitest';
-import { toPem } from '../../src/pki/certificate.ts';
 import { simulateSgx, simulateTdx, toEnvelope } from '../../src/testing.ts';
+import { toPem } from '../../src/util/pem.ts';
 import { parsePckExtension, parseQuote, verify } from '../../src/verify/index.ts';
 import { expectOnly, FUTURE, json, namesOf, PAST, strangerKey } from '../support/evidence.js';
 

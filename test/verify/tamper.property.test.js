@@ -1,8 +1,8 @@
 import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
-import { toPem } from '../../src/pki/certificate.ts';
 import { simulateAzure, simulateNitro, simulateSnp, simulateTdx } from '../../src/testing.ts';
 import { UsageError } from '../../src/util/errors.ts';
+import { toPem } from '../../src/util/pem.ts';
 import {
   inspect,
   parseHclReport,

@@ -1,8 +1,9 @@
 /** An Intel-shaped PKI: the PCK chain, both CRLs, and signed TCB info and QE identity. */
 import { type KeyObject, sign } from 'node:crypto';
-import { type Extension, toPem } from '../../pki/certificate.ts';
+import type { Extension } from '../../pki/certificate.ts';
 import * as der from '../../pki/der.ts';
 import { toHex, utf8 } from '../../util/bytes.ts';
+import { toPem } from '../../util/pem.ts';
 import type { IntelCollateral } from '../../verify/types.ts';
 import { type FieldValue, fieldBytes } from '../layout.ts';
 import {

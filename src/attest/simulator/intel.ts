@@ -1,6 +1,7 @@
 /** A simulated TDX or SGX platform with its quoting enclave. */
-import { toPem } from '../../pki/certificate.ts';
+
 import { toBase64, utf8 } from '../../util/bytes.ts';
+import { toPem } from '../../util/pem.ts';
 import type { EvidenceEntry, IntelCollateral } from '../../verify/types.ts';
 import { hash } from '../hash.ts';
 import { BODY_SIZES, ENCLAVE_BODY, HEADER, HEADER_SIZE, TD_BODY, TD_REPORT, TD_REPORT_SIZE } from '../intel-abi.ts';

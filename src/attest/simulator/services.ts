@@ -2,8 +2,8 @@
 import { once } from 'node:events';
 import { createServer } from 'node:http';
 import type { AddressInfo } from 'node:net';
-import { toPem } from '../../pki/certificate.ts';
 import { toHex } from '../../util/bytes.ts';
+import { toPem } from '../../util/pem.ts';
 import type { IntelCollateral } from '../../verify/types.ts';
 import type { SnpSimulator } from './snp.ts';
 

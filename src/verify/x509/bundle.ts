@@ -1,5 +1,4 @@
 /** Certificates and CRLs in PEM or DER, recognised by content. */
-import { toBase64 } from '../../util/bytes.ts';
 import { decodeText } from '../../util/text.ts';
 import { malformed } from '../core/fail.ts';
 import { asBase64 } from '../core/json.ts';
@@ -47,9 +46,4 @@ export function readBundle(bytes: Uint8Array): Bundle {
 
 export function readBundles(files: Uint8Array[]): Bundle {
   return mergeBundles(...files.map(readBundle));
-}
-
-export function toPem(item: Certificate | Crl): string {
-  const label = 'serials' in item ? 'X509 CRL' : 'CERTIFICATE';
-  return `-----BEGIN ${label}-----\n${toBase64(item.der).replace(/.{1,64}/g, '$&\n')}-----END ${label}-----\n`;
 }

@@ -1,7 +1,7 @@
 /** dstack's guest agent and Azure's metadata service. */
 import { createServer } from 'node:http';
 import { json } from 'node:stream/consumers';
-import { toPem } from '../../../src/pki/certificate.ts';
+import { toPem } from '../../../src/util/pem.ts';
 
 function jsonServer(machine, routes) {
   return createServer(async (request, response) => {
