@@ -21,6 +21,8 @@ export function tunnel(
   request.headers = headers;
 
   const proxy = createProxyServer({ ca });
+  // With no listener, http-proxy-3 throws the client socket's errors, which would end the process.
+  proxy.on('error', () => exchange.close());
   proxy.on('proxyReqWs', (outgoing: ClientRequest) => {
     // http-proxy-3 normalises paths, and what was checked is what must be sent.
     outgoing.path = exchange.target;
