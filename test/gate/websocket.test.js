@@ -1,6 +1,8 @@
 /** Upgrade requests whose client or upstream misbehaves. */
 import { once } from 'node:events';
 import { connect } from 'node:net';
+import { Readable } from 'node:stream';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, it } from 'vitest';
 import { eventually, openGate, send, tlsSocket } from '../support/gate.js';
 
@@ -17,4 +19,27 @@ it('outlives a client that resets its connection', async () => {
   tcp.resetAndDestroy();
   await eventually(() => socket.readableEnded).toBe(true);
   expect((await send(port, '/')).status).toBe(200);
+});
+
+it('holds back a reply other than 101 for a client that does not read, until send-timeout', async () => {
+  const total = 2 ** 27;
+  const replies = [];
+  const { port, upstream } = await openGate({}, (_, res) => {
+    replies.push(res);
+    Readable.from(Array(total / 2 ** 16).fill(Buffer.alloc(2 ** 16))).pipe(res);
+  });
+  const client = await tlsSocket(port);
+  client.write(UPGRADE);
+  await eventually(() => replies.length).toBe(1);
+  const { socket } = replies[0];
+  for (let before = -1; before !== socket.bytesWritten; await sleep(200)) before = socket.bytesWritten;
+  expect(socket.bytesWritten).toBeLessThan(total / 2);
+  let received = 0;
+  for await (const piece of client) received += piece.length;
+  expect(received).toBeGreaterThan(total);
+
+  const impatient = await openGate({ 'upstream-port': upstream.port, limits: { 'send-timeout': '200ms' } }, null);
+  (await tlsSocket(impatient.port)).write(UPGRADE);
+  await eventually(() => replies[1]?.destroyed).toBe(true);
+  expect(replies[1].writableEnded).toBe(false);
 });

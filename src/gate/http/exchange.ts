@@ -80,11 +80,16 @@ export abstract class Exchange {
     this.repliedAt = performance.now();
   }
 
+  /** Starts the clock on the client taking what has been written. */
+  awaitClient(): void {
+    this.sendBy ||= performance.now() + this.connection.limits['send-timeout'];
+  }
+
   /** `false` asks the producer to wait for `drained`. */
   write(chunk: Uint8Array): boolean {
     if (this.cancelled) return false;
     if (this.sendChunk(chunk)) return true;
-    this.sendBy ||= performance.now() + this.connection.limits['send-timeout'];
+    this.awaitClient();
     return false;
   }
 
@@ -92,7 +97,7 @@ export abstract class Exchange {
     if (this.cancelled) return;
     this.outcome = outcome;
     this.receiveBy = 0;
-    this.sendBy ||= performance.now() + this.connection.limits['send-timeout'];
+    this.awaitClient();
     this.sendEnd(chunk);
   }
 

@@ -8,6 +8,21 @@ import type { Http1Exchange } from '../http/http1.ts';
 import { goesOutward } from './headers.ts';
 import type { Target } from './upstream.ts';
 
+/** http-proxy-3 copies a reply other than 101 as fast as it comes, however slow the client. */
+function holdBack(response: IncomingMessage, exchange: Http1Exchange): void {
+  const { socket } = exchange.connection;
+  socket.on('drain', () => {
+    exchange.sendBy = 0;
+    response.resume();
+  });
+  response.on('end', () => exchange.awaitClient());
+  response.on('data', () => {
+    if (!socket.writableNeedDrain) return;
+    exchange.awaitClient();
+    response.pause();
+  });
+}
+
 export function tunnel(
   exchange: Http1Exchange,
   list: HeaderList,
@@ -38,6 +53,7 @@ export function tunnel(
     outgoing.on('response', (response) => {
       answered(response, { connection: 'close' });
       response.on('error', () => exchange.break()).setTimeout(bodyTimeoutMs, () => exchange.break());
+      holdBack(response, exchange);
     });
     outgoing.on('upgrade', (response, socket) => {
       answered(response, { connection: 'Upgrade', upgrade: 'websocket' });
