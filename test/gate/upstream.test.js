@@ -3,7 +3,7 @@ import { once } from 'node:events';
 import { createServer as createHttpsServer } from 'node:https';
 import { createServer } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { describe, expect, it } from 'vitest';
+import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { createCa } from '../support/ca.js';
 import { begin, eventually, openGate, PROTOCOLS, send } from '../support/gate.js';
 import { listen } from '../support/servers.js';
@@ -126,4 +126,17 @@ it.each([
   await send(port, '/', { method, body, headers: body && { 'content-length': 1 } });
   expect(heard()).toContain('connection: close');
   await eventually(() => sockets[0].destroyed).toBe(true);
+});
+
+it.each([
+  ['127.0.0.1', 200],
+  ['localhost', 502],
+])('an upstream at 127.0.0.1 certified for %s gives %i, upgrade or not, in any environment', async (name, status) => {
+  vi.stubEnv('NODE_TLS_REJECT_UNAUTHORIZED', '0');
+  onTestFinished(() => vi.unstubAllEnvs());
+  const identity = createCa().issue('upstream', [name]);
+  const url = `https://127.0.0.1:${await listen(createHttpsServer(identity, (_, res) => res.end()))}`;
+  const { port } = await openGate({ upstream: { url, 'ca-file': saveIdentity(identity).ca } }, null);
+  for (const headers of [{ connection: 'upgrade', upgrade: 'websocket' }, {}])
+    expect((await send(port, '/', { headers })).status).toBe(status);
 });

@@ -24,13 +24,22 @@ export function hostOf({ url }: Target): string {
   return /^(127(\.\d+){3}|\[::1\]|localhost)$/.test(url.hostname) ? 'localhost' : url.host;
 }
 
+/** `servername` is empty for an address, which TLS does not send; the certificate must then name `host`. */
+export function namesOf({ hostname }: URL): { host: string; servername: string } {
+  const host = hostname.replace(/^\[|\]$/g, '');
+  return { host, servername: isIP(host) ? '' : host };
+}
+
 function connector({ url, socketPath, ca }: Target): Connect {
   const secure = url.protocol === 'https:';
-  const host = url.hostname.replace(/^\[|\]$/g, '');
+  const { host, servername } = namesOf(url);
   const address = socketPath ? { path: socketPath } : { host, port: Number(url.port || (secure ? 443 : 80)) };
   const tls = secure && {
     secureContext: createSecureContext({ ca }),
-    servername: isIP(host) ? undefined : host,
+    host,
+    servername,
+    // Said outright, or an environment variable could turn the check off.
+    rejectUnauthorized: true,
     ALPNProtocols: ['http/1.1'],
   };
   return (onread) => {

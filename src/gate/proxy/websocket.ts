@@ -6,7 +6,7 @@ import type { Config } from '../../config/schema.ts';
 import type { HeaderList } from '../http/exchange.ts';
 import type { Http1Exchange } from '../http/http1.ts';
 import { goesOutward } from './headers.ts';
-import type { Target } from './upstream.ts';
+import { namesOf, type Target } from './upstream.ts';
 
 /** http-proxy-3 copies a reply other than 101 as fast as it comes, however slow the client. */
 function holdBack(response: IncomingMessage, exchange: Http1Exchange): void {
@@ -35,7 +35,9 @@ export function tunnel(
   for (let at = 0; at < list.length; at += 2) headers[list[at] as string] = list[at + 1] as string;
   request.headers = headers;
 
-  const proxy = createProxyServer({ ca });
+  const { host, servername } = namesOf(url);
+  // Node would otherwise check the certificate against the Host header.
+  const proxy = createProxyServer({ ca, ssl: { servername } });
   // With no listener, http-proxy-3 throws the client socket's errors, which would end the process.
   proxy.on('error', () => exchange.close());
   proxy.on('proxyReqWs', (outgoing: ClientRequest) => {
@@ -70,13 +72,7 @@ export function tunnel(
 
   // Nothing reads the socket until the upstream agrees, so without this a hang-up would go unseen.
   connection.socket.on('end', () => connection.socket.destroySoon()).read(0);
-  const target = {
-    protocol: url.protocol,
-    host: url.hostname,
-    hostname: url.hostname,
-    port: Number(url.port) || undefined,
-    socketPath,
-  };
+  const target = { protocol: url.protocol, host, port: Number(url.port) || undefined, socketPath };
   proxy.ws(request, connection.socket, exchange.upgradeHead, { target: target as never }, () =>
     exchange.refuse('upstream_error'),
   );
