@@ -94,6 +94,7 @@ it.each([
   'HTTP/1.1 200 OK\r\ncontent-length: 2\r\ncontent-length: 3\r\n\r\nok',
   'HTTP/1.1 200 OK\r\nx: a\x01\r\ncontent-length: 0\r\n\r\n',
   'HTTP/1.1 101 Switching\r\nconnection: upgrade\r\nupgrade: x\r\n\r\n',
+  'HTTP/1.1 200 OK\r\ntransfer-encoding: gzip, chunked\r\n\r\n0\r\n\r\n',
   'HTTP/1.1 999 Odd\r\ncontent-length: 0\r\n\r\n',
   'HTTP/1.1 200 OK\r\nx: oversized\r\n\r\n',
 ])('%j gives 502 and closes the connection', async (reply) => {

@@ -125,10 +125,12 @@ export class Link implements ReplyEvents {
     this.#reusable = keepAlive && request.keepAlive;
     for (let at = 0; at < headers.length; at += 2) {
       const name = (headers[at] as string).toLowerCase();
+      const value = headers[at + 1] as string;
       headers[at] = name;
       if (name === 'keep-alive')
-        this.keepAliveMs =
-          1000 * Number(/timeout=(\d+)/i.exec(headers[at + 1] as string)?.[1] ?? Number.POSITIVE_INFINITY);
+        this.keepAliveMs = 1000 * Number(/timeout=(\d+)/i.exec(value)?.[1] ?? Number.POSITIVE_INFINITY);
+      // The parser undoes no other coding, and the client would not be told of it.
+      else if (name === 'transfer-encoding' && value.toLowerCase() !== 'chunked') this.#fail('UNEXPECTED_CODING');
     }
     this.#receiver?.onHead(status, headers);
     return request.method === 'HEAD';
