@@ -141,3 +141,13 @@ it.each([
   for (const headers of [{ connection: 'upgrade', upgrade: 'websocket' }, {}])
     expect((await send(port, '/', { headers })).status).toBe(status);
 });
+
+it.each([
+  ['204 x\r\ncontent-length: 4', 2],
+  ['304 x\r\ntransfer-encoding: chunked', 2],
+  ['204 x\r\ncontent-length: 0', 1],
+])('after %j, the next request goes on connection %i', async (head, connections) => {
+  const { port, sockets } = await before((socket) => socket.write(`HTTP/1.1 ${head}\r\n\r\n`));
+  expect((await send(port, '/odd')).status).toBe(Number.parseInt(head, 10));
+  expect([(await send(port, '/')).text, sockets.length]).toEqual(['ok', connections]);
+});

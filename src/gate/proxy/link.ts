@@ -24,6 +24,9 @@ export type Connect = (onread: { buffer: Buffer; callback(size: number): boolean
 /** Node would allocate 64 KiB for each read, however small the event. The parser copies what it passes on. */
 const READ_BUFFER = Buffer.allocUnsafeSlow(2 ** 16);
 
+const declaresBody = (name: string, value: string): boolean =>
+  name === 'transfer-encoding' || (name === 'content-length' && value !== '0');
+
 export class Link implements ReplyEvents {
   readonly socket: Socket;
   readonly #parser: ReplyParser;
@@ -131,6 +134,8 @@ export class Link implements ReplyEvents {
         this.keepAliveMs = 1000 * Number(/timeout=(\d+)/i.exec(value)?.[1] ?? Number.POSITIVE_INFINITY);
       // The parser undoes no other coding, and the client would not be told of it.
       else if (name === 'transfer-encoding' && value.toLowerCase() !== 'chunked') this.#fail('UNEXPECTED_CODING');
+      // These have no body, but a server that declares one may send it.
+      if ((status === 204 || status === 304) && declaresBody(name, value)) this.#reusable = false;
     }
     this.#receiver?.onHead(status, headers);
     return request.method === 'HEAD';
