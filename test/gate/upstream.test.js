@@ -2,9 +2,11 @@
 import { once } from 'node:events';
 import { createServer as createHttpsServer } from 'node:https';
 import { createServer } from 'node:net';
+import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { createCa } from '../support/ca.js';
+import { scratch } from '../support/cli.js';
 import { begin, eventually, openGate, PROTOCOLS, send } from '../support/gate.js';
 import { listen } from '../support/servers.js';
 import { saveIdentity } from '../support/services.js';
@@ -150,4 +152,16 @@ it.each([
   const { port, sockets } = await before((socket) => socket.write(`HTTP/1.1 ${head}\r\n\r\n`));
   expect((await send(port, '/odd')).status).toBe(Number.parseInt(head, 10));
   expect([(await send(port, '/')).text, sockets.length]).toEqual(['ok', connections]);
+});
+
+it('passes on the reply of an upstream that hangs up on an upload', async () => {
+  const socket = join(scratch(), 'upstream.sock');
+  const server = createServer((link) =>
+    link.once('data', () => link.pause().write(OK.replace('200', '413'), () => link.destroy())),
+  );
+  onTestFinished(() => server.close());
+  await once(server.listen(socket), 'listening');
+  const { port } = await openGate({ upstream: { socket } }, null);
+  const reply = await send(port, '/', { protocol: 'h2', body: Buffer.alloc(2 ** 22) });
+  expect([reply.status, reply.text]).toEqual([413, 'ok']);
 });

@@ -3,6 +3,7 @@ import type { Socket } from 'node:net';
 import type { Readable } from 'node:stream';
 import { codeOf } from '../../util/errors.ts';
 import { framed, LAST_CHUNK } from '../http/chunked.ts';
+import { readPastHangUp } from './hang-up.ts';
 import { type ReplyEvents, ReplyParser } from './parser.ts';
 import type { Outgoing } from './request.ts';
 
@@ -38,6 +39,8 @@ export class Link implements ReplyEvents {
   #status = -1;
   #reusable = false;
   #stopped = false;
+  /** A failed write takes the news of a reset, which reading then cannot tell from a clean end. */
+  #hungUp = false;
   /** How long the upstream says that it keeps an idle connection. */
   keepAliveMs = Number.POSITIVE_INFINITY;
   idleUntil = 0;
@@ -50,13 +53,16 @@ export class Link implements ReplyEvents {
       .on('end', () => {
         // A body with no declared length ends here; any other reply is cut short.
         this.#reusable = false;
-        this.#parser.finish();
+        if (!this.#hungUp) this.#parser.finish();
         this.#fail('ECONNRESET');
       })
       .on('close', () => {
         this.#fail('ECONNRESET');
         this.#parser.close();
       });
+    readPastHangUp(this.socket, () => {
+      this.#hungUp = true;
+    });
   }
 
   send(request: Outgoing, receiver: Receiver): void {
