@@ -72,6 +72,13 @@ describe.each(PROTOCOLS)('over %s', (protocol) => {
     });
   });
 
+  it('a head that comes before its body keeps bytes above 127', async () => {
+    const { port } = await before((socket) => socket.write('HTTP/1.1 200 OK\r\nx-name: é\r\n\r\n'));
+    const { upload, response } = begin(port, '/odd', { protocol });
+    upload.end();
+    expect(String(Buffer.from((await response).headers['x-name'], 'latin1'))).toBe('é');
+  });
+
   it('an HTTPS upstream is verified, and its connection is reused after back-pressure', async () => {
     const identity = createCa().issue('upstream');
     const sockets = new Set();

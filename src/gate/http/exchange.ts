@@ -68,7 +68,7 @@ export abstract class Exchange {
   abstract flush(): void;
   protected abstract sendHead(status: number, headers: HeaderList): void;
   protected abstract sendChunk(chunk: Uint8Array): boolean;
-  protected abstract sendEnd(chunk?: Uint8Array | string): void;
+  protected abstract sendEnd(chunk?: Uint8Array): void;
   protected abstract reset(): void;
 
   writeHead(status: number, headers: HeaderList): void {
@@ -93,7 +93,7 @@ export abstract class Exchange {
     return false;
   }
 
-  end(outcome: Outcome, chunk?: Uint8Array | string): void {
+  end(outcome: Outcome, chunk?: Uint8Array): void {
     if (this.cancelled) return;
     this.outcome = outcome;
     this.receiveBy = 0;
@@ -102,9 +102,10 @@ export abstract class Exchange {
   }
 
   reply(status: number, headers: HeaderList, body: Uint8Array | string, outcome: Outcome = 'answered'): undefined {
-    if (status !== 204) headers.push('content-length', String(Buffer.byteLength(body)));
+    const bytes = typeof body === 'string' ? Buffer.from(body) : body;
+    if (status !== 204) headers.push('content-length', String(bytes.length));
     this.writeHead(status, headers);
-    this.end(outcome, this.method === 'HEAD' || status === 204 ? undefined : body);
+    this.end(outcome, this.method === 'HEAD' || status === 204 ? undefined : bytes);
   }
 
   /** Stops the producer and answers with an error. Once a reply has begun, all that can be done is to break it. */

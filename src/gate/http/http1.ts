@@ -70,7 +70,7 @@ export class Http1Exchange extends Exchange {
     return false;
   }
 
-  protected sendEnd(chunk?: Uint8Array | string): void {
+  protected sendEnd(chunk?: Uint8Array): void {
     const response = this.#response;
     if (response.shouldKeepAlive || this.request.complete || !this.body || this.upgradeHead) {
       response.end(chunk);
@@ -129,7 +129,8 @@ export function createHttp1(limits: Config['limits']): { serve(connection: Conne
   return {
     serve(connection) {
       connections.set(connection.socket, connection);
-      server.emit('connection', connection.socket);
+      // Node flushes a head in the default encoding. Bodies are always written as bytes.
+      server.emit('connection', connection.socket.setDefaultEncoding('latin1'));
     },
     close: () => void server.close(),
   };

@@ -68,7 +68,7 @@ class Http2Exchange extends Exchange {
     return false;
   }
 
-  protected sendEnd(chunk?: Uint8Array | string): void {
+  protected sendEnd(chunk?: Uint8Array): void {
     const stream = this.#stream;
     if (!stream.writableEnded) stream.end(chunk);
     if (stream.endAfterHeaders || stream.readableEnded) return;
