@@ -363,6 +363,19 @@ describe('HTTP/1.1', () => {
   });
 });
 
+describe('HTTP/1.0', () => {
+  it('is reset when the upstream dies, since a close would mark the end of the reply', async () => {
+    const upstream = held();
+    const socket = await tlsSocket((await openGate({}, upstream.handler)).port);
+    socket.write('GET / HTTP/1.0\r\n\r\n');
+    const res = await upstream.next();
+    res.write('part');
+    await once(socket, 'data');
+    res.destroy();
+    await expect(once(socket, 'end')).rejects.toMatchObject({ code: 'ECONNRESET' });
+  });
+});
+
 it('forwards Authorization only when the gate does not consume it, or is told to', async () => {
   const headers = bearer();
   const seen = async (settings) =>

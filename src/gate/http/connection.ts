@@ -8,6 +8,8 @@ import type { Exchange } from './exchange.ts';
 /** Who is at the other end, and what they were shown. */
 export interface Peer {
   address: string;
+  /** The socket under TLS. */
+  tcp: Socket;
   /** Absent behind Envoy, which ends TLS itself. */
   presentation?: Presentation;
   /** SHA-256 of the client's certificate, on the mTLS port. */

@@ -83,9 +83,12 @@ export class Http1Exchange extends Exchange {
   }
 
   protected reset(): void {
+    const { socket, peer } = this.connection;
     // What was written in this tick is still corked.
-    while (this.connection.socket.writableCorked) this.connection.socket.uncork();
-    this.connection.socket.destroy();
+    while (socket.writableCorked) socket.uncork();
+    // HTTP/1.0 has no chunks, so a mere close would pass for the reply's end. A closing socket cannot be reset.
+    if (this.request.httpVersion === '1.0' && socket.writable) peer.tcp.resetAndDestroy();
+    socket.destroy();
   }
 }
 

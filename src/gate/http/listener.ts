@@ -148,12 +148,12 @@ export class Listener {
     else this.#hand(socket, { presentation, clientFingerprint: client && fingerprintOf(client) });
   }
 
-  #hand(socket: Socket, peer: Omit<Peer, 'address'>): void {
+  #hand(socket: Socket, peer: Omit<Peer, 'address' | 'tcp'>): void {
     const ends = endsOf(socket);
     const arrival = this.#arrivals.get(ends);
     this.#arrivals.delete(ends);
     clearTimeout(arrival?.deadline);
-    if (arrival) this.#options.accept(socket, { address: arrival.address, ...peer });
+    if (arrival) this.#options.accept(socket, { address: arrival.address, tcp: arrival.socket, ...peer });
     else socket.destroy();
   }
 }
