@@ -364,6 +364,11 @@ describe('HTTP/1.1', () => {
 });
 
 describe('HTTP/1.0', () => {
+  it('is sent no 100 Continue', async () => {
+    const request = 'POST / HTTP/1.0\r\nExpect: 100-continue\r\nContent-Length: 1\r\n\r\na';
+    expect(await raw(await tlsSocket((await openGate()).port), request)).toMatch(/^HTTP\/1.1 200/);
+  });
+
   it('is reset when the upstream dies, since a close would mark the end of the reply', async () => {
     const upstream = held();
     const socket = await tlsSocket((await openGate({}, upstream.handler)).port);

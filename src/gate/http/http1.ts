@@ -39,7 +39,8 @@ export class Http1Exchange extends Exchange {
   }
 
   sendContinue(): void {
-    this.#response.writeContinue();
+    // RFC 9110, section 10.1.1: an older client would take it for the reply.
+    if (this.request.httpVersion === '1.1') this.#response.writeContinue();
   }
 
   flush(): void {
