@@ -7,7 +7,7 @@ import type { Rules } from '../rules.ts';
 import type { State } from '../state.ts';
 import { forward, type Route } from './forward.ts';
 import { writeRequest } from './request.ts';
-import { type Body, readBody } from './request-body.ts';
+import { type Body, readBody, refuseLargeBody } from './request-body.ts';
 import { type Target, UpstreamPool } from './upstream.ts';
 
 export class Relay {
@@ -31,11 +31,7 @@ export class Relay {
       'ehbp-encapsulated-key': encrypted,
     } = exchange.headers;
     const maxBytes = config.limits['body-size'];
-    if (length !== undefined && Number(length) > maxBytes) {
-      return exchange.refuse('body_too_large', {
-        message: `The request body is over the limit of ${maxBytes} bytes.`,
-      });
-    }
+    if (length !== undefined && Number(length) > maxBytes) return refuseLargeBody(exchange, maxBytes);
     if (encoding !== undefined && encoding.toLowerCase() !== 'chunked') {
       return exchange.refuse('bad_request', { message: 'The only transfer encoding is chunked.' });
     }

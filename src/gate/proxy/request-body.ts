@@ -5,6 +5,10 @@ import type { Exchange } from '../http/exchange.ts';
 /** A body that arrived in one piece is passed as that piece. */
 export type Body = Buffer | Readable | null;
 
+export function refuseLargeBody(exchange: Exchange, maxBytes: number): undefined {
+  exchange.refuse('body_too_large', { message: `The request body is over the limit of ${maxBytes} bytes.` });
+}
+
 /**
  * Calls `ready` at the body's first bytes, so that a client who sends none ties up no upstream connection.
  * The upstream gets a stream of its own, so that giving up on the upload leaves the reply unharmed.
@@ -33,7 +37,7 @@ export function readBody(exchange: Exchange, source: Readable, maxBytes: number,
     received += chunk.length;
     if (exchange.outcome !== 'cancelled' || received > maxBytes) {
       stop();
-      exchange.refuse('body_too_large', { message: `The request body is over the limit of ${maxBytes} bytes.` });
+      refuseLargeBody(exchange, maxBytes);
     } else if (!stream && received === declared) {
       stop();
       ready(chunk);

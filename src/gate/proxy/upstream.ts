@@ -1,6 +1,7 @@
 import { connect as connectTcp, isIP } from 'node:net';
 import { connect as connectTls, createSecureContext } from 'node:tls';
 import type { Config } from '../../config/schema.ts';
+import { isLoopback } from '../../util/url.ts';
 import { type Connect, Link } from './link.ts';
 
 const CONNECT_TIMEOUT_MS = 10_000;
@@ -21,7 +22,7 @@ export function targetOf(config: Config, ca: string | undefined): Target {
 
 /** `localhost`, which inference servers expect; a named upstream elsewhere is sent its own name. */
 export function hostOf({ url }: Target): string {
-  return /^(127(\.\d+){3}|\[::1\]|localhost)$/.test(url.hostname) ? 'localhost' : url.host;
+  return isLoopback(url.hostname) ? 'localhost' : url.host;
 }
 
 /** `servername` is empty for an address, which TLS does not send; the certificate must then name `host`. */
