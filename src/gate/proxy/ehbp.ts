@@ -91,12 +91,14 @@ function refuse(exchange: Exchange, error: unknown): void {
   } else exchange.refuse('bad_request', { message: 'The encrypted body is malformed.' });
 }
 
-/** Opens the first frame before the upstream is troubled. Resolves to nothing if it has refused the request. */
+/** Opens the first frame before the upstream is troubled. Resolves to nothing if the request is refused or over. */
 export async function openEncrypted(
   exchange: Exchange,
   body: Body,
   { privateKey, publicKey }: State['hpke'],
 ): Promise<{ body: Body; sealer?: Sealer } | undefined> {
+  // It ended while this module loaded. Its body never will, and would count as held for ever.
+  if (exchange.cancelled || exchange.status !== 0) return undefined;
   // Section 5.2: with no body there is nothing to prove who made the key, so the reply is not sealed to it.
   if (!body) return { body };
   const source = body instanceof Readable ? body : undefined;
