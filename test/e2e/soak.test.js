@@ -16,6 +16,7 @@ import { freePort, listen } from '../support/servers.js';
 import { startRedis } from '../support/services.js';
 
 const SECONDS = Number(process.env.SOAK_SECONDS ?? 15);
+const total = (values) => values.reduce((a, b) => a + b);
 const OURS = '/.well-known/teegate-attestation';
 
 /** Five events that only this prompt gives, so that a reply meant for someone else shows. */
@@ -106,7 +107,7 @@ function startLoad(port, counts) {
   };
 }
 
-function usage(pids) {
+function countSockets(pids) {
   const link = (path) => {
     try {
       return readlinkSync(path);
@@ -114,11 +115,9 @@ function usage(pids) {
       return '';
     }
   };
-  const sockets = pids.flatMap((pid) =>
+  return pids.flatMap((pid) =>
     readdirSync(`/proc/${pid}/fd`).filter((fd) => link(`/proc/${pid}/fd/${fd}`).startsWith('socket:')),
-  );
-  const kilobytes = pids.map((pid) => Number(/VmRSS:\s+(\d+)/.exec(readFileSync(`/proc/${pid}/status`, 'utf8'))[1]));
-  return { sockets: sockets.length, residentMb: Math.round(kilobytes.reduce((a, b) => a + b) / 1024) };
+  ).length;
 }
 
 describeWith(['redis-server', '/proc/self/fd'], 'soak', () => {
@@ -211,7 +210,8 @@ describeWith(['redis-server', '/proc/self/fd'], 'soak', () => {
         await sleep(6500);
         const pids = [pid, ...workers()];
         const held = await Promise.all(pids.map(read));
-        return { ...usage(pids), liveMb: held.map(({ liveBytes }) => Math.round((liveBytes / 2 ** 20) * 10) / 10) };
+        const megabytes = (kind) => held.map((memory) => Math.round(memory[kind] / 1e5) / 10);
+        return { sockets: countSockets(pids), liveMb: megabytes('live'), residentMb: megabytes('resident') };
       }
 
       const baseline = await underLoad(SECONDS / 5, [() => {}]);
@@ -222,8 +222,10 @@ describeWith(['redis-server', '/proc/self/fd'], 'soak', () => {
         Math.min(counts.correct, counts.attested, counts.refused, counts.flagged, logged('certificate attested') - 1),
       ).toBeGreaterThan(0);
       expect(logged('a worker died; starting another')).toBe(logged('config reloaded'));
-      await eventually(() => usage([pid, ...workers()]).sockets).toBeLessThanOrEqual(baseline.sockets);
-      expect(after.residentMb).toBeLessThan(baseline.residentMb * 1.3);
+      await eventually(() => countSockets([pid, ...workers()])).toBeLessThanOrEqual(baseline.sockets);
+      // The slack is for code compiled since, caches that fill to their limits, and the allocator's free lists.
+      expect(total(after.liveMb)).toBeLessThan(total(baseline.liveMb) * 1.15);
+      expect(total(after.residentMb)).toBeLessThan(total(baseline.residentMb) * 1.3);
     },
     (SECONDS * 1.2 + 180) * 1000,
   );

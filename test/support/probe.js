@@ -6,24 +6,25 @@ import { eventually } from './gate.js';
 
 const preload = (folder) => `
   import { writeFileSync } from 'node:fs';
-  import { Session } from 'node:inspector';
+  import { Session } from 'node:inspector/promises';
+  import { setTimeout as sleep } from 'node:timers/promises';
   process.on('SIGUSR2', async () => {
-    // Sockets and buffers are freed a turn after the collection that finds them dead.
-    for (let pass = 0; pass < 3; pass++) await new Promise((resolve) => setTimeout(resolve, 50, gc()));
-    const { heapUsed, external } = process.memoryUsage();
     const scripts = [];
     const session = new Session().on('Debugger.scriptParsed', ({ params }) => scripts.push(params.url));
     session.connect();
-    session.post('Debugger.enable');
+    // As under memory pressure: V8 also gives back the empty pages that it would keep for the next burst.
+    for (let pass = 0; pass < 2; pass++) await Promise.all([session.post('HeapProfiler.collectGarbage'), sleep(100)]);
+    const { heapUsed, external, rss } = process.memoryUsage();
+    await session.post('Debugger.enable');
     session.disconnect();
-    writeFileSync(${JSON.stringify(folder)} + '/' + process.pid, JSON.stringify({ liveBytes: heapUsed + external, scripts }));
+    writeFileSync(${JSON.stringify(folder)} + '/' + process.pid, JSON.stringify({ live: heapUsed + external, resident: rss, scripts }));
   });`;
 
 /** Start the gate with `nodeArgs`, which its workers inherit. */
 export function createProbe() {
   const folder = scratch();
   return {
-    nodeArgs: ['--expose-gc', '--import', `data:text/javascript,${encodeURIComponent(preload(folder))}`],
+    nodeArgs: ['--import', `data:text/javascript,${encodeURIComponent(preload(folder))}`],
     async read(pid) {
       const file = join(folder, String(pid));
       const parse = () => JSON.parse(readFileSync(file, 'utf8'));
