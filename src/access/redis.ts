@@ -57,6 +57,8 @@ const ignore = (): void => {};
 export async function connectRedis(url: string): Promise<Redis> {
   const redis = new Redis(url, {
     protocol: 2,
+    // Said outright, or an environment variable could turn the check off. ioredis would also miss `REDISS:`.
+    ...(new URL(url).protocol === 'rediss:' && { tls: { rejectUnauthorized: true } }),
     enableOfflineQueue: false,
     enableAutoPipelining: true,
     autoResendUnfulfilledCommands: false,

@@ -21,6 +21,8 @@ export async function makeAgent(options: AgentOptions, onCertificate?: (der: Buf
   const connect = {
     ...options.tls,
     ...(resolve && { lookup: asLookup(resolve) }),
+    // Said outright, or an environment variable could turn the check off.
+    rejectUnauthorized: true,
     socketPath,
     timeout: connectTimeoutMs,
     // A resumed session shows no certificate and skips the identity check.
@@ -32,7 +34,7 @@ export async function makeAgent(options: AgentOptions, onCertificate?: (der: Buf
   };
   if (!options.allowProxy || socketPath) return new Agent({ connect });
   try {
-    return new EnvHttpProxyAgent({ connect, requestTls: connect });
+    return new EnvHttpProxyAgent({ connect, requestTls: connect, proxyTls: { rejectUnauthorized: true } });
   } catch {
     // The cause is left out, since it can quote the proxy's password.
     throw new Error('HTTP_PROXY and HTTPS_PROXY must be whole URLs, such as http://proxy.example:3128');

@@ -29,9 +29,6 @@ export function readUrl(text: string): URL {
 function checkUrl(url: URL): void {
   const problem = problemWith(url);
   if (problem) throw new Error(`redirected to ${quoted(withoutSecrets(url))}, which ${problem}`);
-  if (url.protocol === 'https:' && process.env.NODE_TLS_REJECT_UNAUTHORIZED === '0') {
-    throw new UsageError('NODE_TLS_REJECT_UNAUTHORIZED=0 turns certificate checks off; use NODE_EXTRA_CA_CERTS');
-  }
 }
 
 export async function fetchOk(url: URL, options: FetchOptions): Promise<Reply> {

@@ -202,7 +202,10 @@ describe('create', () => {
     const origin = `https://127.0.0.1:${secure.port}`;
     const url = `${origin}/a`;
     expect((await create(1, [], { url })).stderr).toMatch(/certificate/);
-    expect((await create(1, [], { url, env: { NODE_TLS_REJECT_UNAUTHORIZED: '0' } })).status).toBe(2);
+    expect(await create(1, [], { url, env: { NODE_TLS_REJECT_UNAUTHORIZED: '0' } })).toMatchObject({
+      status: 1,
+      stderr: expect.stringMatching(/teegate: .*certificate/),
+    });
     const env = { NODE_EXTRA_CA_CERTS: join(scratch(), 'ca.pem') };
     writeFileSync(env.NODE_EXTRA_CA_CERTS, identity.ca);
     expect((await create(1, [], { url: `${origin}/down`, env })).stderr).toMatch(/other than an HTTPS URL/);

@@ -1,6 +1,8 @@
 import { createServer } from 'node:http';
+import { createServer as createHttpsServer } from 'node:https';
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { createClient, fetchBytes, retryAfterMs } from '../../src/net/http.ts';
+import { createCa } from '../support/ca.js';
 import { freePort, listen } from '../support/servers.js';
 
 const serve = async (handler) => `http://127.0.0.1:${await listen(createServer(handler))}`;
@@ -9,6 +11,15 @@ describe('fetchBytes', () => {
   it('returns any status with its body', async () => {
     const reply = await fetchBytes(await serve((_, res) => res.writeHead(404).end('gone')));
     expect([reply.status, String(reply.body)]).toEqual([404, 'gone']);
+  });
+
+  it("checks the server's certificate, whatever the environment says", async () => {
+    vi.stubEnv('NODE_TLS_REJECT_UNAUTHORIZED', '0');
+    onTestFinished(() => vi.unstubAllEnvs());
+    const identity = createCa().issue('server');
+    const url = `https://127.0.0.1:${await listen(createHttpsServer(identity, (_, res) => res.end()))}`;
+    await expect(fetchBytes(url)).rejects.toThrow(/certificate/);
+    expect((await fetchBytes(url, { tls: { ca: identity.ca } })).status).toBe(200);
   });
 
   it('stops at the size cap', async () => {
