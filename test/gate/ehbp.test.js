@@ -3,7 +3,8 @@ import { KEM_DHKEM_X25519_HKDF_SHA256 } from '@panva/hpke-noble';
 import { createTransport, decryptResponseWithToken, Identity, KeyConfigMismatchError, Transport } from 'ehbp';
 import { AEAD_AES_256_GCM, CipherSuite, KDF_HKDF_SHA256 } from 'hpke';
 import { beforeEach, describe, expect, it } from 'vitest';
-import { begin, echo, eventually, openGate, PROTOCOLS, send } from '../support/gate.js';
+import { begin, echo, eventually, openGate, PROTOCOLS, send, spawnGate } from '../support/gate.js';
+import { createProbe } from '../support/probe.js';
 import { acceptAnyCertificate } from '../support/self-signed.js';
 
 const suite = new CipherSuite(KEM_DHKEM_X25519_HKDF_SHA256, KDF_HKDF_SHA256, AEAD_AES_256_GCM);
@@ -141,5 +142,39 @@ describe.each(PROTOCOLS)('over %s', (protocol) => {
     const gate = await openGate();
     const reply = await send(gate.port, '/', { protocol, headers: (await sender(gate)).headers });
     expect([reply.json.method, reply.headers['ehbp-response-nonce']]).toEqual(['GET', undefined]);
+  });
+});
+
+describe('large frames', () => {
+  const MIB = 2 ** 20;
+
+  async function post(gate, declaresLength) {
+    const { headers, frame } = await sender(gate);
+    const body = await frame(Buffer.alloc(30 * MIB));
+    if (declaresLength) headers['content-length'] = body.length;
+    const { upload, response } = begin(gate.port, '/', { method: 'POST', headers });
+    upload.write(body);
+    upload.end();
+    return { response };
+  }
+
+  it.each([true, false])('are let go once the upstream has them (declared length: %s)', async (declaresLength) => {
+    const { nodeArgs, read } = createProbe();
+    const gate = await spawnGate({}, (req) => req.resume(), { nodeArgs });
+    const before = await read(gate.child.pid);
+    await post(gate, declaresLength);
+    await eventually(() => gate.upstream.requests[0]?.complete).toBe(true);
+    expect((await read(gate.child.pid)).live - before.live).toBeLessThan(15 * MIB);
+  });
+
+  it('count against the limit while the upstream leaves them unread', async () => {
+    const gate = await spawnGate({}, () => {});
+    for (let count = 1; count <= 8; count++) {
+      await post(gate, true);
+      await eventually(() => gate.upstream.requests.length).toBe(count);
+    }
+    const { response } = await post(gate, true);
+    const forwarded = once(gate.upstream.server, 'request').then(() => 'forwarded');
+    expect(await Promise.race([response.then(({ status }) => status), forwarded])).toBe(503);
   });
 });

@@ -20,9 +20,10 @@ import type { Body } from './request-body.ts';
 
 /** A frame must be whole before it can be authenticated, so this much may be held for one request. */
 const MAX_FRAME_BYTES = 32 * 2 ** 20;
-/** And this much for all requests together, so that many unfinished frames cannot exhaust memory. */
+/** And this much for all requests together, so that frames which are unfinished, or unread upstream, cannot exhaust memory. */
 const MAX_HELD_BYTES = 256 * 2 ** 20;
 const LENGTH_BYTES = 4;
+const PIECE_BYTES = 2 ** 16;
 let heldInAll = 0;
 
 // WebCrypto's X25519 is still experimental on Node 20.
@@ -32,7 +33,7 @@ class FrameTooLarge extends Error {}
 class TooMuchHeld extends Error {}
 class Undecryptable extends Error {}
 
-/** Each frame is a 32-bit big-endian length and that much ciphertext. Empty frames are skipped. */
+/** Each frame is a 32-bit big-endian length and that much ciphertext. Empty frames are skipped. A frame counts as held until the next is asked for. */
 export async function* frames(source: AsyncIterable<Buffer> | Buffer[]): AsyncGenerator<Buffer> {
   let pieces: Buffer[] = [];
   let held = 0;
@@ -45,10 +46,10 @@ export async function* frames(source: AsyncIterable<Buffer> | Buffer[]): AsyncGe
       while (held >= (length ?? LENGTH_BYTES)) {
         const whole = pieces.length === 1 ? (pieces[0] as Buffer) : Buffer.concat(pieces);
         const size = length ?? LENGTH_BYTES;
+        pieces = held > size ? [whole.subarray(size)] : [];
+        if (length !== undefined) yield whole.subarray(0, size);
         held -= size;
         heldInAll -= size;
-        pieces = held > 0 ? [whole.subarray(size)] : [];
-        if (length !== undefined) yield whole.subarray(0, size);
         length = length === undefined ? whole.readUInt32BE(0) || undefined : undefined;
         if (length !== undefined && length > MAX_FRAME_BYTES) throw new FrameTooLarge();
       }
@@ -58,6 +59,11 @@ export async function* frames(source: AsyncIterable<Buffer> | Buffer[]): AsyncGe
     heldInAll -= held;
   }
   if (held > 0 || length !== undefined) throw new SyntaxError('the last frame is cut short');
+}
+
+/** In pieces, so that the next frame is asked for only once the upstream has taken nearly all of this one. */
+function* piecesOf(plaintext: Uint8Array): Generator<Uint8Array> {
+  for (let at = 0; at < plaintext.length; at += PIECE_BYTES) yield plaintext.subarray(at, at + PIECE_BYTES);
 }
 
 async function createSealer(context: RecipientContext, encapsulated: Uint8Array): Promise<Sealer> {
@@ -96,7 +102,7 @@ export async function openEncrypted(
   exchange: Exchange,
   body: Body,
   { privateKey, publicKey }: State['hpke'],
-): Promise<{ body: Body; sealer?: Sealer } | undefined> {
+): Promise<{ body: Body; length?: string; sealer?: Sealer } | undefined> {
   // It ended while this module loaded. Its body never will, and would count as held for ever.
   if (exchange.cancelled || exchange.status !== 0) return undefined;
   // Section 5.2: with no body there is nothing to prove who made the key, so the reply is not sealed to it.
@@ -124,19 +130,27 @@ export async function openEncrypted(
     const first = Buffer.from(await context.Open(frame).catch(undecryptable));
     const sealer = await createSealer(context, encapsulated);
     // The usual body is a single frame, and the upstream can then be told its length.
-    if (LENGTH_BYTES + frame.length === Number(exchange.headers['content-length'])) return { body: first, sealer };
+    const single = LENGTH_BYTES + frame.length === Number(exchange.headers['content-length']);
+    if (single && first.length <= PIECE_BYTES) {
+      drop();
+      return { body: first, sealer };
+    }
 
     async function* plaintext(): AsyncGenerator<Uint8Array> {
-      yield first;
+      yield* piecesOf(first);
       try {
-        for await (const next of sealed) yield await context.Open(next);
+        for await (const next of sealed) yield* piecesOf(await context.Open(next));
       } catch (error) {
         refuse(exchange, error);
         throw error;
       }
     }
     const opened = Readable.from(plaintext(), { objectMode: false });
-    return { body: opened.on('error', () => {}).on('close', drop), sealer };
+    return {
+      body: opened.on('error', () => {}).on('close', drop),
+      length: single ? String(first.length) : undefined,
+      sealer,
+    };
   } catch (error) {
     refuse(exchange, error);
     return undefined;

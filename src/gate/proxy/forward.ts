@@ -38,10 +38,10 @@ export function forward(exchange: Exchange, route: Route, request: Outgoing | un
 class Forwarding implements Borrower, Receiver, Producer {
   readonly #exchange: Exchange;
   readonly #route: Route;
-  readonly #request: Outgoing;
+  /** Until it is sent for the last time: a prompt is not held for as long as its reply takes. */
+  #request: Outgoing | undefined;
   readonly #sealer: Sealer | undefined;
   #link: Link | undefined;
-  #reused = false;
   #pad: ((chunk: Buffer) => Buffer) | undefined;
   /** Bytes of a declared length that are still to come; negative without one. */
   #remaining = -1;
@@ -60,11 +60,13 @@ class Forwarding implements Borrower, Receiver, Producer {
   }
 
   useConnection(pool: UpstreamPool): void {
-    if (this.#over) return;
+    const request = this.#request;
+    if (!request) return;
     const idle = pool.takeIdle();
-    this.#reused = idle !== undefined;
+    // The upstream may be closing an idle connection just as it is reused. Ask again only if that can do no harm.
+    if (!idle || request.body !== null || !SAFE_METHODS.includes(request.method)) this.#request = undefined;
     this.#link = idle ?? pool.open();
-    this.#link.send(this.#request, this);
+    this.#link.send(request, this);
   }
 
   onSent(): void {
@@ -115,12 +117,11 @@ class Forwarding implements Borrower, Receiver, Producer {
   }
 
   onFailure(code: string, untouched: boolean): void {
-    const { method, body } = this.#request;
-    // The upstream closed an idle connection just as it was reused. Ask again only if that can do no harm.
-    if (this.#reused && untouched && body === null && SAFE_METHODS.includes(method)) {
-      this.#reused = false;
+    const request = this.#request;
+    if (request && untouched) {
+      this.#request = undefined;
       this.#link = this.#route.pool.open();
-      this.#link.send(this.#request, this);
+      this.#link.send(request, this);
     } else this.#fail(code === 'ETIMEDOUT' ? 'upstream_timeout' : 'upstream_error', code);
   }
 
@@ -147,7 +148,8 @@ class Forwarding implements Borrower, Receiver, Producer {
 
   closed(): void {
     if (this.#over) return;
-    const { body } = this.#request;
+    const body = this.#request?.body;
+    this.#request = undefined;
     this.#over = true;
     this.#link?.abort();
     this.#link = undefined;

@@ -33,7 +33,9 @@ export class Link implements ReplyEvents {
   readonly #parser: ReplyParser;
   readonly #onIdle: (link: Link) => void;
   #receiver: Receiver | undefined = undefined;
-  #request: Outgoing | undefined = undefined;
+  /** All that is kept of the request in progress. */
+  #isHead = false;
+  #askedKeepAlive = false;
   #upload: Readable | undefined = undefined;
   /** Of the reply in progress: 0 until its head, and -1 until its first byte. */
   #status = -1;
@@ -68,7 +70,8 @@ export class Link implements ReplyEvents {
   send(request: Outgoing, receiver: Receiver): void {
     const { socket } = this;
     const { head, body } = request;
-    this.#request = request;
+    this.#isHead = request.method === 'HEAD';
+    this.#askedKeepAlive = request.keepAlive;
     this.#receiver = receiver;
     this.#status = -1;
     if (body === null) socket.write(head, 'latin1');
@@ -127,11 +130,10 @@ export class Link implements ReplyEvents {
   }
 
   head(status: number, headers: string[], keepAlive: boolean): boolean {
-    const request = this.#request;
     if (status < 100 || status === 101 || status > 599) this.#fail('UNEXPECTED_STATUS');
-    if (status < 200 || !request) return true;
+    if (status < 200 || !this.#receiver) return true;
     this.#status = status;
-    this.#reusable = keepAlive && request.keepAlive;
+    this.#reusable = keepAlive && this.#askedKeepAlive;
     for (let at = 0; at < headers.length; at += 2) {
       const name = (headers[at] as string).toLowerCase();
       const value = headers[at + 1] as string;
@@ -144,7 +146,7 @@ export class Link implements ReplyEvents {
       if ((status === 204 || status === 304) && declaresBody(name, value)) this.#reusable = false;
     }
     this.#receiver?.onHead(status, headers);
-    return request.method === 'HEAD';
+    return this.#isHead;
   }
 
   data(chunk: Buffer): void {
@@ -172,7 +174,6 @@ export class Link implements ReplyEvents {
   #detach(): Receiver | undefined {
     const receiver = this.#receiver;
     this.#receiver = undefined;
-    this.#request = undefined;
     return receiver;
   }
 

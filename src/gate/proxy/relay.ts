@@ -83,5 +83,10 @@ async function decrypt(
   // A browser would try to unzip the ciphertext.
   const plain = headers.filter((_, at) => headers[at - (at % 2)] !== 'accept-encoding');
   if (opened)
-    forward(exchange, route, writeRequest(exchange.method, exchange.target, plain, opened.body), opened.sealer);
+    forward(
+      exchange,
+      route,
+      writeRequest(exchange.method, exchange.target, plain, opened.body, opened.length),
+      opened.sealer,
+    );
 }
