@@ -177,4 +177,17 @@ describe('large frames', () => {
     const forwarded = once(gate.upstream.server, 'request').then(() => 'forwarded');
     expect(await Promise.race([response.then(({ status }) => status), forwarded])).toBe(503);
   });
+
+  it('stop counting when the client leaves in the middle of a later frame', async () => {
+    const gate = await spawnGate({}, (req) => req.resume());
+    for (let count = 0; count < 9; count++) {
+      const { headers, frame } = await sender(gate);
+      const { upload, response } = begin(gate.port, '/', { method: 'POST', headers });
+      upload.write(Buffer.concat([await frame('first'), length(32 * MIB)]));
+      await once(gate.upstream.server, 'request');
+      upload.write(Buffer.alloc(31 * MIB), () => upload.socket.end());
+      // Node's answer to a request that is cut short. A gate with no room answers 503 before that.
+      expect((await response).status).toBe(400);
+    }
+  });
 });

@@ -61,9 +61,38 @@ export async function* frames(source: AsyncIterable<Buffer> | Buffer[]): AsyncGe
   if (held > 0 || length !== undefined) throw new SyntaxError('the last frame is cut short');
 }
 
-/** In pieces, so that the next frame is asked for only once the upstream has taken nearly all of this one. */
-function* piecesOf(plaintext: Uint8Array): Generator<Uint8Array> {
-  for (let at = 0; at < plaintext.length; at += PIECE_BYTES) yield plaintext.subarray(at, at + PIECE_BYTES);
+/** Opens the frames that follow the first. */
+interface Opener {
+  next(): Promise<Uint8Array | undefined>;
+  failed(error: unknown): void;
+  drop(): void;
+}
+
+/**
+ * In pieces, so that the next frame is asked for only once the upstream has taken nearly all of this one.
+ * Not `Readable.from`, whose destruction waits for a frame that a client who has left will never finish.
+ */
+function inPieces(rest: Uint8Array | undefined, { next, failed, drop }: Opener): Readable {
+  function read(): void {
+    if (rest?.length) {
+      const piece = rest.subarray(0, PIECE_BYTES);
+      rest = rest.length > PIECE_BYTES ? rest.subarray(PIECE_BYTES) : undefined;
+      stream.push(piece);
+      return;
+    }
+    next()
+      .then((plaintext) => {
+        rest = plaintext;
+        if (plaintext) read();
+        else stream.push(null);
+      })
+      .catch((error) => {
+        if (!stream.destroyed) failed(error);
+        stream.destroy();
+      });
+  }
+  const stream = new Readable({ read, highWaterMark: 1 });
+  return stream.on('close', drop);
 }
 
 async function createSealer(context: RecipientContext, encapsulated: Uint8Array): Promise<Sealer> {
@@ -136,18 +165,9 @@ export async function openEncrypted(
       return { body: first, sealer };
     }
 
-    async function* plaintext(): AsyncGenerator<Uint8Array> {
-      yield* piecesOf(first);
-      try {
-        for await (const next of sealed) yield* piecesOf(await context.Open(next));
-      } catch (error) {
-        refuse(exchange, error);
-        throw error;
-      }
-    }
-    const opened = Readable.from(plaintext(), { objectMode: false });
+    const next = (): Promise<Uint8Array | undefined> => sealed.next().then(({ value }) => value && context.Open(value));
     return {
-      body: opened.on('error', () => {}).on('close', drop),
+      body: inPieces(first, { next, failed: (error) => refuse(exchange, error), drop }),
       length: single ? String(first.length) : undefined,
       sealer,
     };
