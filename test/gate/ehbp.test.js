@@ -178,6 +178,20 @@ describe('large frames', () => {
     expect(await Promise.race([response.then(({ status }) => status), forwarded])).toBe(503);
   });
 
+  it('are let go while the next one is awaited', async () => {
+    const { nodeArgs, read } = createProbe();
+    let received = 0;
+    const count = (req) => req.on('data', (chunk) => (received += chunk.length));
+    const gate = await spawnGate({}, count, { nodeArgs });
+    const before = await read(gate.child.pid);
+    const { headers, frame } = await sender(gate);
+    const { upload } = begin(gate.port, '/', { method: 'POST', headers });
+    const frames = [await frame(Buffer.alloc(30 * MIB)), await frame(Buffer.alloc(30 * MIB))];
+    upload.write(Buffer.concat([...frames, Buffer.of(0)]));
+    await eventually(() => received).toBe(60 * MIB);
+    expect((await read(gate.child.pid)).live - before.live).toBeLessThan(15 * MIB);
+  });
+
   it('stop counting when the client leaves in the middle of a later frame', async () => {
     const gate = await spawnGate({}, (req) => req.resume());
     for (let count = 0; count < 9; count++) {

@@ -33,9 +33,18 @@ class FrameTooLarge extends Error {}
 class TooMuchHeld extends Error {}
 class Undecryptable extends Error {}
 
+/** Removes the first `size` of `held` bytes, which end in the last piece. What is left does not keep them in memory. */
+function take(pieces: Buffer[], size: number, held: number): Buffer {
+  const last = pieces.at(-1) as Buffer;
+  const taken = pieces.length === 1 ? last.subarray(0, size) : Buffer.concat(pieces, size);
+  pieces.length = 0;
+  if (held > size) pieces.push(last.subarray(size - held));
+  return taken;
+}
+
 /** Each frame is a 32-bit big-endian length and that much ciphertext. Empty frames are skipped. A frame counts as held until the next is asked for. */
 export async function* frames(source: AsyncIterable<Buffer> | Buffer[]): AsyncGenerator<Buffer> {
-  let pieces: Buffer[] = [];
+  const pieces: Buffer[] = [];
   let held = 0;
   let length: number | undefined;
   try {
@@ -44,13 +53,14 @@ export async function* frames(source: AsyncIterable<Buffer> | Buffer[]): AsyncGe
       held += chunk.length;
       heldInAll += chunk.length;
       while (held >= (length ?? LENGTH_BYTES)) {
-        const whole = pieces.length === 1 ? (pieces[0] as Buffer) : Buffer.concat(pieces);
         const size = length ?? LENGTH_BYTES;
-        pieces = held > size ? [whole.subarray(size)] : [];
-        if (length !== undefined) yield whole.subarray(0, size);
+        if (length === undefined) length = take(pieces, size, held).readUInt32BE(0) || undefined;
+        else {
+          yield take(pieces, size, held);
+          length = undefined;
+        }
         held -= size;
         heldInAll -= size;
-        length = length === undefined ? whole.readUInt32BE(0) || undefined : undefined;
         if (length !== undefined && length > MAX_FRAME_BYTES) throw new FrameTooLarge();
       }
       if (held > 0 && heldInAll > MAX_HELD_BYTES) throw new TooMuchHeld();
