@@ -4,7 +4,8 @@ import { connect } from 'node:net';
 import { Readable } from 'node:stream';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, it } from 'vitest';
-import { eventually, openGate, send, tlsSocket } from '../support/gate.js';
+import { eventually, openGate, scrape, send, tlsSocket } from '../support/gate.js';
+import { freePort } from '../support/servers.js';
 
 const UPGRADE = 'GET / HTTP/1.1\r\nHost: a\r\nConnection: upgrade\r\nUpgrade: websocket\r\n\r\n';
 
@@ -42,4 +43,22 @@ it('holds back a reply other than 101 for a client that does not read, until sen
   (await tlsSocket(impatient.port)).write(UPGRADE);
   await eventually(() => replies[1]?.destroyed).toBe(true);
   expect(replies[1].writableEnded).toBe(false);
+});
+
+it.each([
+  ['stays', ''],
+  ['sends more before it closes', 'a last frame'],
+])('closes a tunnel that the upstream has ended, though the client %s', async (_, last) => {
+  const metrics = await freePort();
+  const { port, upstream } = await openGate({
+    'metrics-port': metrics,
+    limits: { 'send-timeout': last ? '1h' : '200ms' },
+  });
+  const client = await tlsSocket(port, { allowHalfOpen: true });
+  client.write(UPGRADE);
+  const [, socket] = await once(upstream.server, 'upgrade');
+  socket.resume().end('HTTP/1.1 101 OK\r\nconnection: upgrade\r\nupgrade: websocket\r\n\r\n');
+  await Promise.all([once(client.resume(), 'end'), once(socket, 'close')]);
+  if (last) client.end(last);
+  await eventually(() => scrape(metrics)).toMatchObject({ teegate_open_streams: 0 });
 });

@@ -59,7 +59,11 @@ export function tunnel(
     });
     outgoing.on('upgrade', (response, socket) => {
       answered(response, { connection: 'Upgrade', upgrade: 'websocket' });
-      upstream = socket;
+      // Once the upstream takes no more, the client's socket is paused, and its close would go unseen behind a last frame.
+      upstream = socket.on('unpipe', () => {
+        connection.socket.resume();
+        exchange.awaitClient();
+      });
     });
     exchange.producer = {
       closed() {
