@@ -6,6 +6,7 @@ import {
   type Server,
   type ServerResponse,
 } from 'node:http';
+import type { Socket } from 'node:net';
 import { PassThrough } from 'node:stream';
 import { pipeline } from 'node:stream/promises';
 import type { Dispatcher } from 'undici';
@@ -23,6 +24,17 @@ export interface DoorOptions {
 }
 
 const CONNECTION_ONLY = /^(connection|keep-alive|proxy-.*|te|trailer|transfer-encoding|upgrade|http2-settings|expect)$/;
+
+/** Each connection's requests. Node tells only the reply in progress that its socket has closed, not those behind it. */
+const underWay = new WeakMap<Socket, Set<AbortController>>();
+
+function watch(socket: Socket): void {
+  const open = new Set<AbortController>();
+  underWay.set(socket, open);
+  socket.on('close', () => {
+    for (const left of open) left.abort();
+  });
+}
 
 function endToEnd(headers: IncomingHttpHeaders): IncomingHttpHeaders {
   const named = String(headers.connection)
@@ -59,7 +71,11 @@ async function forward(req: IncomingMessage, res: ServerResponse, { origin, disp
   const { method = 'GET', url: path = '/' } = req;
   const { host, origin: page, ...headers } = endToEnd(req.headers);
   const left = new AbortController();
-  res.on('close', () => left.abort());
+  const open = underWay.get(req.socket)?.add(left);
+  res.on('close', () => {
+    open?.delete(left);
+    left.abort();
+  });
   const hasBody = req.headers['transfer-encoding'] !== undefined || Number(headers['content-length']) > 0;
   // undici destroys a body that it cannot send, and destroying `req` would leave no way to say why.
   const body = hasBody
@@ -89,7 +105,7 @@ function handle(req: IncomingMessage, res: ServerResponse, options: DoorOptions)
     res.writeHead(204, { 'access-control-allow-methods': method, 'access-control-allow-headers': asked }).end();
   } else {
     forward(req, res, options).catch((error: unknown) => {
-      if (res.headersSent || res.destroyed) return void res.destroy();
+      if (res.headersSent || res.destroyed || req.socket.destroyed) return void res.destroy();
       const refused = error instanceof VerificationError;
       const message = `${options.origin} ${refused ? 'is not verified' : 'gave no usable reply'}: ${messageOf(error)}`;
       options.onFailure(message);
@@ -100,5 +116,5 @@ function handle(req: IncomingMessage, res: ServerResponse, options: DoorOptions)
 
 export function createDoor(options: DoorOptions): Server {
   // Node's default would cut off an upload after five minutes.
-  return createServer({ requestTimeout: 0 }, (req, res) => handle(req, res, options));
+  return createServer({ requestTimeout: 0 }, (req, res) => handle(req, res, options)).on('connection', watch);
 }

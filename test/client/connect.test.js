@@ -41,6 +41,17 @@ it("streams, and passes on either side's hang-up", async () => {
   await expect(broken.read()).rejects.toThrow();
 });
 
+it('cancels pipelined requests when their client hangs up', async () => {
+  const replies = [];
+  const gate = await openGate({}, (_, res) => replies.push(res));
+  const door = await openDoor(gate.url, ...PINNED);
+  const client = connect(new URL(door.url).port, '127.0.0.1');
+  client.write('GET / HTTP/1.1\r\nHost: localhost\r\n\r\n'.repeat(3));
+  await eventually(() => replies.length).toBe(3);
+  client.destroy();
+  await eventually(() => replies.map((res) => res.destroyed)).toEqual([true, true, true]);
+});
+
 it('answers 502 with the reason, and sends nothing on', async () => {
   const relay = await openImpostor(ca.issue('relay'), relayTo(await openGate()));
   const door = await openDoor(relay.url, ...PINNED);
