@@ -8,7 +8,8 @@ import type { Layer } from './layer.ts';
 export function yamlLayer(source: string, path: string): Layer {
   const lineCounter = new LineCounter();
   const place = (offset = 0): string => `${path}:${lineCounter.linePos(offset).line}`;
-  const name = (key: unknown): string => String(isScalar(key) ? key.value : key).trim();
+  // Printing a key that is itself a list or a map can throw.
+  const name = (key: unknown): unknown => (isScalar(key) ? String(key.value).trim() : key);
   // Text pasted from a web page is indented with no-break spaces.
   const document = parseDocument(source.replaceAll('\u00a0', ' '), {
     lineCounter,

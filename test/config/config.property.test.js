@@ -32,6 +32,12 @@ it('takes or cleanly refuses any value for any setting', async () => {
   await fc.assert(property, seeded(2000));
 });
 
+it.each(['? <<: ', '{ { <<: 1 }: 1, a: 1 }'])('cleanly refuses %j, whose key is a bad merge', async (source) => {
+  await expect((async () => resolveConfig([yamlLayer(source, 'f')], 'f'))()).rejects.toMatchObject({
+    name: 'UsageError',
+  });
+});
+
 it('takes or cleanly refuses any YAML or TOML text', async () => {
   const pieces = [
     'upstream-port',
