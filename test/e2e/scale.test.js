@@ -247,6 +247,21 @@ describe('two workers', () => {
     await expect.poll(() => outcomes, { timeout: 8000 }).toEqual([200, 200, 200, 'reset']);
   });
 
+  it('free the places of one that dies with a connection on its way', async () => {
+    const gate = await spawnGate(
+      { ...KEYED, workers: 2, verbose: true, limits: { 'concurrent-requests': 2 } },
+      holding,
+    );
+    const [[victim], headers] = [pids(gate), bearer()];
+    // Workers take connections in turn, so each holds one place.
+    for (let n = 0; n < 2; n++) await hold(gate.port, headers);
+    process.kill(victim, 'SIGSTOP');
+    const refused = await Promise.any([1, 2].map(() => send(gate.port, '/', { headers })));
+    await send(gate.port, '/', { headers }).finally(() => process.kill(victim, 'SIGKILL'));
+    expect(refused.status).toBe(429);
+    await eventually(async () => (await send(gate.port, '/', { headers })).status).toBe(200);
+  });
+
   it('end with their primary', async () => {
     const gate = await spawnGate({ workers: 2 });
     const session = http2Session(gate.port);

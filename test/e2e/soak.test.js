@@ -19,6 +19,8 @@ const SECONDS = Number(process.env.SOAK_SECONDS ?? 15);
 const total = (values) => values.reduce((a, b) => a + b);
 const OURS = '/.well-known/teegate-attestation';
 
+const inTime = (work) => Promise.race([work, sleep(30_000, 'hung', { ref: false })]);
+
 /** Five events that only this prompt gives, so that a reply meant for someone else shows. */
 const eventsFor = (prompt) =>
   [1, 2, 3, 4, 5].map(
@@ -96,8 +98,8 @@ function startLoad(port, counts) {
     for (let turn = caller; running; turn++) {
       if (caller % 2 && (!session || session.closed || session.destroyed)) {
         session = connect(`https://127.0.0.1:${port}`, { rejectUnauthorized: false }).on('error', () => {});
-        await once(session, 'connect').catch(() => {});
-      } else counts[(await step(turn, session)) ?? 'flagged']++;
+        if ((await inTime(once(session, 'connect').catch(() => {}))) === 'hung') counts.hung++;
+      } else counts[(await inTime(step(turn, session))) ?? 'flagged']++;
     }
     session?.destroy();
   });
@@ -130,6 +132,7 @@ describeWith(['redis-server', '/proc/self/fd'], 'soak', () => {
         refused: 0,
         cancelled: 0,
         flagged: 0,
+        hung: 0,
         wrong: 0,
         truncated: 0,
         unauthorised: 0,
@@ -217,7 +220,7 @@ describeWith(['redis-server', '/proc/self/fd'], 'soak', () => {
       const baseline = await underLoad(SECONDS / 5, [() => {}]);
       const after = await underLoad(SECONDS, faults);
       console.log(JSON.stringify({ ...counts, certificates: logged('certificate attested'), baseline, after }));
-      expect(counts).toMatchObject({ wrong: 0, truncated: 0, unauthorised: 0 });
+      expect(counts).toMatchObject({ hung: 0, wrong: 0, truncated: 0, unauthorised: 0 });
       expect(
         Math.min(counts.correct, counts.attested, counts.refused, counts.flagged, logged('certificate attested') - 1),
       ).toBeGreaterThan(0);

@@ -11,6 +11,7 @@ import type { Log } from '../../util/log.ts';
 import type { Metric } from '../metrics.ts';
 import type { CoreServices, Fronts, Ports, State } from '../state.ts';
 import { Channel, type Port } from './channel.ts';
+import { finishHandoverAtDeath } from './handover.ts';
 import type { PrimaryMethods, WorkerMethods } from './protocol.ts';
 
 /** Doubled after each failed start, so that a worker which dies at once does not spin. */
@@ -30,20 +31,6 @@ interface Member {
   metrics: Metric[];
 }
 
-/**
- * Node holds each connection until its worker acknowledges it, and for ever if that worker dies first: the client
- * hangs and the socket leaks. A worker is handed one at a time, so closing the last is enough, and harmless if it is closed.
- */
-function closeLastHandoverAtExit({ process: child }: Worker): void {
-  let last: { close(): void } | undefined;
-  const send = child.send?.bind(child) as (...args: unknown[]) => boolean;
-  child.send = (...args: unknown[]): boolean => {
-    if ((args[0] as { act?: string }).act === 'newconn') last = args[1] as typeof last;
-    return send(...args);
-  };
-  child.on('exit', () => last?.close());
-}
-
 function fork(core: CoreServices, announce: (attempt: Attempt) => void, log: Log): Member {
   cluster.setupPrimary({
     exec: fileURLToPath(new URL('worker.js', import.meta.url)),
@@ -51,7 +38,7 @@ function fork(core: CoreServices, announce: (attempt: Attempt) => void, log: Log
     serialization: 'advanced',
   });
   const worker = cluster.fork();
-  if (worker.process.connected) closeLastHandoverAtExit(worker);
+  if (worker.process.connected) finishHandoverAtDeath(worker);
   const held = new Map<string, number>();
   const release = (id: string): void => {
     const count = held.get(id) ?? 0;
