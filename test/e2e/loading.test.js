@@ -11,7 +11,7 @@ const { dependencies, optionalDependencies } = JSON.parse(readFileSync(join(ROOT
 const ALWAYS = ['commander', 'lru-cache', 'pino', 'yaml', 'zod'];
 
 async function loadedBy(settings) {
-  const { nodeArgs, read } = createProbe();
+  const { nodeArgs, read } = createProbe({ listScripts: true });
   const { port, child } = await spawnGate({ ...KEYED, 'rate-limit': 5, ...settings }, echo, { nodeArgs });
   expect((await send(port, '/', { headers: bearer() })).status).toBe(200);
   const { scripts } = await read(child.pid);

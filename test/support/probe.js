@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { scratch } from './cli.js';
 import { eventually } from './gate.js';
 
-const preload = (folder) => `
+const preload = (folder, listScripts) => `
   import { writeFileSync } from 'node:fs';
   import { Session } from 'node:inspector/promises';
   import { setTimeout as sleep } from 'node:timers/promises';
@@ -15,16 +15,16 @@ const preload = (folder) => `
     // As under memory pressure: V8 also gives back the empty pages that it would keep for the next burst.
     for (let pass = 0; pass < 2; pass++) await Promise.all([session.post('HeapProfiler.collectGarbage'), sleep(100)]);
     const { heapUsed, external, rss } = process.memoryUsage();
-    await session.post('Debugger.enable');
+    if (${listScripts}) await session.post('Debugger.enable');
     session.disconnect();
     writeFileSync(${JSON.stringify(folder)} + '/' + process.pid, JSON.stringify({ live: heapUsed + external, resident: rss, scripts }));
   });`;
 
-/** Start the gate with `nodeArgs`, which its workers inherit. */
-export function createProbe() {
+/** Start the gate with `nodeArgs`, which its workers inherit. Listing scripts adds to the memory of later readings. */
+export function createProbe({ listScripts = false } = {}) {
   const folder = scratch();
   return {
-    nodeArgs: ['--import', `data:text/javascript,${encodeURIComponent(preload(folder))}`],
+    nodeArgs: ['--import', `data:text/javascript,${encodeURIComponent(preload(folder, listScripts))}`],
     async read(pid) {
       const file = join(folder, String(pid));
       const parse = () => JSON.parse(readFileSync(file, 'utf8'));
