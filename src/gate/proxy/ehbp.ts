@@ -16,60 +16,15 @@ import { fromHex, utf8 } from '../../util/bytes.ts';
 import type { Exchange } from '../http/exchange.ts';
 import type { State } from '../state.ts';
 import type { Sealer } from './forward.ts';
+import { FrameTooLarge, frames, LENGTH_BYTES, MAX_FRAME_BYTES, TooMuchHeld } from './frames.ts';
 import type { Body } from './request-body.ts';
 
-/** A frame must be whole before it can be authenticated, so this much may be held for one request. */
-const MAX_FRAME_BYTES = 32 * 2 ** 20;
-/** And this much for all requests together, so that frames which are unfinished, or unread upstream, cannot exhaust memory. */
-const MAX_HELD_BYTES = 256 * 2 ** 20;
-const LENGTH_BYTES = 4;
 const PIECE_BYTES = 2 ** 16;
-let heldInAll = 0;
 
 // WebCrypto's X25519 is still experimental on Node 20.
 const suite = new CipherSuite(KEM_DHKEM_X25519_HKDF_SHA256, KDF_HKDF_SHA256, AEAD_AES_256_GCM);
 
-class FrameTooLarge extends Error {}
-class TooMuchHeld extends Error {}
 class Undecryptable extends Error {}
-
-/** Removes the first `size` of `held` bytes, which end in the last piece. What is left does not keep them in memory. */
-function take(pieces: Buffer[], size: number, held: number): Buffer {
-  const last = pieces.at(-1) as Buffer;
-  const taken = pieces.length === 1 ? last.subarray(0, size) : Buffer.concat(pieces, size);
-  pieces.length = 0;
-  if (held > size) pieces.push(last.subarray(size - held));
-  return taken;
-}
-
-/** Each frame is a 32-bit big-endian length and that much ciphertext. Empty frames are skipped. A frame counts as held until the next is asked for. */
-export async function* frames(source: AsyncIterable<Buffer> | Buffer[]): AsyncGenerator<Buffer> {
-  const pieces: Buffer[] = [];
-  let held = 0;
-  let length: number | undefined;
-  try {
-    for await (const chunk of source) {
-      pieces.push(chunk);
-      held += chunk.length;
-      heldInAll += chunk.length;
-      while (held >= (length ?? LENGTH_BYTES)) {
-        const size = length ?? LENGTH_BYTES;
-        if (length === undefined) length = take(pieces, size, held).readUInt32BE(0) || undefined;
-        else {
-          yield take(pieces, size, held);
-          length = undefined;
-        }
-        held -= size;
-        heldInAll -= size;
-        if (length !== undefined && length > MAX_FRAME_BYTES) throw new FrameTooLarge();
-      }
-      if (held > 0 && heldInAll > MAX_HELD_BYTES) throw new TooMuchHeld();
-    }
-  } finally {
-    heldInAll -= held;
-  }
-  if (held > 0 || length !== undefined) throw new SyntaxError('the last frame is cut short');
-}
 
 /** Opens the frames that follow the first. */
 interface Opener {

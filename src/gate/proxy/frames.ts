@@ -1,0 +1,60 @@
+/** Cuts an encrypted body into its frames, within a limit on the memory that they hold. */
+
+/** A frame must be whole before it can be authenticated, so this much may be held for one request. */
+export const MAX_FRAME_BYTES = 32 * 2 ** 20;
+/** And this much for all requests together, in frames that are unfinished or that the upstream has not yet read. */
+const MAX_HELD_BYTES = 256 * 2 ** 20;
+export const LENGTH_BYTES = 4;
+const SMALL_BYTES = 2 ** 13;
+let heldInAll = 0;
+
+export class FrameTooLarge extends Error {}
+export class TooMuchHeld extends Error {}
+
+/** Joins small pieces: each would cost an object, and may keep a whole socket read in memory. */
+function append(pieces: Buffer[], chunk: Buffer): void {
+  const last = pieces.at(-1);
+  if (last && last.length < SMALL_BYTES) pieces[pieces.length - 1] = Buffer.concat([last, chunk]);
+  else pieces.push(chunk);
+}
+
+/** Removes the first `size` of `held` bytes, which end in the last piece. What is left does not keep them in memory. */
+function take(pieces: Buffer[], size: number, held: number): Buffer {
+  const last = pieces.at(-1) as Buffer;
+  const taken = pieces.length === 1 ? last.subarray(0, size) : Buffer.concat(pieces, size);
+  pieces.length = 0;
+  if (held > size) pieces.push(last.subarray(size - held));
+  return taken;
+}
+
+/**
+ * Each frame is a 32-bit big-endian length and that much ciphertext. Empty frames are skipped.
+ * A frame counts as held until the next is asked for.
+ */
+export async function* frames(source: AsyncIterable<Buffer> | Buffer[]): AsyncGenerator<Buffer> {
+  const pieces: Buffer[] = [];
+  let held = 0;
+  let length: number | undefined;
+  try {
+    for await (const chunk of source) {
+      append(pieces, chunk);
+      held += chunk.length;
+      heldInAll += chunk.length;
+      while (held >= (length ?? LENGTH_BYTES)) {
+        const size = length ?? LENGTH_BYTES;
+        if (length === undefined) length = take(pieces, size, held).readUInt32BE(0) || undefined;
+        else {
+          yield take(pieces, size, held);
+          length = undefined;
+        }
+        held -= size;
+        heldInAll -= size;
+        if (length !== undefined && length > MAX_FRAME_BYTES) throw new FrameTooLarge();
+      }
+      if (held > 0 && heldInAll > MAX_HELD_BYTES) throw new TooMuchHeld();
+    }
+  } finally {
+    heldInAll -= held;
+  }
+  if (held > 0 || length !== undefined) throw new SyntaxError('the last frame is cut short');
+}
