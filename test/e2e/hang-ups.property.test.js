@@ -87,8 +87,17 @@ const visit = fc.record({
   cut,
 });
 
-async function play(socket, tcp, text, [percent, delay, ending]) {
+/** A sound request that waits for its reply. Few random visits get that far, so these go among them. */
+const soundVisit = (reply) => ({
+  way: 'http/1.1',
+  requests: [[0, `/${reply}/100/0/end`]],
+  reads: true,
+  cut: [100, 300, 'end'],
+});
+
+async function play(socket, tcp, text, [percent, delay, ending], answered) {
   socket.write(text.slice(0, Math.ceil((text.length * percent) / 100)), 'latin1');
+  await answered;
   await sleep(Number(delay));
   if (!socket.destroyed) (ending === 'resetAndDestroy' ? tcp : socket)[ending]();
 }
@@ -121,7 +130,9 @@ async function call({ way, requests, reads, cut }, ports, track) {
     await until(socket, 'secureConnect');
   }
   if (reads) socket.resume();
-  await play(socket, tcp, way === 'h2' ? PREFACE + text : text, cut);
+  // These time their cut from the reply, so that a slow machine also gets as far as cutting replies.
+  const patient = reads && way === 'http/1.1' && cut[0] === 100;
+  await play(socket, tcp, way === 'h2' ? PREFACE + text : text, cut, patient && until(socket, 'data'));
 }
 
 it.each([
@@ -158,7 +169,10 @@ it.each([
   await scrape(metrics);
   const before = descriptors();
 
-  const visits = fc.sample(visit, seeded(200)).filter(({ way }) => door || way !== 'door');
+  const visits = fc
+    .sample(visit, seeded(200))
+    .filter(({ way }) => door || way !== 'door')
+    .flatMap((random, at) => (at % 5 ? [random] : [random, soundVisit(at % 10 ? 0 : REPLIES.length - 1)]));
   const caller = async () => {
     while (visits.length > 0) await call(visits.pop(), ports, track);
   };
