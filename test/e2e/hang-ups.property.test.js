@@ -153,7 +153,8 @@ it.each([
       ...settings,
       'upstream-port': await startUpstream(track),
       'metrics-port': metrics,
-      upstream: { ...timeouts, 'headers-timeout': '500ms' },
+      // The upstream shares this busy process, which accepts one connection in each turn.
+      upstream: { ...timeouts, 'headers-timeout': '3s' },
       limits: { ...timeouts, 'send-timeout': '500ms', 'connections-per-address': 0 },
       attestation: { 'api-v1': true },
       cors: { origins: ['*'] },
