@@ -6,7 +6,7 @@ import { connect as connectTls, createSecureContext } from 'node:tls';
 import { AUTHORIZATION, inLab, interleave, median, PATH, printTable, printTarget } from './lab.js';
 
 const STREAMS = 1000;
-const ROUNDS = 9;
+const ROUNDS = 5;
 const SECONDS = 3;
 const secureContext = createSecureContext();
 
