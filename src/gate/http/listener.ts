@@ -161,14 +161,15 @@ export class Listener {
 function createChallengeServer(find: (domain: string) => Promise<string | undefined>): TlsServer {
   const options: TlsOptions = {
     ALPNProtocols: ['acme-tls/1'],
-    SNICallback(name, done) {
+    SNICallback(this: TLSSocket, name, done) {
       find(name.toLowerCase())
         .then((answer) => {
           if (!answer) throw new Error('no challenge is under way');
           const { cert, key } = challengeIdentity(name.toLowerCase(), answer);
-          return createSecureContext({ cert, key });
+          // Not through `done`: Node 24.21 then agrees no protocol with Pebble over TLS 1.3.
+          this.setKeyCert(createSecureContext({ cert, key }));
         })
-        .then((context) => done(null, context), done);
+        .then(() => done(null), done);
     },
   };
   return createTlsServer(options, (socket) => socket.on('error', ignore).resume().end());
