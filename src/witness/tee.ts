@@ -3,15 +3,14 @@ import { randomBytes } from 'node:crypto';
 import type { Device } from '../attest/types.ts';
 import type { Checklist } from '../verify/checklist.ts';
 import { VerificationError } from '../verify/errors.ts';
-import { type Rule, readRules } from '../verify/policy/rules.ts';
-import type { Policy, VerifyResult } from '../verify/types.ts';
+import { coverageOf } from '../verify/policy/coverage.ts';
+import type { VerifyResult } from '../verify/types.ts';
 import { sha256 } from './encoding.ts';
 import { requireContent } from './payload.ts';
 import { type Notes, notesDigest, type TeeProof, type WitnessRecord } from './record.ts';
 import type { Pen, Signatory, Signer, Trust } from './types.ts';
 
 const DOMAIN = Buffer.from('teegate witness v1\0');
-const LAUNCH_DIGESTS = ['measurement', 'mr_td', 'pcrs.0'];
 
 /**
  * No gate can produce this, and it passes for no gate's. A gate binds the SHA-512 of a JSON object, 64 hex digits, or
@@ -61,12 +60,6 @@ async function appraise(
   });
 }
 
-/** Whether the policy names the software that it accepts. A list of what it denies does not. */
-function pinsSoftware({ measurements, endorsements, validation_rules: rules }: Policy = {}): boolean {
-  const names = ({ field, kind }: Rule): boolean => LAUNCH_DIGESTS.includes(field) && kind !== 'deny_list';
-  return measurements !== undefined || endorsements !== undefined || readRules(rules).some(names);
-}
-
 function checkPinned({ claims, simulated }: VerifyResult, pinned: boolean, trust: Trust, list: Checklist): void {
   if (pinned) list.pass('signer', claims.launch_digest);
   else if (trust.anySigner) list.skip('signer', 'no measurement is pinned');
@@ -87,7 +80,7 @@ export async function checkTee(
 ): Promise<Signatory> {
   const outcome = await appraise(record, proof, trust, at);
   const failed = outcome instanceof VerificationError;
-  const pinned = !failed && pinsSoftware(trust.evidence.policy);
+  const pinned = !failed && coverageOf(outcome).pinned;
   list.checks.push(...outcome.checks);
   if (failed) list.record('evidence', outcome);
   else checkPinned(outcome, pinned, trust, list);

@@ -74,6 +74,20 @@ describe('a record signed by hardware', () => {
     expect(await under({ endorsements })).toMatchObject({ verified: false, pinned: false });
   });
 
+  it('is not pinned on Azure by a PCR alone, since whatever was launched plays the TPM', async () => {
+    const firmware = 'cd'.repeat(32);
+    const cpu = await simulateSnp({ product: 'Milan', marked: false });
+    const azure = await simulateAzure(cpu, { pcrs: { 0: Buffer.from(firmware, 'hex') } });
+    const evidence = { trustRoots: [azure.root], ...SIMULATED };
+    const file = await recordBy(azure, evidence);
+    const under = (rules) => check(file, { evidence: { ...evidence, policy: { validation_rules: rules } } });
+    expect(failures(await under({ 'pcrs.0': firmware }))).toEqual(['signer']);
+    expect(await under({ 'pcrs.0': firmware, measurement: azure.measurement })).toMatchObject({
+      verified: true,
+      pinned: true,
+    });
+  });
+
   it("is held against the policy's max-age", async () => {
     const file = await recordBy(await simulateSnp());
     const evidence = (limit) => ({ ...SIMULATED, at: new Date(Date.now() + 600_000), policy: { 'max-age': limit } });
