@@ -23,6 +23,7 @@ export interface DoorOptions {
   onFailure(message: string): void;
 }
 
+const MAX_PIPELINED = 32;
 const CONNECTION_ONLY = /^(connection|keep-alive|proxy-.*|te|trailer|transfer-encoding|upgrade|http2-settings|expect)$/;
 
 /** Each connection's requests. Node tells only the reply in progress that its socket has closed, not those behind it. */
@@ -94,6 +95,7 @@ async function forward(req: IncomingMessage, res: ServerResponse, { origin, disp
 
 function handle(req: IncomingMessage, res: ServerResponse, options: DoorOptions): void {
   const { origin, 'access-control-request-method': method, 'access-control-request-headers': asked = '' } = req.headers;
+  if (underWay.get(req.socket)?.size === MAX_PIPELINED) return void req.socket.destroy();
   const foreign = foreignPart(req.headers, options.allowedOrigins);
   if (foreign) {
     refuse(res, 403, `${foreign}_not_allowed`, `This port serves programs on this machine, not this ${foreign}.`);

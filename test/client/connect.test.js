@@ -52,6 +52,19 @@ it('cancels pipelined requests when their client hangs up', async () => {
   await eventually(() => replies.map((res) => res.destroyed)).toEqual([true, true, true]);
 });
 
+it('takes 32 pipelined requests, and closes a connection that has more', async () => {
+  const replies = [];
+  const gate = await openGate({}, (_, res) => replies.push(res));
+  const door = await openDoor(gate.url, ...PINNED);
+  const client = connect(new URL(door.url).port, '127.0.0.1').resume();
+  const request = 'GET / HTTP/1.1\r\nHost: localhost\r\n\r\n';
+  client.write(request.repeat(32));
+  await eventually(() => replies.length).toBe(32);
+  client.write(request);
+  await eventually(() => client.closed).toBe(true);
+  await eventually(() => replies.map((res) => res.destroyed)).toEqual(Array(32).fill(true));
+});
+
 it('answers 502 with the reason, and sends nothing on', async () => {
   const relay = await openImpostor(ca.issue('relay'), relayTo(await openGate()));
   const door = await openDoor(relay.url, ...PINNED);
