@@ -132,8 +132,11 @@ export function begin(port, path, { protocol = 'http/1.1', method = 'GET', heade
 export async function send(port, path, { body, ...options } = {}) {
   const { upload, response } = begin(port, path, { method: body === undefined ? 'GET' : 'POST', ...options });
   upload.end(body);
-  const { status, headers, stream } = await response;
-  const bytes = Buffer.concat(await stream.toArray());
+  // Node 24 takes a whole HTTP/2 reply for a cut one if reading starts after the stream has closed.
+  const reading = upload.session ? upload.toArray() : response.then(({ stream }) => stream.toArray());
+  reading.catch(() => {});
+  const { status, headers } = await response;
+  const bytes = Buffer.concat(await reading);
   const text = String(bytes);
   return { status, headers, bytes, text, json: /^[{[]/.test(text) ? JSON.parse(text) : undefined };
 }
