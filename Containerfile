@@ -18,5 +18,5 @@ COPY --from=build /app/node_modules node_modules
 COPY --from=build /app/dist dist
 USER 1000:1000
 EXPOSE 443
-ENTRYPOINT ["node", "/app/dist/cli/main.js"]
+ENTRYPOINT ["node", "--max-semi-space-size=16", "/app/dist/cli/main.js"]
 CMD ["-c", "/etc/teegate/config.yaml"]

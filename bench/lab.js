@@ -13,6 +13,8 @@ import { selfSigned } from '../dist/certs/self-signed.js';
 
 const PROXY_CORE = '0';
 const LOAD_CORES = `1-${cpus().length - 1}`;
+/** As the image and the systemd unit start it. */
+const NODE = [process.execPath, '--max-semi-space-size=16'];
 const env = { ...process.env, PATH: `${process.env.PATH}:/usr/sbin` };
 const here = (path) => fileURLToPath(new URL(path, import.meta.url));
 
@@ -149,7 +151,14 @@ export async function inLab(work) {
         ...settings,
       };
       const file = save(`${port}.yaml`, JSON.stringify(config));
-      return start('teegate', PROXY_CORE, port, [here('../dist/cli/main.js'), '-c', file, '--simulate', simulate]);
+      return start('teegate', PROXY_CORE, port, [
+        ...NODE,
+        here('../dist/cli/main.js'),
+        '-c',
+        file,
+        '--simulate',
+        simulate,
+      ]);
     },
     /** A bare reverse proxy, with enough idle upstream connections for the load. */
     async caddy(upstream) {
@@ -181,7 +190,7 @@ export async function inLab(work) {
     },
     async pipe(upstream) {
       const port = await freePort();
-      return start('bare Node', PROXY_CORE, port, [process.execPath, here('pipe.js'), port, upstream.port, cert, key]);
+      return start('bare Node', PROXY_CORE, port, [...NODE, here('pipe.js'), port, upstream.port, cert, key]);
     },
     async nginx(upstream) {
       const port = await freePort();
