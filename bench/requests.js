@@ -1,12 +1,9 @@
 /** Small replies over kept-alive connections, by HTTP/1.1 and HTTP/2. */
 import { AUTHORIZATION, inLab, interleave, load, PATH, printTable, printTarget } from './lab.js';
 
-const ROUNDS = 5;
-/** Long enough that the opening handshakes stay out of the slowest hundredth. */
-const SECONDS = 5;
 const MILLISECONDS = { us: 0.001, ms: 1, s: 1000 };
 
-export async function wrk(proxy, seconds = SECONDS, path = PATH) {
+export async function wrk(proxy, seconds) {
   const before = proxy.cpuMicroseconds();
   const output = await load(
     'wrk',
@@ -16,7 +13,7 @@ export async function wrk(proxy, seconds = SECONDS, path = PATH) {
     '--latency',
     '-H',
     `Authorization: ${AUTHORIZATION}`,
-    proxy.url + path,
+    proxy.url + PATH,
   );
   if (/Non-2xx|Socket errors/.test(output)) throw new Error(`${proxy.name} failed requests:\n${output}`);
   const [, p99, unit] = /99%\s+([\d.]+)(\w+)/.exec(output);
@@ -24,7 +21,7 @@ export async function wrk(proxy, seconds = SECONDS, path = PATH) {
   return { rate: Number(/Requests\/sec:\s+([\d.]+)/.exec(output)[1]), p99: p99 * MILLISECONDS[unit], cpu };
 }
 
-async function h2load(proxy, seconds = SECONDS) {
+async function h2load(proxy, seconds) {
   const before = proxy.cpuMicroseconds();
   const output = await load(
     'h2load',
@@ -47,12 +44,14 @@ export function run() {
   return inLab(async (lab) => {
     const upstream = await lab.staticUpstream();
     const proxies = [await lab.teegate(upstream), await lab.caddy(upstream), await lab.nginx(upstream)];
-    for (const [title, measure] of [
-      ['HTTP/1.1 (wrk)', wrk],
-      ['HTTP/2 (h2load)', h2load],
+    for (const [title, measure, rounds, seconds] of [
+      // wrk counts a stall once for each request that it held up. The opening handshakes can take 0.2 s, and would be
+      // the slowest hundredth of a shorter round.
+      ['HTTP/1.1 (wrk)', wrk, 5, 20],
+      ['HTTP/2 (h2load)', h2load, 11, 5],
     ]) {
-      await interleave(proxies, 1, measure);
-      const results = await interleave(proxies, ROUNDS, measure);
+      await interleave(proxies, 1, (proxy) => measure(proxy, 5));
+      const results = await interleave(proxies, rounds, (proxy) => measure(proxy, seconds));
       const [ours, caddy, nginx] = results;
       printTable(`1 KB replies, 64 TLS connections, ${title}`, [
         ['', 'requests/s', 'CPU µs each', 'p99 ms'],
