@@ -9,13 +9,15 @@ import { freePort } from '../support/servers.js';
 
 const { dependencies, optionalDependencies } = JSON.parse(readFileSync(join(ROOT, 'package.json'), 'utf8'));
 const ALWAYS = ['commander', 'lru-cache', 'pino', 'yaml', 'zod'];
+/** The one file of undici's that every gate uses. It imports no other. */
+const REPLY_PARSER = '/undici/lib/llhttp/llhttp-wasm.js';
 
 async function loadedBy(settings) {
   const { nodeArgs, read } = createProbe({ listScripts: true });
   const { port, child } = await spawnGate({ ...KEYED, 'rate-limit': 5, ...settings }, echo, { nodeArgs });
   expect((await send(port, '/', { headers: bearer() })).status).toBe(200);
   const { scripts } = await read(child.pid);
-  const has = (part) => scripts.some((url) => url.includes(part));
+  const has = (part) => scripts.some((url) => url.includes(part) && !url.endsWith(REPLY_PARSER));
   return {
     packages: Object.keys({ ...dependencies, ...optionalDependencies }).filter((name) => has(`/node_modules/${name}/`)),
     parts: ['client/', 'collateral/', 'witness/', 'trust/endorsements/', 'gate/workers/', 'verify/intel/verify'].filter(

@@ -104,6 +104,7 @@ it.each([
   'HTTP/1.1 200 OK\r\nx: a\x01\r\ncontent-length: 0\r\n\r\n',
   'HTTP/1.1 101 Switching\r\nconnection: upgrade\r\nupgrade: x\r\n\r\n',
   'HTTP/1.1 200 OK\r\ntransfer-encoding: gzip, chunked\r\n\r\n0\r\n\r\n',
+  'HTTP/1.1 200 OK\r\ntransfer-encoding: chunked\t\r\n\r\n5\r\nhello\r\n',
   'HTTP/1.1 999 Odd\r\ncontent-length: 0\r\n\r\n',
   'HTTP/1.1 200 OK\r\nx: oversized\r\n\r\n',
 ])('%j gives 502 and closes the connection', async (reply) => {
@@ -155,6 +156,7 @@ it.each([
   ['204 x\r\ncontent-length: 4', 2],
   ['304 x\r\ntransfer-encoding: chunked', 2],
   ['204 x\r\ncontent-length: 0', 1],
+  ['200 x\r\ncontent-length: 0\r\nconnection: close\t', 2],
 ])('after %j, the next request goes on connection %i', async (head, connections) => {
   const { port, sockets } = await before((socket) => socket.write(`HTTP/1.1 ${head}\r\n\r\n`));
   expect((await send(port, '/odd')).status).toBe(Number.parseInt(head, 10));

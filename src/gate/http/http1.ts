@@ -5,6 +5,7 @@ import type { Config } from '../../config/schema.ts';
 import { framed } from './chunked.ts';
 import type { Connection } from './connection.ts';
 import { Exchange, type HeaderList, LINGER_MS } from './exchange.ts';
+import { forQueue } from './queued.ts';
 
 const MAX_PIPELINED = 32;
 
@@ -56,11 +57,11 @@ export class Http1Exchange extends Exchange {
     const socket = this.#direct;
     // Node frames a chunk in four writes and a tick, which is much of the cost of an event. Once the head is out and
     // the socket is this reply's, one write does the same.
-    if (socket?.write(framed(chunk))) return true;
+    if (socket?.write(forQueue(framed(chunk), socket.writableLength))) return true;
     const response = this.#response;
     if (!socket) {
       this.#unwritten++;
-      const room = response.write(chunk, () => {
+      const room = response.write(forQueue(chunk, response.writableLength), () => {
         // Newer releases of Node hold output back for a tick, and a direct write must not overtake it.
         if (--this.#unwritten === 0 && response.chunkedEncoding) this.#direct = response.socket;
       });

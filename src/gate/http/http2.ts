@@ -11,6 +11,7 @@ import { Buckets } from '../../access/buckets.ts';
 import type { Config } from '../../config/schema.ts';
 import type { Connection } from './connection.ts';
 import { Exchange, type HeaderList, LINGER_MS } from './exchange.ts';
+import { forQueue } from './queued.ts';
 
 const RESET_WINDOW_SECONDS = 10;
 /** Node's 64 KiB would hold an upload to one window per round trip. */
@@ -62,8 +63,9 @@ class Http2Exchange extends Exchange {
   }
 
   protected sendChunk(chunk: Uint8Array): boolean {
-    if (this.#stream.writableEnded || this.#stream.write(chunk)) return true;
-    if (!this.#watchingDrain) this.#stream.on('drain', () => this.onDrain());
+    const stream = this.#stream;
+    if (stream.writableEnded || stream.write(forQueue(chunk, stream.writableLength))) return true;
+    if (!this.#watchingDrain) stream.on('drain', () => this.onDrain());
     this.#watchingDrain = true;
     return false;
   }

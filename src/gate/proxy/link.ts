@@ -3,7 +3,9 @@ import type { Socket } from 'node:net';
 import type { Readable } from 'node:stream';
 import { codeOf } from '../../util/errors.ts';
 import { framed, LAST_CHUNK } from '../http/chunked.ts';
+import { forQueue } from '../http/queued.ts';
 import { readPastHangUp } from './hang-up.ts';
+import { MAX_READ_BYTES } from './llhttp.ts';
 import { type ReplyEvents, ReplyParser } from './parser.ts';
 import type { Outgoing } from './request.ts';
 
@@ -23,7 +25,7 @@ export interface Receiver {
 export type Connect = (onread: { buffer: Buffer; callback(size: number): boolean }) => Socket;
 
 /** Node would allocate 64 KiB for each read, however small the event. The parser copies what it passes on. */
-const READ_BUFFER = Buffer.allocUnsafeSlow(2 ** 16);
+const READ_BUFFER = Buffer.allocUnsafeSlow(MAX_READ_BYTES);
 
 const declaresBody = (name: string, value: string): boolean =>
   name === 'transfer-encoding' || (name === 'content-length' && value !== '0');
@@ -94,7 +96,7 @@ export class Link implements ReplyEvents {
     body.on('data', (chunk: Uint8Array) => {
       if (chunk.length === 0 || this.#upload !== body) return;
       this.#receiver?.onSent();
-      if (!socket.write(chunked ? framed(chunk) : chunk)) body.pause();
+      if (!socket.write(chunked ? forQueue(framed(chunk), socket.writableLength) : chunk)) body.pause();
     });
     body.on('end', () => {
       if (this.#upload !== body) return;
@@ -107,8 +109,8 @@ export class Link implements ReplyEvents {
   }
 
   #read(size: number): boolean {
-    const outcome = this.#parser.execute(new Uint8Array(READ_BUFFER.buffer, 0, size));
-    if (outcome !== size) this.#fail(codeOf(outcome) ?? 'UNEXPECTED_BYTES');
+    const error = this.#parser.execute(new Uint8Array(READ_BUFFER.buffer, 0, size));
+    if (error) this.#fail(error);
     this.#receiver?.onRead();
     if (this.#receiver) return !this.#stopped;
     // Only now is it known that nothing followed the reply.
