@@ -95,6 +95,7 @@ it('takes a damaged reply only if Node takes it, and reads it alike', () =>
 it.each([
   ['two lengths', 'Content-Length: 1\r\nContent-Length: 1\r\n\r\na'],
   ['a length and chunks', 'Content-Length: 1\r\nTransfer-Encoding: chunked\r\n\r\n0\r\n\r\n'],
+  ['a tab after a coding', 'Transfer-Encoding: chunked\t\r\n\r\n0\r\n\r\n'],
   ['a bare line feed', 'A: b\nContent-Length: 0\r\n\r\n'],
   ['a folded header', 'A: b\r\n c\r\nContent-Length: 0\r\n\r\n'],
   ['a space before a colon', 'Content-Length : 0\r\n\r\n'],

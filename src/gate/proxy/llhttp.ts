@@ -9,8 +9,7 @@ import { createRequire } from 'node:module';
 export interface Listener {
   onBegin(): void;
   onText(kind: 'reason' | 'name' | 'value', text: string): boolean;
-  /** Returns whether the reply has no body, whatever it declares. */
-  onHead(status: number, keepAlive: boolean): boolean;
+  onHead(status: number, keepAlive: boolean): keyof typeof AFTER_HEAD;
   onBody(chunk: Buffer): void;
   onEnd(): void;
 }
@@ -34,6 +33,7 @@ export const MAX_READ_BYTES = 2 ** 16;
 const TYPE_RESPONSE = 2;
 const CONTINUE = 0;
 const STOP = -1;
+const AFTER_HEAD = { 'read body': CONTINUE, 'no body': 1, refuse: STOP };
 
 /** Whose bytes are being parsed. */
 let current: Listener | undefined;
@@ -53,7 +53,7 @@ const callbacks = {
     return CONTINUE;
   },
   wasm_on_headers_complete: (_: number, status: number, _upgrade: number, keepAlive: number): number =>
-    current?.onHead(status, keepAlive === 1) ? 1 : 0,
+    AFTER_HEAD[current?.onHead(status, keepAlive === 1) ?? 'refuse'],
   wasm_on_body(_: number, at: number, size: number): number {
     // A copy, since the next read is another client's.
     const chunk = Buffer.allocUnsafe(size);

@@ -94,7 +94,7 @@ export class ReplyParser implements Listener {
     return this.#headerBytes <= MAX_HEADER_BYTES;
   }
 
-  onHead(status: number, keepAlive: boolean): boolean {
+  onHead(status: number, keepAlive: boolean): ReturnType<Listener['onHead']> {
     const headers = this.#headers ?? [];
     this.#headers = undefined;
     this.#headerBytes = 0;
@@ -104,12 +104,13 @@ export class ReplyParser implements Listener {
     for (let at = 1; at < headers.length; at += 2) {
       const value = headers[at] as string;
       const trimmed = withoutTrailingSpace(value);
-      // llhttp 9.3 does not know `close` or `chunked` before a tab. A coding keeps its tab, to be refused as unknown.
+      // llhttp 9.3 does not know `close` or `chunked` before a tab.
       const name = value.includes('\t', trimmed.length) && headers[at - 1]?.toLowerCase();
       if (name === 'connection') reusable = false;
-      if (name !== 'transfer-encoding') headers[at] = trimmed;
+      if (name === 'transfer-encoding') return 'refuse';
+      headers[at] = trimmed;
     }
-    return this.#events.head(status, headers, reusable);
+    return this.#events.head(status, headers, reusable) ? 'no body' : 'read body';
   }
 
   onBody(chunk: Buffer): void {
