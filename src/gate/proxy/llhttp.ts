@@ -70,6 +70,7 @@ const callbacks = {
 const code: Uint8Array = createRequire(import.meta.url)('undici/lib/llhttp/llhttp-wasm.js');
 const wasm: Exports = new WebAssembly.Instance(new WebAssembly.Module(code), { env: callbacks }).exports;
 const input: number = wasm.malloc(MAX_READ_BYTES);
+/** Kept beside `view`, so that each piece of a body needs no getter and no `subarray`. */
 let memory: ArrayBuffer = wasm.memory.buffer;
 let view: Buffer = Buffer.from(memory);
 
