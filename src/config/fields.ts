@@ -1,14 +1,14 @@
 /** The kinds of value that a setting can have. Each takes its natural type or the text that a person types for it. */
 import { isIP } from 'node:net';
 import { domainToASCII } from 'node:url';
-import { z } from 'zod';
+import * as z from 'zod/mini';
 import { fromBase64, toBase64Url, toHex } from '../util/bytes.ts';
 import { messageOf } from '../util/errors.ts';
 import { nearest } from '../util/text.ts';
 import { parseDuration, parseSize } from '../util/units.ts';
 import type { Section } from './setting.ts';
 
-export type Field<T> = z.ZodType<T, unknown>;
+export type Field<T> = z.ZodMiniType<T, unknown>;
 
 /** What a kind of value looks like in a file, for the manual and the JSON Schema. */
 export type Form =
@@ -16,15 +16,15 @@ export type Form =
   | { type: 'flag' | 'rate' | 'duration' | 'size' }
   | { type: 'integer'; min: number; max: number }
   | { type: 'choice'; names: string[] }
-  | { type: 'list'; item: z.ZodType; max: number }
+  | { type: 'list'; item: z.ZodMiniType; max: number }
   | { type: 'mapping'; names?: string[] }
   /** With `shorthand`, the value of the required key may stand for the whole entry. */
   | { type: 'entry'; keys: Section; required: string; shorthand?: true };
 
 /** A kind that is not here is any text. */
-export const FORMS: Map<z.ZodType, Form> = new Map();
+export const FORMS: Map<z.ZodMiniType, Form> = new Map();
 
-export function withForm<Kind extends z.ZodType>(kind: Kind, form: Form): Kind {
+export function withForm<Kind extends z.ZodMiniType>(kind: Kind, form: Form): Kind {
   FORMS.set(kind, form);
   return kind;
 }
@@ -34,11 +34,11 @@ const MAX_DURATION_MS = 24 * 24 * 3600_000;
 export const MAX_ENTRIES = 1000;
 
 export function field<T>(parse: (raw: unknown) => T): Field<T> {
-  return z.unknown().transform((raw, context) => {
+  return z.transform((raw: unknown, { issues }) => {
     try {
       return parse(raw);
     } catch (error) {
-      context.addIssue({ code: 'custom', message: messageOf(error) });
+      issues.push({ code: 'custom', message: messageOf(error), input: raw });
       return z.NEVER;
     }
   });
@@ -132,12 +132,14 @@ export function oneOf<const T extends string>(...names: T[]): Field<T> {
 }
 
 /** The length is checked first, so that a list which is far too long does not cost an error for each entry. */
-function entries<T>(item: Field<T>, min: number, max: number): z.ZodType<T[], unknown[]> {
-  const counted = z
-    .array(z.unknown())
-    .min(min, `expected at least ${min} entry`)
-    .max(max, `expected at most ${max} entries`);
-  return counted.pipe(z.array(item));
+function entries<T>(split: (raw: unknown) => unknown[], item: Field<T>, min: number, max: number): Field<T[]> {
+  const counted = field((raw) => {
+    const items = split(raw);
+    if (items.length < min) throw new Error(`expected at least ${min} entry`);
+    if (items.length > max) throw new Error(`expected at most ${max} entries`);
+    return items;
+  });
+  return withForm(z.pipe(counted, z.array(item)), { type: 'list', item, max });
 }
 
 /** A list, or one text with commas between the items. */
@@ -146,23 +148,23 @@ export function list<T>(item: Field<T>, max: number = MAX_ENTRIES): Field<T[]> {
     if (Array.isArray(raw)) return raw;
     return typeof raw === 'string' ? raw.split(',').filter((part) => part.trim() !== '') : [raw];
   };
-  return withForm(z.preprocess(split, entries(item, 0, max)), { type: 'list', item, max });
+  return entries(split, item, 0, max);
 }
 
 /** A list of entries with keys of their own, or the same as JSON text in an environment variable. */
 export function mappings<T>(item: Field<T>, max: number): Field<T[]> {
-  const kind = field((raw) => {
+  const split = (raw: unknown): unknown[] => {
     const value = fromJson(raw);
     if (!Array.isArray(value)) throw new Error('expected a list, with "- " before each entry');
-    return value as unknown[];
-  }).pipe(entries(item, 1, max));
-  return withForm(kind, { type: 'list', item, max });
+    return value;
+  };
+  return entries(split, item, 1, max);
 }
 
 const modelName = matching(/^[^\p{C}]{1,256}$/u, 'the name of a model');
 
 export const modelNames: Field<string[]> = withForm(
-  list(modelName).refine((names) => names.length > 0, 'expected at least one model'),
+  list(modelName).check(z.refine((names) => names.length > 0, 'expected at least one model')),
   { type: 'list', item: modelName, max: MAX_ENTRIES },
 );
 
@@ -174,10 +176,12 @@ export function url(...schemes: string[]): Field<string> {
 }
 
 /** For a service whose answers decide who gets in: the network outside the VM is hostile. */
-export const secureUrl: Field<string> = url('https', 'http').refine(
-  (typed) =>
-    typed.toLowerCase().startsWith('https:') || /^(localhost|127(\.\d+){3}|\[::1\])$/.test(new URL(typed).hostname),
-  'expected https://; plain http:// is accepted on loopback only',
+export const secureUrl: Field<string> = url('https', 'http').check(
+  z.refine(
+    (typed) =>
+      typed.toLowerCase().startsWith('https:') || /^(localhost|127(\.\d+){3}|\[::1\])$/.test(new URL(typed).hostname),
+    'expected https://; plain http:// is accepted on loopback only',
+  ),
 );
 withForm(secureUrl, { type: 'text', pattern: /^https?:\/\// });
 
@@ -240,10 +244,7 @@ export const signerKey: Field<string> = scalar(
 );
 
 /** A program and its arguments. No shell ever sees them. */
-export const command: Field<string[]> = withForm(
-  z.preprocess((raw) => [raw].flat(), entries(text, 1, 100)),
-  { type: 'list', item: text, max: 100 },
-);
+export const command: Field<string[]> = entries((raw) => [raw].flat(), text, 1, 100);
 
 function fromJson(raw: unknown): unknown {
   try {

@@ -1,6 +1,6 @@
 /** Layers of settings become one checked `Config`. */
 import { resolve } from 'node:path';
-import type { z } from 'zod';
+import type * as z from 'zod/mini';
 import { readText } from '../disk/read.ts';
 import { UsageError } from '../util/errors.ts';
 import { isObject } from '../util/object.ts';

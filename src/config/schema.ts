@@ -1,6 +1,6 @@
 /** The whole config, put together from the tables in `settings/`. After a change there, run `npm run settings`. */
 
-import { z } from 'zod';
+import * as z from 'zod/mini';
 import { flatten, type Setting, shapeOf } from './setting.ts';
 import { ATTESTATION } from './settings/attestation.ts';
 import { CERTIFICATE } from './settings/certificate.ts';

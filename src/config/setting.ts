@@ -1,8 +1,8 @@
 /** How a setting is described. The parser, the reload, the manual's tables and the JSON Schema all read this. */
-import { z } from 'zod';
+import * as z from 'zod/mini';
 
 export interface Setting {
-  kind: z.ZodType;
+  kind: z.ZodMiniType;
   /** Whole sentences of Markdown, with links relative to `docs/`. */
   about: string;
   /**
@@ -32,22 +32,22 @@ export function flatten(table: SettingsTable): [name: string, setting: Setting][
   );
 }
 
-type SchemaOf<Entry> = Entry extends { kind: infer Kind extends z.ZodType }
+type SchemaOf<Entry> = Entry extends { kind: infer Kind extends z.ZodMiniType }
   ? Entry extends { default: unknown }
-    ? z.ZodDefault<Kind>
-    : z.ZodOptional<Kind>
-  : z.ZodPrefault<z.ZodObject<ShapeOf<Entry>, z.core.$strict>>;
+    ? z.ZodMiniDefault<Kind>
+    : z.ZodMiniOptional<Kind>
+  : z.ZodMiniPrefault<z.ZodMiniObject<ShapeOf<Entry>, z.core.$strict>>;
 type ShapeOf<Table> = { [Key in keyof Table]: SchemaOf<Table[Key]> };
 
 /** Making a schema takes time at every start, so settings of one kind and default share one. */
-const shared = new Map<z.ZodType, Map<unknown, z.ZodType>>();
+const shared = new Map<z.ZodMiniType, Map<unknown, z.ZodMiniType>>();
 
-function schemaOf(entry: Setting | Section): z.ZodType {
+function schemaOf(entry: Setting | Section): z.ZodMiniType {
   if (!isSetting(entry))
-    return z.strictObject(shapeOf(entry), { error: 'expected indented keys below it' }).prefault({});
+    return z.prefault(z.strictObject(shapeOf(entry), { error: 'expected indented keys below it' }), {});
   const { kind, default: value } = entry;
-  const byDefault = shared.get(kind) ?? new Map<unknown, z.ZodType>();
-  const schema = byDefault.get(value) ?? (value === undefined ? kind.optional() : kind.default(value));
+  const byDefault = shared.get(kind) ?? new Map<unknown, z.ZodMiniType>();
+  const schema = byDefault.get(value) ?? (value === undefined ? z.optional(kind) : z._default(kind, value));
   shared.set(kind, byDefault.set(value, schema));
   return schema;
 }

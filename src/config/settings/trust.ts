@@ -1,5 +1,5 @@
 /** The services that the gate depends on, and the signed measurements that it checks. */
-import { z } from 'zod';
+import * as z from 'zod/mini';
 import { POLICY_KEYS, parsePolicy } from '../../verify/policy/parse.ts';
 import * as is from '../fields.ts';
 import { HOUR, MINUTE, SECOND, type Section, type SettingsTable, shapeOf } from '../setting.ts';
@@ -15,9 +15,9 @@ const ENDPOINT = {
 } satisfies Section;
 
 const endpoint = is.withForm(
-  z.preprocess(
-    (raw) => (typeof raw === 'string' ? { url: raw } : raw),
-    z.strictObject({ ...shapeOf(ENDPOINT), url: ENDPOINT.url.kind }),
+  z.pipe(
+    is.field((raw) => (typeof raw === 'string' ? { url: raw } : raw)),
+    z.strictObject({ ...shapeOf(ENDPOINT), url: ENDPOINT.url.kind }, { error: 'expected a URL, or an entry with url' }),
   ),
   { type: 'entry', keys: ENDPOINT, required: 'url', shorthand: true },
 );

@@ -1,5 +1,5 @@
 /** Where requests are forwarded, and which of them. */
-import { z } from 'zod';
+import * as z from 'zod/mini';
 import * as is from '../fields.ts';
 import { HOUR, SECOND, type Section, type SettingsTable, shapeOf } from '../setting.ts';
 
