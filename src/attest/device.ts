@@ -106,7 +106,9 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
     return queue.run(async () => check(await attester.collect(reportData), reportData), signal);
   }
 
-  const queue = createQueue({ ...limits, onOutcome });
+  // A gate needs two more reports before it listens. Only a fragile device, or a rate that was set, makes the last wait.
+  const unpaced = attester.fragile || options.reportsPerSecond !== undefined ? 0 : 1;
+  const queue = createQueue({ ...limits, unpaced, onOutcome });
 
   async function close(): Promise<void> {
     stapler?.close();

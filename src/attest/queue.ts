@@ -8,6 +8,8 @@ export interface QueueOptions {
   timeoutMs: number;
   /** How many may wait, besides the one being served. */
   maxQueue: number;
+  /** How many of the first tasks may be followed at once by the next. */
+  unpaced?: number;
   /** Told of each task's end, even when its caller has left: why it failed, or `undefined`. */
   onOutcome?(error: unknown): void;
 }
@@ -29,10 +31,11 @@ interface Place {
   refuse(reason: unknown): void;
 }
 
-export function createQueue({ reportsPerSecond, timeoutMs, maxQueue, onOutcome }: QueueOptions): Queue {
+export function createQueue({ reportsPerSecond, timeoutMs, maxQueue, unpaced = 0, onOutcome }: QueueOptions): Queue {
   const waiting = new Set<Place>();
   let busy = false;
   let closed: Error | undefined;
+  let started = 0;
   let nextStart = 0;
   let pause: NodeJS.Timeout | undefined;
   let answered: Promise<unknown> = Promise.resolve();
@@ -46,7 +49,7 @@ export function createQueue({ reportsPerSecond, timeoutMs, maxQueue, onOutcome }
       pause = setTimeout(advance, Math.ceil(nextStart - now));
       return;
     }
-    nextStart = now + 1000 / reportsPerSecond;
+    if (++started > unpaced) nextStart = now + 1000 / reportsPerSecond;
     busy = true;
     // A call into a driver cannot be cancelled, so the next waits for it even after its deadline.
     void place.start().then(() => {

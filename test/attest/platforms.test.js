@@ -9,10 +9,13 @@ import { socketAddress } from '../../src/attest/devices/quote-service.ts';
 import { survivesThrottling } from '../../src/attest/devices/sev-guest.ts';
 import { hostService } from '../../src/attest/host/files.ts';
 import { openAttester } from '../../src/attest/open.ts';
+import { createQueue } from '../../src/attest/queue.ts';
 import { createCollateralSource } from '../../src/collateral/index.ts';
 import { verify } from '../../src/verify/index.ts';
 import { FUSE, standInMachine, TPM } from '../support/machine.js';
 import { describeWith } from '../support/needs.js';
+
+vi.mock('../../src/attest/queue.ts', { spy: true });
 
 const VTPM = 'c476f1eb-0123-45a5-9641-b4e7dde5bfe3';
 
@@ -251,6 +254,18 @@ describeWith(FUSE, 'a kernel that throttling breaks', () => {
     expect(middle - started).toBeGreaterThan(3900);
     expect(performance.now() - middle).toBeGreaterThan(1900);
   });
+
+  it.each([
+    ['6.1.21', undefined, 1],
+    ['6.1.21', 5, 0],
+    ['6.1.2', undefined, 0],
+  ])(
+    'on Linux %s with the rate %s, leaves out %i of the pauses of a start',
+    async (version, reportsPerSecond, unpaced) => {
+      await open(await machineWith(version), { reportsPerSecond });
+      expect(createQueue).toHaveBeenLastCalledWith(expect.objectContaining({ unpaced }));
+    },
+  );
 
   it.each([
     ['6.1.2', 'nitro-tpm-snp', { ioctl: true }, true],

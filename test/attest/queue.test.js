@@ -38,6 +38,13 @@ it('keeps to the ceiling, and saves up no burst while idle', async () => {
   expect(starts).toEqual([10_000, 10_250, 10_500, 10_750]);
 });
 
+it('lets the next task follow an unpaced one at once, and only at the start', async () => {
+  const { ask, starts } = setUp({ reportsPerSecond: 4, unpaced: 1 });
+  for (let i = 0; i < 4; i++) ask(1);
+  await vi.runAllTimersAsync();
+  expect(starts).toEqual([0, 1, 251, 501]);
+});
+
 it('refuses beyond its bound, and a caller who leaves frees a place', async () => {
   const { ask, starts, outcomes } = setUp({ maxQueue: 1 });
   const leaver = new AbortController();
