@@ -61,6 +61,19 @@ function lazyBuiltins(root) {
   };
 }
 
+/** Commander loads `node:child_process`, and with it all of Node's sockets, for commands that are programs of their own. */
+function lazySubprocesses() {
+  const eager = "const childProcess = require('node:child_process');";
+  const lazy = "const childProcess = { spawn: (...args) => require('node:child_process').spawn(...args) };";
+  return {
+    name: 'lazy-subprocesses',
+    transform: {
+      filter: { id: /commander[\\/]lib[\\/]command\.js$/ },
+      handler: (code) => ({ code: code.replace(eager, lazy), map: null }),
+    },
+  };
+}
+
 export async function bundle(root) {
   const { output } = await build({
     cwd: root,
@@ -69,11 +82,14 @@ export async function bundle(root) {
     external: (id) => !id.startsWith('.') && !isAbsolute(id) && !INLINED.includes(id.split('/')[0]),
     resolve: {
       symlinks: false,
-      // The same code as ES modules, of which only the reader is kept where nothing is written.
-      alias: { yaml: join(root, 'node_modules/yaml/browser/index.js') },
+      // The same code as ES modules, of which only the parts in use are kept.
+      alias: {
+        tsyringe: join(root, 'node_modules/tsyringe/dist/esm2015/index.js'),
+        yaml: join(root, 'node_modules/yaml/browser/index.js'),
+      },
     },
     preserveEntrySignatures: 'allow-extension',
-    plugins: [keepPlaces(root), lazyBuiltins(root)],
+    plugins: [keepPlaces(root), lazyBuiltins(root), lazySubprocesses()],
     onLog(level, log, print) {
       print(level === 'warn' ? 'error' : level, log);
     },

@@ -58,6 +58,11 @@ export function identityFrom(pem: string, key: string, origin: KeyOrigin): Ident
   const cert = chain.map(String).join('');
   // Without `ca`, Node would parse all its built-in roots.
   createSecureContext({ cert, key, ca: [] });
+  return describeIdentity(leaf, cert, key, origin);
+}
+
+/** Checks nothing, so it is for a certificate that the gate has just written for its own key. */
+export function describeIdentity(leaf: X509Certificate, cert: string, key: string, origin: KeyOrigin): Identity {
   return {
     cert,
     key,

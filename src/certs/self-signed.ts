@@ -2,7 +2,7 @@
 import { createPrivateKey, type KeyObject, X509Certificate } from 'node:crypto';
 import { isIPv4 } from 'node:net';
 import { toPem } from '../util/pem.ts';
-import { fingerprintOf, generateKey, type Identity, identityFrom } from './identity.ts';
+import { describeIdentity, fingerprintOf, generateKey, type Identity } from './identity.ts';
 import { ES256, loadX509, PROVIDER, toCryptoKey } from './x509.ts';
 
 const NAME = 'CN=teegate';
@@ -57,7 +57,7 @@ export async function selfSigned(
   // Backdated for clients whose clocks are slow.
   const validity = { notBefore: now - Math.min(3600_000, lifetimeMs / 10), notAfter: now + lifetimeMs };
   const cert = await certify(publicKey, privateKey, names, validity, extensions);
-  return { ...identityFrom(cert, pem, 'generated'), selfSigned: true };
+  return { ...describeIdentity(new X509Certificate(cert), cert, pem, 'generated'), selfSigned: true };
 }
 
 /** The DNS names, the IPv4 addresses and `::1`. Node quotes any name that holds a comma. */

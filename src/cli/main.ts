@@ -10,9 +10,18 @@ interface CommandEntry {
   load(): Promise<{ define(command: Command): void }>;
 }
 
+/**
+ * Node 20 uses the code cache of its own modules only while every V8 flag has its default. The manual asks for this
+ * flag, and the heap is sized by it before any program runs, so the limit outlasts it.
+ */
+function loadServe(): ReturnType<CommandEntry['load']> {
+  process.getBuiltinModule('node:v8').setFlagsFromString('--max-semi-space-size=0');
+  return import('./commands/serve.ts');
+}
+
 const COMMANDS: Record<string, CommandEntry> = {
   // The gate
-  serve: { summary: 'Run the gate (the default command)', load: () => import('./commands/serve.ts') },
+  serve: { summary: 'Run the gate (the default command)', load: loadServe },
   check: { summary: 'Validate a config file', load: () => import('./commands/check.ts') },
   demo: { summary: 'Run a gate, a simulated TEE and a small chat upstream', load: () => import('./commands/demo.ts') },
   keys: { summary: 'Make signers; issue and inspect API keys', load: () => import('./commands/keys.ts') },

@@ -1,4 +1,4 @@
-import { createReadStream } from 'node:fs';
+import { open } from 'node:fs/promises';
 import { codeOf, messageOf, UsageError } from '../util/errors.ts';
 import { decodeText } from '../util/text.ts';
 
@@ -9,16 +9,32 @@ const REASONS: Record<string, string> = {
 };
 
 const MAX_PEM_BYTES = 2 ** 20;
+const PIECE_BYTES = 2 ** 16;
 
 /** A file is larger than the limit for its kind. */
 export class TooLargeError extends UsageError {}
+
+/** Not a stream, whose machinery takes longer to load than a config takes to read. */
+async function* piecesOf(path: string): AsyncGenerator<Buffer> {
+  const file = await open(path);
+  const buffer = Buffer.allocUnsafe(PIECE_BYTES);
+  try {
+    for (;;) {
+      const { bytesRead } = await file.read(buffer);
+      if (bytesRead === 0) return;
+      yield Buffer.from(buffer.subarray(0, bytesRead));
+    }
+  } finally {
+    await file.close();
+  }
+}
 
 /** Reads a file, or standard input for `-`, and stops as soon as it passes `maxBytes`. */
 export async function readBytes(path: string, maxBytes: number): Promise<Buffer> {
   const chunks: Buffer[] = [];
   let size = 0;
   try {
-    for await (const chunk of path === '-' ? process.stdin : createReadStream(path)) {
+    for await (const chunk of path === '-' ? process.stdin : piecesOf(path)) {
       size += chunk.length;
       if (size > maxBytes) break;
       chunks.push(chunk);

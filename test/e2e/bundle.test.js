@@ -75,6 +75,13 @@ it.each(['teegate/verify', 'teegate/client'])('gives a bundler for browsers %s w
   expect(outputFiles[0].text).toContain('VerificationError');
 });
 
+it.each(['teegate', 'teegate/client', 'teegate/testing'])('loads no part of the gate for %s', async (name) => {
+  const { status, stderr, sources } = await runAndList(['--input-type=module', '-e', `import '${name}';`]);
+  expect(status, stderr).toBe(0);
+  expect(sources).toContain('src/verify/verify.ts');
+  expect(sources.filter((path) => /^src\/gate\/(accept|admit|forward)\//.test(path))).toEqual([]);
+});
+
 it('carries the licence of each package that it holds', () => {
   const notices = readFileSync(join(ROOT, 'dist/THIRD-PARTY-LICENSES.txt'), 'utf8');
   const held = new Set(sourcesOf(BUNDLES).flatMap((path) => /^.*node_modules\/(@[^/]+\/)?[^/]+/.exec(path)?.[0] ?? []));

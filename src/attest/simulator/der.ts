@@ -11,8 +11,9 @@ const digitsOf = (date: Date): string => date.toISOString().replace(/[-:T]|\.\d+
 
 export function element(tag: number, ...parts: Uint8Array[]): Uint8Array {
   const body = concat(...parts);
+  if (body.length < 128) return concat(Uint8Array.of(tag, body.length), body);
   const length = bigEndian(BigInt(body.length));
-  return concat(Uint8Array.from(body.length < 128 ? [tag, ...length] : [tag, 0x80 | length.length, ...length]), body);
+  return concat(Uint8Array.of(tag, 0x80 | length.length, ...length), body);
 }
 
 export const sequence = (...parts: Uint8Array[]): Uint8Array => element(0x30, ...parts);

@@ -3,8 +3,10 @@
  * generators cannot be used: they are asynchronous, and most simulators are not.
  */
 import { constants, createHash, createPublicKey, type KeyObject, randomBytes, sign } from 'node:crypto';
-import { AsnConvert, OctetString } from '@peculiar/asn1-schema';
+import { AsnConvert, AsnSerializer, OctetString } from '@peculiar/asn1-schema';
 import * as asn1 from '@peculiar/asn1-x509';
+import { type AsnType, fromBER } from 'asn1js';
+import { toHex } from '../../util/bytes.ts';
 import * as der from './der.ts';
 
 export interface DistinguishedName {
@@ -48,6 +50,22 @@ const encode = (structure: object): Uint8Array => new Uint8Array(AsnConvert.seri
 const bufferOf = (bytes: Uint8Array): ArrayBuffer => new Uint8Array(bytes).buffer;
 const serialBytes = (serial: bigint): ArrayBuffer => bufferOf(der.integerBytes(serial));
 
+/** Stands in for a structure whose tree of ASN.1 values is at hand. */
+function asTree<Structure>(tree: AsnType): Structure {
+  return { toASN: () => tree, fromASN: undefined } as Structure;
+}
+
+const MAX_RECURRING = 1000;
+const recurring = new Map<string, AsnType>();
+
+/** A chain repeats its names and algorithms, and building their trees is much of a simulated gate's start. */
+function shared<Structure>(key: unknown[], make: () => Structure): Structure {
+  const text = JSON.stringify(key);
+  const tree = recurring.get(text) ?? AsnSerializer.toASN(make());
+  if (recurring.size < MAX_RECURRING) recurring.set(text, tree);
+  return asTree(tree);
+}
+
 export function basicConstraints(cA: boolean, pathLength?: number): ExtensionFields {
   const value = encode(new asn1.BasicConstraints({ cA, pathLenConstraint: cA ? pathLength : undefined }));
   return { oid: asn1.id_ce_basicConstraints, critical: true, value };
@@ -80,7 +98,7 @@ export function writeCertificate(fields: CertificateFields, issuer: Issuer): Uin
     issuer: nameOf(issuer.name),
     validity: new asn1.Validity(fields),
     subject: nameOf(fields.subject),
-    subjectPublicKeyInfo: AsnConvert.parse(spki(fields.publicKey), asn1.SubjectPublicKeyInfo),
+    subjectPublicKeyInfo: asTree(fromBER(spki(fields.publicKey)).result),
     extensions: fields.extensions.length > 0 ? extensionsOf(fields.extensions) : undefined,
   });
   return signed(encode(body), issuer.privateKey);
@@ -118,7 +136,10 @@ export function signed(body: Uint8Array, key: KeyObject, ...trailer: Uint8Array[
 const isRsa = (key: KeyObject): boolean => key.asymmetricKeyType === 'rsa';
 const isP256 = (key: KeyObject): boolean => key.asymmetricKeyDetails?.namedCurve === 'prime256v1';
 
-function algorithmOf(key: KeyObject): asn1.AlgorithmIdentifier {
+const algorithmOf = (key: KeyObject): asn1.AlgorithmIdentifier =>
+  shared(['algorithm', isRsa(key), isP256(key)], () => buildAlgorithm(key));
+
+function buildAlgorithm(key: KeyObject): asn1.AlgorithmIdentifier {
   if (!isRsa(key)) return new asn1.AlgorithmIdentifier({ algorithm: `1.2.840.10045.4.3.${isP256(key) ? 2 : 3}` });
   // RFC 4055's parameters. AMD writes out the default trailer field, which DER, and so the library, leaves out.
   const sha384 = der.sequence(der.oid('2.16.840.1.101.3.4.2.2'), der.NULL);
@@ -147,14 +168,19 @@ function nameOf({ commonName, organization }: DistinguishedName): asn1.Name {
     new asn1.RelativeDistinguishedName([
       new asn1.AttributeTypeAndValue({ type, value: new asn1.AttributeValue({ utf8String }) }),
     ]);
-  return new asn1.Name([...(organization ? [part('2.5.4.10', organization)] : []), part('2.5.4.3', commonName)]);
+  return shared(
+    ['name', commonName, organization],
+    () => new asn1.Name([...(organization ? [part('2.5.4.10', organization)] : []), part('2.5.4.3', commonName)]),
+  );
 }
 
 function extensionsOf(extensions: ExtensionFields[]): asn1.Extensions {
   return new asn1.Extensions(
-    extensions.map(
-      ({ oid, critical = false, value }) =>
-        new asn1.Extension({ extnID: oid, critical, extnValue: new OctetString(bufferOf(value)) }),
+    extensions.map(({ oid, critical = false, value }) =>
+      shared(
+        ['extension', oid, critical, toHex(value)],
+        () => new asn1.Extension({ extnID: oid, critical, extnValue: new OctetString(bufferOf(value)) }),
+      ),
     ),
   );
 }

@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { type Command, Option } from 'commander';
-import { keepRequestsYoung } from '../../gate/lifecycle/heap.ts';
+import { tuneForServing, tuneForStarting } from '../../gate/lifecycle/engine.ts';
 import { createLog } from '../../gate/lifecycle/log.ts';
 import { runGate } from '../../gate/lifecycle/start.ts';
 import { messageOf } from '../../util/errors.ts';
@@ -16,6 +16,7 @@ Examples:
   teegate -c config.yaml --simulate tdx`;
 
 async function serve(flags: ConfigFlags & { simulate?: 'snp' | 'tdx' }): Promise<void> {
+  tuneForStarting();
   const config = await readConfig(flags);
   const log = createLog(config);
   // A log reader that goes away must not take the gate with it.
@@ -37,8 +38,7 @@ async function serve(flags: ConfigFlags & { simulate?: 'snp' | 'tdx' }): Promise
     log.info({}, 'stopped while starting');
     process.exit();
   }
-  // Not sooner: once a V8 flag has changed, Node compiles its own modules without their code cache.
-  keepRequestsYoung();
+  tuneForServing();
   await stop;
   log.info({}, 'draining');
   await gate.close();

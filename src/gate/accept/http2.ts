@@ -1,11 +1,4 @@
-import {
-  constants,
-  createServer,
-  type IncomingHttpHeaders,
-  type OutgoingHttpHeaders,
-  type ServerHttp2Stream,
-  sensitiveHeaders,
-} from 'node:http2';
+import type { IncomingHttpHeaders, OutgoingHttpHeaders, ServerHttp2Stream } from 'node:http2';
 import type { Readable } from 'node:stream';
 import { Buckets } from '../../access/buckets.ts';
 import type { Limits } from './client.ts';
@@ -21,6 +14,9 @@ const CONNECTION_WINDOW = 2 ** 20;
 
 /** A value that never repeats would only churn the compression table. */
 const NEVER_INDEXED = ['x-request-id'];
+
+/** Loaded with the first connection that asks for HTTP/2, which most SDKs never do. */
+let http2: typeof import('node:http2');
 
 const ignore = (): void => {};
 const CUT_OFF = new Error('the reply was cut off');
@@ -52,7 +48,7 @@ class Http2Exchange extends Exchange {
   protected sendHead(status: number, list: HeaderList): void {
     const headers: OutgoingHttpHeaders = Object.create(null);
     headers[':status'] = status;
-    headers[sensitiveHeaders as never] = NEVER_INDEXED;
+    headers[http2.sensitiveHeaders as never] = NEVER_INDEXED;
     for (let at = 0; at < list.length; at += 2) {
       const name = list[at] as string;
       const value = list[at + 1] as string;
@@ -81,7 +77,7 @@ class Http2Exchange extends Exchange {
     });
     linger(
       () => (stream.destroyed || stream.readableEnded ? undefined : received),
-      () => void (stream.writableFinished && stream.close(constants.NGHTTP2_NO_ERROR)),
+      () => void (stream.writableFinished && stream.close(http2.constants.NGHTTP2_NO_ERROR)),
     );
   }
 
@@ -94,7 +90,8 @@ class Http2Exchange extends Exchange {
 /** Node's HTTP/2 server, fed with connections that have been accepted elsewhere. */
 export function createHttp2(limits: Limits): (connection: Connection) => void {
   const resetRate = { rate: limits['http2-resets'] / RESET_WINDOW_SECONDS, burst: limits['http2-resets'] };
-  const server = createServer({
+  http2 = process.getBuiltinModule('node:http2');
+  const server = http2.createServer({
     settings: {
       maxConcurrentStreams: limits['http2-streams'],
       maxHeaderListSize: limits['header-size'],
@@ -116,13 +113,13 @@ export function createHttp2(limits: Limits): (connection: Connection) => void {
           const cancelled = exchange.outcome === 'cancelled' || (stream.rstCode && exchange.outcome !== 'broken');
           exchange.close();
           if (!cancelled || session.destroyed || resets.take('', resetRate) === 0) return;
-          session.goaway(constants.NGHTTP2_ENHANCE_YOUR_CALM);
+          session.goaway(http2.constants.NGHTTP2_ENHANCE_YOUR_CALM);
           session.destroy();
         });
         // Node applies the size setting only once the client has acknowledged it, which the client can put off.
         let size = 0;
         for (const text of raw) size += text.length;
-        if (size > limits['header-size']) stream.close(constants.NGHTTP2_ENHANCE_YOUR_CALM);
+        if (size > limits['header-size']) stream.close(http2.constants.NGHTTP2_ENHANCE_YOUR_CALM);
         connection.add(exchange);
       });
     });

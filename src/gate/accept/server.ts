@@ -23,7 +23,7 @@ export function createHttpServer(
   connections = new Set<Connection>(),
 ): HttpServer {
   const http1 = createHttp1(limits);
-  const serveHttp2 = createHttp2(limits);
+  let serveHttp2: ReturnType<typeof createHttp2> | undefined;
   const sweeper = setInterval(() => {
     const now = performance.now();
     for (const connection of connections) connection.sweep(now);
@@ -42,8 +42,9 @@ export function createHttpServer(
         connections.delete(connection);
         connection.onClose();
       });
-      if ((socket as TLSSocket).alpnProtocol === 'h2') serveHttp2(connection);
-      else http1.serve(connection);
+      if ((socket as TLSSocket).alpnProtocol !== 'h2') return http1.serve(connection);
+      serveHttp2 ??= createHttp2(limits);
+      serveHttp2(connection);
     },
     async close(deadlineMs) {
       for (const connection of connections) connection.drain();

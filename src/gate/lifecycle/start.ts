@@ -17,7 +17,9 @@ import { preloadIdentity, privateSource, publicSource } from '../core/identities
 import { checkReloadableFiles } from '../core/preflight.ts';
 import type { CoreServices, Ports } from '../core/state.ts';
 import type { UpstreamHealth } from '../core/upstream-health.ts';
+import { healthOf } from '../routes/health.ts';
 import { serveHttpChallenges, serveOperations } from '../routes/side-ports.ts';
+import { openFront } from './front.ts';
 
 export interface RunningGate {
   ports: Ports;
@@ -121,13 +123,12 @@ export async function runGate(config: Config, simulate: Simulated, log: Log): Pr
       document: (request, signal) => core.attestor.answer(request, signal),
       challenge: (name) => challenges.find(name),
     };
-    const open =
-      config.workers > 1 ? (await import('./workers/primary.ts')).openWorkers : (await import('./front.ts')).openFront;
+    const open = config.workers > 1 ? (await import('./workers/primary.ts')).openWorkers : openFront;
     const fronts = await open(core.state, services, log);
     undo.push(() => fronts.close(config['drain-timeout']));
 
     if (config['metrics-port']) {
-      const health = (await import('../routes/health.ts')).healthOf({
+      const health = healthOf({
         core,
         device,
         gpus,

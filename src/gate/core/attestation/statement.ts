@@ -1,4 +1,5 @@
 /** What the gate says about itself in a document's `data`. */
+import { readSecureBoot } from '../../../attest/host/secure-boot.ts';
 import type { Identity } from '../../../certs/identity.ts';
 import type { Config } from '../../../config/schema.ts';
 import type { PlatformLabel } from '../../../verify/types.ts';
@@ -29,10 +30,7 @@ export async function describeMachine(
 ): Promise<() => Promise<Record<string, unknown>>> {
   const root = attestation['device-root'];
   // An enclave has no UEFI firmware; its PCRs cover the boot.
-  const secureBoot =
-    platform === 'nitro'
-      ? undefined
-      : await (await import('../../../attest/host/secure-boot.ts')).readSecureBoot({ root });
+  const secureBoot = platform === 'nitro' ? undefined : await readSecureBoot({ root });
   if (attestation['require-secure-boot'] && platform !== 'nitro' && !secureBoot) {
     throw new Error(
       `Secure Boot is required, but it is ${secureBoot === false ? 'off' : 'not reported by this machine'}`,

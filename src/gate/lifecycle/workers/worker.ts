@@ -3,8 +3,8 @@ import type { Standing } from '../../../access/budgets.ts';
 import { CredentialHistory } from '../../../access/history.ts';
 import type { Log } from '../../../util/log.ts';
 import type { CoreServices, Fronts } from '../../core/state.ts';
+import { tuneForServing } from '../engine.ts';
 import { openFront } from '../front.ts';
-import { keepRequestsYoung } from '../heap.ts';
 import { type Port, RpcChannel } from './channel.ts';
 import { restoreRepeats } from './gpu-evidence.ts';
 import type { PrimaryMethods, WorkerMethods } from './protocol.ts';
@@ -52,5 +52,5 @@ const log: Log = { debug: writer('debug'), info: writer('info'), warn: writer('w
 // A terminal or a service manager signals every process; the primary decides what follows.
 for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, () => {});
 process.on('disconnect', () => process.exit());
-keepRequestsYoung();
+tuneForServing();
 primary.notify('hello', null);
