@@ -58,8 +58,8 @@ export function run() {
       await lab.caddy(upstream),
       await lab.teegate(upstream),
       { ...(await lab.teegate(upstream, selling)), name: 'counting, isolating' },
+      await lab.pipe(upstream),
     ];
-    proxies.push(await lab.pipe(upstream));
     const baseline = process.env.BENCH_BASELINE;
     if (baseline) proxies.push({ ...(await lab.teegate(upstream, {}, 'snp', baseline)), name: 'baseline' });
     for (const [title, measure, plain, counting] of [
