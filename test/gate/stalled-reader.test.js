@@ -1,6 +1,7 @@
 import { once } from 'node:events';
+import { setImmediate as nextTurn } from 'node:timers/promises';
 import { expect, it } from 'vitest';
-import { begin, eventually, http2Session, spawnGate, tlsSocket } from '../support/gate.js';
+import { begin, eventually, http2Session, openGate, spawnGate, tlsSocket } from '../support/gate.js';
 import { createProbe } from '../support/probe.js';
 
 const get = (path) => `GET ${path} HTTP/1.1\r\nHost: localhost\r\n\r\n`;
@@ -38,4 +39,25 @@ it.each([
   }
   expect(replies['/stalled'].destroyed).toBe(false);
   expect((await probe.read(gate.child.pid)).live - before.live).toBeLessThan(6 * 2 ** 20);
+});
+
+it('stops reading events that come one by one for a client that takes none, and then passes on every one', async () => {
+  let reply;
+  const { port } = await openGate({}, (_, res) => {
+    reply = res;
+    res.flushHeaders();
+  });
+  const { upload, response } = begin(port, '/');
+  upload.end();
+  const { stream } = await response;
+  const events = [];
+  // The kernel's buffers on the way hold some megabytes.
+  while (reply.writableLength < 2 ** 20 && events.length < 50_000) {
+    events.push(`${events.length}`.padEnd(2000));
+    reply.write(events.at(-1));
+    await nextTurn();
+  }
+  expect(events.length).toBeLessThan(50_000);
+  reply.end();
+  expect(Buffer.concat(await stream.toArray()).equals(Buffer.from(events.join('')))).toBe(true);
 });

@@ -1,4 +1,7 @@
+const CR = 0x0d;
+const LF = 0x0a;
 const CRLF = 0x0d0a;
+const HEX = '0123456789abcdef';
 
 export const LAST_CHUNK = '0\r\n\r\n';
 
@@ -11,4 +14,15 @@ export function framed(chunk: Uint8Array): Buffer {
   frame.set(chunk, size.length + 2);
   frame.writeUInt16BE(CRLF, frame.length - 2);
   return frame;
+}
+
+/** Whether `bytes` are exactly what `framed` makes of some piece. */
+export function isFramed(bytes: Uint8Array): boolean {
+  let digits = 0;
+  while (digits < bytes.length && bytes[digits] !== CR) digits++;
+  let size = bytes.length - digits - 4;
+  if (size < 1 || bytes[digits + 1] !== LF || bytes[bytes.length - 2] !== CR || bytes[bytes.length - 1] !== LF)
+    return false;
+  for (; size > 0; size >>= 4) if (bytes[--digits] !== HEX.charCodeAt(size & 15)) return false;
+  return digits === 0;
 }

@@ -104,6 +104,11 @@ export abstract class Exchange {
     return false;
   }
 
+  /** Writes a small piece that is already framed as an HTTP/1.1 chunk, if it can go as it is. Returns whether it went. */
+  offerChunk(_frame: Uint8Array): boolean {
+    return false;
+  }
+
   end(outcome: Outcome, chunk?: Uint8Array): void {
     if (this.cancelled) return;
     this.outcome = outcome;

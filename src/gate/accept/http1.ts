@@ -82,6 +82,14 @@ export class Http1Exchange extends Exchange {
     return false;
   }
 
+  override offerChunk(frame: Uint8Array): boolean {
+    const socket = this.#direct;
+    // Behind a backlog, `write` must see to the client's pace.
+    if (this.closed || socket?.writableLength !== 0) return false;
+    socket.write(frame);
+    return true;
+  }
+
   protected sendEnd(chunk?: Uint8Array): void {
     const response = this.#response;
     const { request, connection } = this;

@@ -15,6 +15,8 @@ export interface Receiver {
   onHead(status: number, headers: string[]): void;
   /** `false` stops reading until `resume`. */
   onData(chunk: Buffer): boolean;
+  /** Offers a small piece still framed as a chunk. If this returns `false`, the piece comes to `onData`. */
+  offerChunk(frame: Buffer): boolean;
   onEnd(): void;
   /** `untouched` means that no byte of a reply came. The code never quotes the reply. */
   onFailure(code: string, untouched: boolean): void;
@@ -153,7 +155,8 @@ export class UpstreamConnection implements ReplyEvents {
   catchUp(): void {
     const bytes = this.#unparsed;
     this.#unparsed = undefined;
-    if (bytes && !this.#parse(bytes)) this.socket.pause();
+    if (!bytes || (this.#parser.isNextChunk(bytes) && this.#receiver?.offerChunk(bytes))) return;
+    if (!this.#parse(bytes)) this.socket.pause();
   }
 
   #parse(bytes: Uint8Array): boolean {

@@ -73,6 +73,8 @@ class Forwarding implements Borrower, Receiver, Producer {
   #remaining = -1;
   /** The last piece waits for the end, which follows at once, so that both go out in one write. */
   #last: Buffer | undefined;
+  /** Whether the body goes to the client unread and unchanged. */
+  #verbatim = false;
   #flushed = false;
   #over = false;
   /** When the upstream was first seen to be silent; 0 if it has moved since the last sweep. */
@@ -124,6 +126,7 @@ class Forwarding implements Borrower, Receiver, Producer {
     const { list, length, events } = outwardHeaders(headers);
     this.#silentSince = 0;
     if (events && this.#destination.padEvents) this.#pad = createPadding();
+    this.#verbatim = !this.#destination.tap && !this.#pad && !this.#sealer;
     if (this.#sealer) list.push(...this.#sealer.headers);
     // HTTP/2 ends these two with their head, so a length would be a protocol error.
     else if (length >= 0 && !this.#pad && !edited && status !== 204 && status !== 205) {
@@ -148,6 +151,11 @@ class Forwarding implements Borrower, Receiver, Producer {
     const { tap } = this.#destination;
     this.#silentSince = 0;
     return this.#pass(tap ? tap.read(chunk) : chunk);
+  }
+
+  offerChunk(frame: Buffer): boolean {
+    this.#silentSince = 0;
+    return this.#verbatim && this.#exchange.offerChunk(frame);
   }
 
   #pass(chunk: Buffer): boolean {

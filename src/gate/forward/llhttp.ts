@@ -10,7 +10,8 @@ export interface ParseListener {
   onBegin(): void;
   onText(kind: 'reason' | 'name' | 'value', text: string): boolean;
   onHead(status: number, keepAlive: boolean): keyof typeof AFTER_HEAD;
-  onBody(chunk: Buffer): void;
+  /** `end` is where the piece ends in this read. */
+  onBody(chunk: Buffer, end: number): void;
   onEnd(): void;
 }
 
@@ -58,7 +59,7 @@ const callbacks = {
     // A copy, since the next read is another client's.
     const chunk = Buffer.allocUnsafe(size);
     chunk.set(new Uint8Array(memory, at, size));
-    current?.onBody(chunk);
+    current?.onBody(chunk, at + size - input);
     return CONTINUE;
   },
   wasm_on_message_complete(): number {

@@ -1,5 +1,6 @@
 /** Puts the replies of one connection together from what llhttp finds. */
 import { unknownRelease } from '../../util/errors.ts';
+import { isFramed } from '../accept/chunked.ts';
 import { createState, freeState, type ParseListener, parse } from './llhttp.ts';
 
 export interface ReplyEvents {
@@ -40,6 +41,10 @@ export class ReplyParser implements ParseListener {
   #inBody = false;
   /** Whether the last read ended in a head, on a CR. */
   #afterCr = false;
+  /** Where the last piece of a body ended in this read. */
+  #pieceEnd: number | undefined = undefined;
+  /** Whether the last read ended with the CRLF that closes a chunk. */
+  #betweenChunks = false;
 
   constructor(events: ReplyEvents) {
     this.#events = events;
@@ -53,11 +58,19 @@ export class ReplyParser implements ParseListener {
     return this.#parse(bytes.subarray(0, cut)) ?? (this.#inBody ? this.#parse(bytes.subarray(cut)) : 'HPE_LF_EXPECTED');
   }
 
+  /** Whether a read is exactly the body's next chunk. That leaves llhttp as it was, so `execute` need not see it. */
+  isNextChunk(bytes: Uint8Array): boolean {
+    return this.#betweenChunks && isFramed(bytes);
+  }
+
   #parse(bytes: Uint8Array): string | undefined {
     if (this.#state === undefined) return 'PARSER_CLOSED';
     this.#framingBytes += bytes.length;
+    this.#pieceEnd = undefined;
     try {
       const error = parse(this.#state, this, bytes);
+      // A body that goes on has two bytes after a piece only if they close a chunk.
+      this.#betweenChunks = !error && this.#inBody && this.#pieceEnd === bytes.length - 2;
       this.#afterCr = this.#headers !== undefined && bytes.at(-1) === CR;
       if (error) return this.#headerBytes > MAX_HEADER_BYTES ? 'HPE_HEADER_OVERFLOW' : error;
       return this.#framingBytes > MAX_FRAMING_BYTES ? 'TOO_MUCH_FRAMING' : undefined;
@@ -76,6 +89,7 @@ export class ReplyParser implements ParseListener {
   close(): void {
     if (this.#state !== undefined) freeState(this.#state);
     this.#state = undefined;
+    this.#betweenChunks = false;
   }
 
   onBegin(): void {
@@ -114,7 +128,8 @@ export class ReplyParser implements ParseListener {
     return this.#events.head(status, headers, reusable) ? 'no body' : 'read body';
   }
 
-  onBody(chunk: Buffer): void {
+  onBody(chunk: Buffer, end: number): void {
+    this.#pieceEnd = end;
     this.#framingBytes = 0;
     this.#events.data(chunk);
   }
