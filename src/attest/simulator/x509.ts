@@ -3,9 +3,9 @@
  * generators cannot be used: they are asynchronous, and most simulators are not.
  */
 import { constants, createHash, createPublicKey, type KeyObject, randomBytes, sign } from 'node:crypto';
-import { AsnConvert, AsnSerializer, OctetString } from '@peculiar/asn1-schema';
+import { AsnConvert, OctetString } from '@peculiar/asn1-schema';
 import * as asn1 from '@peculiar/asn1-x509';
-import { type AsnType, fromBER } from 'asn1js';
+import { RawData, type ViewWriter } from 'asn1js';
 import { toHex } from '../../util/bytes.ts';
 import * as der from './der.ts';
 
@@ -50,30 +50,40 @@ const encode = (structure: object): Uint8Array => new Uint8Array(AsnConvert.seri
 const bufferOf = (bytes: Uint8Array): ArrayBuffer => new Uint8Array(bytes).buffer;
 const serialBytes = (serial: bigint): ArrayBuffer => bufferOf(der.integerBytes(serial));
 
-/** Stands in for a structure whose tree of ASN.1 values is at hand. */
-function asTree<Structure>(tree: AsnType): Structure {
-  return { toASN: () => tree, fromASN: undefined } as Structure;
+/** Inside another value, the library's own class would write nothing. */
+class Encoded extends RawData {
+  override toBER(_sizeOnly?: boolean, writer?: ViewWriter): ArrayBuffer {
+    writer?.write(this.data);
+    return this.data;
+  }
+}
+
+/** Stands in for a structure that is encoded already. */
+function encoded<Structure>(data: Uint8Array): Structure {
+  return { toASN: () => new Encoded({ data }), fromASN: undefined } as Structure;
 }
 
 const MAX_RECURRING = 1000;
-const recurring = new Map<string, AsnType>();
+const recurring = new Map<string, Uint8Array>();
 
-/** A chain repeats its names and algorithms, and building their trees is much of a simulated gate's start. */
-function shared<Structure>(key: unknown[], make: () => Structure): Structure {
+/** A chain repeats its names, algorithms and extensions, and encoding them is much of a simulated gate's start. */
+function encodeOnce(key: unknown[], make: () => object): Uint8Array {
   const text = JSON.stringify(key);
-  const tree = recurring.get(text) ?? AsnSerializer.toASN(make());
-  if (recurring.size < MAX_RECURRING) recurring.set(text, tree);
-  return asTree(tree);
+  const bytes = recurring.get(text) ?? encode(make());
+  if (recurring.size < MAX_RECURRING) recurring.set(text, bytes);
+  return bytes;
 }
 
 export function basicConstraints(cA: boolean, pathLength?: number): ExtensionFields {
-  const value = encode(new asn1.BasicConstraints({ cA, pathLenConstraint: cA ? pathLength : undefined }));
+  const fields = { cA, pathLenConstraint: cA ? pathLength : undefined };
+  const value = encodeOnce(['constraints', fields], () => new asn1.BasicConstraints(fields));
   return { oid: asn1.id_ce_basicConstraints, critical: true, value };
 }
 
 export function keyUsage(...usages: KeyUsage[]): ExtensionFields {
   const flags = usages.reduce((all, usage) => all | asn1.KeyUsageFlags[usage], 0);
-  return { oid: asn1.id_ce_keyUsage, critical: true, value: encode(new asn1.KeyUsage(flags)) };
+  const value = encodeOnce(['usage', flags], () => new asn1.KeyUsage(flags));
+  return { oid: asn1.id_ce_keyUsage, critical: true, value };
 }
 
 export function subjectKeyId(key: KeyObject): ExtensionFields {
@@ -81,7 +91,11 @@ export function subjectKeyId(key: KeyObject): ExtensionFields {
 }
 
 export function authorityKeyId(key: KeyObject): ExtensionFields {
-  const value = encode(new asn1.AuthorityKeyIdentifier({ keyIdentifier: new asn1.KeyIdentifier(keyId(key)) }));
+  const id = keyId(key);
+  const value = encodeOnce(
+    ['authority', toHex(id)],
+    () => new asn1.AuthorityKeyIdentifier({ keyIdentifier: new asn1.KeyIdentifier(id) }),
+  );
   return { oid: asn1.id_ce_authorityKeyIdentifier, value };
 }
 
@@ -94,11 +108,11 @@ export function writeCertificate(fields: CertificateFields, issuer: Issuer): Uin
   const body = new asn1.TBSCertificate({
     version: asn1.Version.v3,
     serialNumber: serialBytes(fields.serial ?? randomSerial()),
-    signature: algorithmOf(issuer.privateKey),
-    issuer: nameOf(issuer.name),
+    signature: encoded(writeAlgorithm(issuer.privateKey)),
+    issuer: encoded(writeName(issuer.name)),
     validity: new asn1.Validity(fields),
-    subject: nameOf(fields.subject),
-    subjectPublicKeyInfo: asTree(fromBER(spki(fields.publicKey)).result),
+    subject: encoded(writeName(fields.subject)),
+    subjectPublicKeyInfo: encoded(spki(fields.publicKey)),
     extensions: fields.extensions.length > 0 ? extensionsOf(fields.extensions) : undefined,
   });
   return signed(encode(body), issuer.privateKey);
@@ -113,8 +127,8 @@ export function writeCrl({ thisUpdate, nextUpdate, revoked }: CrlFields, issuer:
   const crlNumber = { oid: asn1.id_ce_cRLNumber, value: encode(new asn1.CRLNumber(1)) };
   const body = new asn1.TBSCertList({
     version: asn1.Version.v2,
-    signature: algorithmOf(issuer.privateKey),
-    issuer: nameOf(issuer.name),
+    signature: encoded(writeAlgorithm(issuer.privateKey)),
+    issuer: encoded(writeName(issuer.name)),
     thisUpdate: new asn1.Time(thisUpdate),
     nextUpdate: new asn1.Time(nextUpdate),
     revokedCertificates: entries.length > 0 ? entries : undefined,
@@ -123,23 +137,22 @@ export function writeCrl({ thisUpdate, nextUpdate, revoked }: CrlFields, issuer:
   return signed(encode(body), issuer.privateKey);
 }
 
-export const writeName = (name: DistinguishedName): Uint8Array => encode(nameOf(name));
 export const writeExtensions = (extensions: ExtensionFields[]): Uint8Array => encode(extensionsOf(extensions));
 
 /** Certificates, CRLs and OCSP answers are signed alike. `trailer` is for an OCSP responder's certificate. */
 export function signed(body: Uint8Array, key: KeyObject, ...trailer: Uint8Array[]): Uint8Array {
   const signer = isRsa(key) ? { key, padding: constants.RSA_PKCS1_PSS_PADDING, saltLength: 48 } : key;
   const signature = sign(isP256(key) ? 'sha256' : 'sha384', body, signer);
-  return der.sequence(body, encode(algorithmOf(key)), der.bits(signature), ...trailer);
+  return der.sequence(body, writeAlgorithm(key), der.bits(signature), ...trailer);
 }
 
 const isRsa = (key: KeyObject): boolean => key.asymmetricKeyType === 'rsa';
 const isP256 = (key: KeyObject): boolean => key.asymmetricKeyDetails?.namedCurve === 'prime256v1';
 
-const algorithmOf = (key: KeyObject): asn1.AlgorithmIdentifier =>
-  shared(['algorithm', isRsa(key), isP256(key)], () => buildAlgorithm(key));
+const writeAlgorithm = (key: KeyObject): Uint8Array =>
+  encodeOnce(['algorithm', isRsa(key), isP256(key)], () => algorithmOf(key));
 
-function buildAlgorithm(key: KeyObject): asn1.AlgorithmIdentifier {
+function algorithmOf(key: KeyObject): asn1.AlgorithmIdentifier {
   if (!isRsa(key)) return new asn1.AlgorithmIdentifier({ algorithm: `1.2.840.10045.4.3.${isP256(key) ? 2 : 3}` });
   // RFC 4055's parameters. AMD writes out the default trailer field, which DER, and so the library, leaves out.
   const sha384 = der.sequence(der.oid('2.16.840.1.101.3.4.2.2'), der.NULL);
@@ -159,28 +172,28 @@ export function spki(key: KeyObject): Uint8Array {
   return bytes;
 }
 
-function keyId(key: KeyObject): ArrayBuffer {
-  return bufferOf(createHash('sha256').update(spki(key)).digest().subarray(0, 20));
+function keyId(key: KeyObject): Uint8Array {
+  return createHash('sha256').update(spki(key)).digest().subarray(0, 20);
 }
 
-function nameOf({ commonName, organization }: DistinguishedName): asn1.Name {
+export function writeName({ commonName, organization }: DistinguishedName): Uint8Array {
   const part = (type: string, utf8String: string): asn1.RelativeDistinguishedName =>
     new asn1.RelativeDistinguishedName([
       new asn1.AttributeTypeAndValue({ type, value: new asn1.AttributeValue({ utf8String }) }),
     ]);
-  return shared(
+  return encodeOnce(
     ['name', commonName, organization],
     () => new asn1.Name([...(organization ? [part('2.5.4.10', organization)] : []), part('2.5.4.3', commonName)]),
   );
 }
 
-function extensionsOf(extensions: ExtensionFields[]): asn1.Extensions {
-  return new asn1.Extensions(
-    extensions.map(({ oid, critical = false, value }) =>
-      shared(
-        ['extension', oid, critical, toHex(value)],
-        () => new asn1.Extension({ extnID: oid, critical, extnValue: new OctetString(bufferOf(value)) }),
-      ),
-    ),
+function writeExtension({ oid, critical = false, value }: ExtensionFields): Uint8Array {
+  return encodeOnce(
+    ['extension', oid, critical, toHex(value)],
+    () => new asn1.Extension({ extnID: oid, critical, extnValue: new OctetString(bufferOf(value)) }),
   );
+}
+
+function extensionsOf(extensions: ExtensionFields[]): asn1.Extensions {
+  return new asn1.Extensions(extensions.map((each) => encoded(writeExtension(each))));
 }
