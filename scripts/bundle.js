@@ -74,6 +74,17 @@ function lazySubprocesses() {
   };
 }
 
+/** The command's first file must be CommonJS, for the reason that it gives, and its released name ends in `.js`. */
+function commonJsLauncher() {
+  return {
+    name: 'commonjs-launcher',
+    generateBundle(_, { 'cli/main.js': launcher }) {
+      launcher.code = launcher.code.replace('export {};', '');
+      this.emitFile({ type: 'asset', fileName: 'cli/package.json', source: '{ "type": "commonjs" }\n' });
+    },
+  };
+}
+
 export async function bundle(root) {
   const { output } = await build({
     cwd: root,
@@ -89,7 +100,7 @@ export async function bundle(root) {
       },
     },
     preserveEntrySignatures: 'allow-extension',
-    plugins: [keepPlaces(root), lazyBuiltins(root), lazySubprocesses()],
+    plugins: [keepPlaces(root), lazyBuiltins(root), lazySubprocesses(), commonJsLauncher()],
     onLog(level, log, print) {
       print(level === 'warn' ? 'error' : level, log);
     },

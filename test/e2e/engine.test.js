@@ -2,7 +2,7 @@
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, it } from 'vitest';
-import { run, scratch } from '../support/cli.js';
+import { CLI, run, scratch } from '../support/cli.js';
 import { echo, eventually, send, spawnGate } from '../support/gate.js';
 
 /** The tag is a hash of the flags. Objects that stay alive make the young heap grow as far as it may. */
@@ -43,4 +43,15 @@ it('keeps to the limit on the young heap that it was started with', async () => 
   const limit = 2 * 2 * 2 ** 20;
   expect((await inGate('--max-semi-space-size=2')).young).toBeLessThanOrEqual(limit);
   expect((await inGate()).young).toBeGreaterThan(limit);
+});
+
+it('does not end as a success if a command is left waiting for ever', async () => {
+  const silentInput = `Object.defineProperty(process, 'stdin', {
+    value: new (process.getBuiltinModule('node:stream').PassThrough)(),
+  });`;
+  const preload = ['--import', `data:text/javascript,${encodeURIComponent(silentInput)}`];
+  expect(await run(process.execPath, [...preload, CLI, 'verify', '-', '--offline'])).toMatchObject({
+    status: 13,
+    stdout: '',
+  });
 });
