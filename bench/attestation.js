@@ -4,7 +4,7 @@ import { once } from 'node:events';
 import { connect } from 'node:http2';
 import { GPU_VERDICTS } from '../build/verify/binding/gpus.js';
 import { verify } from '../build/verify/index.js';
-import { inLab, interleave, printTable, printTarget } from './lab.js';
+import { inLab, interleave, printTable, printTarget, ratio } from './lab.js';
 
 const SECONDS = 3;
 const BATCHED = { path: '/.well-known/teegate-attestation', bound: true, connections: 8, callers: 100 };
@@ -81,8 +81,13 @@ export function run() {
       ...results.map(({ rate, reports }, index) => [CASES[index].name, rate.toFixed(1), reports.toFixed(1)]),
     ]);
     printTarget('batched, a second', results[0].rate, 'at least', 1000);
-    console.log(`  times one report for each request: ${(results[0].rate / results[1].rate).toFixed(0)}`);
-    printTarget('with eight GPUs that the callers hold, to none', results[2].rate / results[0].rate, 'at least', 0.8);
-    console.log(`  with eight GPUs in every reply, to none: ${(results[3].rate / results[0].rate).toFixed(2)}`);
+    console.log(`  times one report for each request: ${ratio('rate', results[0], results[1]).toFixed(0)}`);
+    printTarget(
+      'with eight GPUs that the callers hold, to none',
+      ratio('rate', results[2], results[0]),
+      'at least',
+      0.8,
+    );
+    console.log(`  with eight GPUs in every reply, to none: ${ratio('rate', results[3], results[0]).toFixed(2)}`);
   });
 }

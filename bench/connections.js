@@ -1,7 +1,7 @@
 /** Full TLS 1.3 handshakes with one request each. */
 import { once } from 'node:events';
 import { connect, createSecureContext } from 'node:tls';
-import { AUTHORIZATION, inLab, interleave, PATH, printTable } from './lab.js';
+import { AUTHORIZATION, inLab, interleave, PATH, printTable, ratio } from './lab.js';
 
 const SECONDS = 3;
 // Named, so that the system's OpenSSL settings cannot give each server a different key exchange.
@@ -34,6 +34,6 @@ export function run() {
       ['', 'connections/s', 'CPU µs each'],
       ...results.map(({ rate, cpu }, index) => [proxies[index].name, rate.toFixed(0), cpu.toFixed(0)]),
     ]);
-    console.log(`  rate, times Caddy's: ${(results[0].rate / results[1].rate).toFixed(2)}`);
+    console.log(`  rate, times Caddy's: ${ratio('rate', results[0], results[1]).toFixed(2)}`);
   });
 }

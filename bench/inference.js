@@ -2,9 +2,10 @@
 import { once } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { connect, createSecureContext } from 'node:tls';
-import { AUTHORIZATION, inLab, median, PATH, printTable, printTarget } from './lab.js';
+import { AUTHORIZATION, inLab, interleave, PATH, printTable, printTarget, ratio } from './lab.js';
 
 const [STREAMS, PROMPTERS, ROUNDS] = [256, 16, Number(process.env.BENCH_ROUNDS ?? 21)];
+const WARM_UP_ROUNDS = 2;
 const secureContext = createSecureContext();
 /** Prose with a quotation in every paragraph, since each escaped quote is work for whoever reads the body. */
 const PARAGRAPH = `${'The gate reads this once and sends it on. '.repeat(11)}It says "hello" too.\n`;
@@ -35,7 +36,7 @@ async function cpuForEach(proxy, sockets, request, count) {
   const each = (proxy.cpuMicroseconds() - cpu) / (done - before);
   for (const socket of opened) socket.destroy();
   await sleep(100);
-  return each;
+  return { cpu: each };
 }
 
 const [STREAM, PROMPT] = [
@@ -53,11 +54,11 @@ const prompt = (proxy) =>
 export function run() {
   return inLab(async (lab) => {
     const upstream = await lab.modelUpstream();
-    const selling = { usage: { enabled: true }, 'isolate-callers': true };
+    const sellingSettings = { usage: { enabled: true }, 'isolate-callers': true };
     const proxies = [
       await lab.caddy(upstream),
       await lab.teegate(upstream),
-      { ...(await lab.teegate(upstream, selling)), name: 'counting, isolating' },
+      { ...(await lab.teegate(upstream, sellingSettings)), name: 'counting, isolating' },
       await lab.pipe(upstream),
     ];
     const baseline = process.env.BENCH_BASELINE;
@@ -66,22 +67,14 @@ export function run() {
       [`A streamed token: ${STREAMS} streams, 40 a second each, all at once`, token, 1.1, 1.4],
       [`A prompt of ${Math.round(PROMPT.length / 1000)} kB, from ${PROMPTERS} connections`, prompt, 1, 1.5],
     ]) {
-      // Each ratio is taken within a round, so that the machine's drift falls out. The first two warm up.
-      const rounds = [];
-      for (let round = -2; round < ROUNDS; round++) {
-        const taken = [];
-        for (const proxy of proxies) taken.push(await measure(proxy));
-        if (round >= 0) rounds.push(taken);
-      }
-      const ratio = (one, other) => median(rounds.map((taken) => taken[one] / taken[other]));
-      printTable(title, [
-        ['', 'CPU µs each'],
-        ...proxies.map(({ name }, at) => [name, median(rounds.map((taken) => taken[at])).toFixed(1)]),
-      ]);
-      printTarget("CPU, times Caddy's", ratio(1, 0), 'at most', plain);
-      printTarget("with counting and isolation, times Caddy's", ratio(2, 0), 'at most', counting);
-      if (baseline) printTarget("CPU, times the baseline's", ratio(1, 4), 'at most', 1.03);
-      console.log(`  bare Node's CPU, times Caddy's: ${ratio(3, 0).toFixed(2)}`);
+      await interleave(proxies, WARM_UP_ROUNDS, measure);
+      const results = await interleave(proxies, ROUNDS, measure);
+      const [caddy, ours, selling, pipe, earlier] = results;
+      printTable(title, [['', 'CPU µs each'], ...results.map(({ cpu }, at) => [proxies[at].name, cpu.toFixed(1)])]);
+      printTarget("CPU, times Caddy's", ratio('cpu', ours, caddy), 'at most', plain);
+      printTarget("with counting and isolation, times Caddy's", ratio('cpu', selling, caddy), 'at most', counting);
+      if (earlier) printTarget("CPU, times the baseline's", ratio('cpu', ours, earlier), 'at most', 1.03);
+      console.log(`  bare Node's CPU, times Caddy's: ${ratio('cpu', pipe, caddy).toFixed(2)}`);
     }
   });
 }

@@ -1,7 +1,7 @@
 /** Many distinct keys, beside a twin gate that has seen only one. */
 import { Pool } from 'undici';
 import { issueKey } from '../build/access/signer.js';
-import { inLab, interleave, PATH, printTable, printTarget, signer } from './lab.js';
+import { inLab, interleave, PATH, printTable, printTarget, ratio, signer } from './lab.js';
 import { wrk } from './requests.js';
 
 const rateOf = (gate) => wrk(gate, 2);
@@ -39,7 +39,7 @@ export function run() {
       seen = total;
       const megabytes = gates[0].megabytes();
       const [crowded, twin] = await interleave(gates, 9, rateOf);
-      ratios.push(crowded.rate / twin.rate);
+      ratios.push(ratio('rate', crowded, twin));
       rows.push([total.toLocaleString('en'), megabytes.toFixed(0), ratios.at(-1).toFixed(2)]);
     }
     printTable('Distinct keys', [['keys seen', 'resident MB', "a known key's rate, times the twin's"], ...rows]);

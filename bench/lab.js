@@ -42,15 +42,21 @@ export async function load(program, ...args) {
   return (await promisify(execFile)(program, args.map(String), { env })).stdout;
 }
 
-/** Calls `measure` for each subject in turn, round after round, and resolves to each one's median of each figure. */
+/** Calls `measure` for each subject in turn, round after round. Resolves to each one's `rounds`, and each figure's median. */
 export async function interleave(subjects, rounds, measure) {
   const samples = subjects.map(() => []);
   for (let round = 0; round < rounds; round++) {
     for (const [index, subject] of subjects.entries()) samples[index].push(await measure(subject));
   }
-  return samples.map((taken) =>
-    Object.fromEntries(Object.keys(taken[0]).map((name) => [name, median(taken.map((sample) => sample[name]))])),
-  );
+  return samples.map((taken) => ({
+    ...Object.fromEntries(Object.keys(taken[0]).map((name) => [name, median(taken.map((sample) => sample[name]))])),
+    rounds: taken,
+  }));
+}
+
+/** Of two results of `interleave`. It is taken within each round, so that the machine's drift falls out. */
+export function ratio(figure, one, other) {
+  return median(one.rounds.map((sample, round) => sample[figure] / other.rounds[round][figure]));
 }
 
 export function printTable(title, rows) {

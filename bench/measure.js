@@ -5,7 +5,7 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { EIF_SECTIONS, eifParts, filler, firmware, KERNEL, ukiParts } from '../test/measure/files.js';
-import { interleave, load, printTable, printTarget } from './lab.js';
+import { interleave, load, printTable, printTarget, ratio } from './lab.js';
 
 const CLI = fileURLToPath(new URL('../dist/cli/main.js', import.meta.url));
 const INITRD = Array(2048).fill(filler(2 ** 20));
@@ -41,8 +41,8 @@ async function race(folder, [line, content, hash, passes]) {
     row('teegate', ours),
     row('openssl dgst', peer),
   ]);
-  printTarget("Time, as a ratio to openssl's", ours.seconds / peer.seconds, 'at most', 1.5);
-  printTarget("CPU time, as a ratio to openssl's", ours.cpu / peer.cpu, 'at most', 1.5);
+  printTarget("Time, as a ratio to openssl's", ratio('seconds', ours, peer), 'at most', 1.5);
+  printTarget("CPU time, as a ratio to openssl's", ratio('cpu', ours, peer), 'at most', 1.5);
   printTarget('Peak memory in MB', ours.megabytes, 'at most', 200);
 }
 

@@ -1,6 +1,6 @@
 /** Small replies over kept-alive connections, by HTTP/1.1 and HTTP/2. */
 import { issueKey } from '../build/access/signer.js';
-import { AUTHORIZATION, inLab, interleave, load, PATH, printTable, printTarget, signer } from './lab.js';
+import { AUTHORIZATION, inLab, interleave, load, PATH, printTable, printTarget, ratio, signer } from './lab.js';
 
 const MILLISECONDS = { us: 0.001, ms: 1, s: 1000 };
 
@@ -60,7 +60,8 @@ export function run() {
     const upstream = await lab.staticUpstream();
     // As the peers do, it keeps its upstream connections while the others take their turns.
     const settings = { upstream: { 'idle-timeout': '2m' } };
-    const proxies = [await lab.teegate(upstream, settings), await lab.caddy(upstream), await lab.nginx(upstream)];
+    // The two that teegate has goals against take their turns just before and after it.
+    const proxies = [await lab.nginx(upstream), await lab.caddy(upstream), await lab.teegate(upstream, settings)];
     const baseline = process.env.BENCH_BASELINE;
     if (baseline) proxies.push({ ...(await lab.teegate(upstream, settings, 'snp', baseline)), name: 'baseline' });
     const script = ['-s', lab.save('post.lua', postingScript())];
@@ -68,12 +69,12 @@ export function run() {
       // wrk counts a stall once for each request that it held up. The opening handshakes can take 0.2 s, and would be
       // the slowest hundredth of a shorter round.
       ['HTTP/1.1 (wrk)', wrk, 5, 20],
-      ['HTTP/1.1, posts under 1,000 keys (wrk)', (proxy, seconds) => wrk(proxy, seconds, script), 7, 5],
+      ['HTTP/1.1, posts under 1,000 keys (wrk)', (proxy, seconds) => wrk(proxy, seconds, script), 11, 5],
       ['HTTP/2 (h2load)', h2load, 11, 5],
     ]) {
       await interleave(proxies, 1, (proxy) => measure(proxy, 5));
       const results = await interleave(proxies, rounds, (proxy) => measure(proxy, seconds));
-      const [ours, caddy, nginx, earlier] = results;
+      const [nginx, caddy, ours, earlier] = results;
       printTable(`1 KB replies, 64 TLS connections, ${title}`, [
         ['', 'requests/s', 'CPU µs each', 'p99 ms'],
         ...results.map(({ rate, cpu, p99 }, index) => [
@@ -83,10 +84,10 @@ export function run() {
           p99?.toFixed(1) ?? '',
         ]),
       ]);
-      printTarget("rate, times Caddy's", ours.rate / caddy.rate, 'at least', 1.2);
-      if (ours.p99) printTarget("p99, times Caddy's", ours.p99 / caddy.p99, 'at most', 1.5);
-      if (earlier) printTarget("rate, times the baseline's", ours.rate / earlier.rate, 'at least', 0.95);
-      console.log(`  rate, times nginx's: ${(ours.rate / nginx.rate).toFixed(2)}`);
+      printTarget("rate, times Caddy's", ratio('rate', ours, caddy), 'at least', 1.2);
+      if (ours.p99) printTarget("p99, times Caddy's", ratio('p99', ours, caddy), 'at most', 1.5);
+      if (earlier) printTarget("rate, times the baseline's", ratio('rate', ours, earlier), 'at least', 0.95);
+      console.log(`  rate, times nginx's: ${ratio('rate', ours, nginx).toFixed(2)}`);
     }
   });
 }

@@ -4,7 +4,7 @@ import { join, resolve } from 'node:path';
 import { fileURLToPath, pathToFileURL } from 'node:url';
 import { selfSigned } from '../build/certs/self-signed.js';
 import { simulateTdx } from '../dist/testing.js';
-import { AUTHORIZATION, inLab, interleave, load, PATH, printTable, printTarget } from './lab.js';
+import { AUTHORIZATION, inLab, interleave, load, PATH, printTable, printTarget, ratio } from './lab.js';
 import { CASES, hasRealEvidence } from './verdict.js';
 
 const ROUNDS = Number(process.env.BENCH_ROUNDS ?? 21);
@@ -28,7 +28,7 @@ async function firstVerdict(name) {
     ['', 'ms', 'CPU ms'],
     ...results.map(({ ms, cpu }, index) => [sides[index][0], ms.toFixed(1), cpu.toFixed(1)]),
   ]);
-  printTarget(`times as fast as ${peer}`, results[1].ms / results[0].ms, 'at least', 2);
+  printTarget(`times as fast as ${peer}`, ratio('ms', results[1], results[0]), 'at least', 2);
 }
 
 async function commands(lab) {
@@ -84,8 +84,8 @@ async function launches(lab, upstream, title, settings) {
     ['', 'ms', 'CPU ms'],
     ...results.map(({ ms, cpu }, index) => [proxies[index][0], ms.toFixed(0), cpu.toFixed(0)]),
   ]);
-  if (BASELINE) printTarget("times the baseline's", results[0].ms / results[1].ms, 'at most', 0.5);
-  console.log(`  times Caddy's: ${(results[0].ms / results.at(-1).ms).toFixed(1)}`);
+  if (BASELINE) printTarget("times the baseline's", ratio('ms', results[0], results[1]), 'at most', 0.5);
+  console.log(`  times Caddy's: ${ratio('ms', results[0], results.at(-1)).toFixed(1)}`);
 }
 
 export function run() {

@@ -3,7 +3,7 @@ import { once } from 'node:events';
 import { connect as connectTcp } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { connect as connectTls, createSecureContext } from 'node:tls';
-import { AUTHORIZATION, inLab, interleave, median, PATH, printTable, printTarget } from './lab.js';
+import { AUTHORIZATION, inLab, interleave, median, PATH, printTable, printTarget, ratio } from './lab.js';
 
 const STREAMS = 1000;
 const ROUNDS = 5;
@@ -62,9 +62,9 @@ export function run() {
       ]),
     ]);
     const [ours, caddy, , pipe] = results;
-    printTarget("CPU per event, times Caddy's", ours.cpu / caddy.cpu, 'at most', 1.2);
+    printTarget("CPU per event, times Caddy's", ratio('cpu', ours, caddy), 'at most', 1.2);
     printTarget("added delay, times Caddy's", ours.delay / caddy.delay, 'at most', 2);
-    printTarget("memory, times Caddy's", ours.megabytes / caddy.megabytes, 'at most', 1.5);
-    console.log(`  bare Node's CPU per event, times Caddy's: ${(pipe.cpu / caddy.cpu).toFixed(2)}`);
+    printTarget("memory, times Caddy's", ratio('megabytes', ours, caddy), 'at most', 1.5);
+    console.log(`  bare Node's CPU per event, times Caddy's: ${ratio('cpu', pipe, caddy).toFixed(2)}`);
   });
 }
