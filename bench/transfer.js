@@ -44,7 +44,8 @@ export function run() {
         await lab.teegate(upstream, { limits: { 'body-size': '2GiB' } }),
         await lab.caddy(upstream),
       ]) {
-        await sleep(500);
+        // Until a new gate has optimised its parser, and given that memory back.
+        await sleep(2000);
         const samples = [proxy.megabytes()];
         const sampler = setInterval(() => samples.push(proxy.megabytes()), 20);
         await upAndDown(proxy, protocol).finally(() => clearInterval(sampler));

@@ -1,4 +1,4 @@
-const CR = 0x0d;
+export const CR = 0x0d;
 const LF = 0x0a;
 const CRLF = 0x0d0a;
 const HEX = '0123456789abcdef';

@@ -1,6 +1,6 @@
 /** Puts the replies of one connection together from what llhttp finds. */
 import { unknownRelease } from '../../util/errors.ts';
-import { isFramed } from '../accept/chunked.ts';
+import { CR, isFramed } from '../accept/chunked.ts';
 import { createState, freeState, type ParseListener, parse } from './llhttp.ts';
 
 export interface ReplyEvents {
@@ -15,7 +15,8 @@ export interface ReplyEvents {
 export const MAX_HEADER_BYTES = 2 ** 16;
 /** Between two pieces of a body. It bounds what llhttp skips in silence, such as chunk extensions. */
 const MAX_FRAMING_BYTES = 2 ** 18;
-const CR = 0x0d;
+/** A start, and a request that was waiting for it, are over by then. */
+const WARM_UP_DELAY_MS = 100;
 
 /** Where a CR first follows another, or -1. */
 function repeatedCr(bytes: Uint8Array, afterCr: boolean): number {
@@ -140,11 +141,8 @@ export class ReplyParser implements ParseListener {
   }
 }
 
-/**
- * A later undici could change the build without a word, and that must stop the gate as it starts. The reply is this
- * short because a longer one sets V8 optimising llhttp, which would share a single core with the first request.
- */
-export function checkBuild(Parser = ReplyParser): void {
+/** Lists what a parser reports of a whole reply. */
+function eventsOf(reply: string, Parser = ReplyParser): string {
   const seen: unknown[] = [];
   const parser = new Parser({
     begin: () => {},
@@ -155,10 +153,23 @@ export function checkBuild(Parser = ReplyParser): void {
     data: (chunk) => seen.push(String(chunk)),
     end: () => seen.push('end'),
   });
-  parser.execute(Buffer.from('HTTP/1.1 200\r\na:\r\n\r\nb'));
+  parser.execute(Buffer.from(reply));
   parser.finish();
   parser.close();
-  if (seen.join() !== '200,a,,false,b,end') {
+  return seen.join();
+}
+
+/**
+ * A later undici could change the build without a word, and that must stop the gate as it starts. The reply is this
+ * short because a longer one sets V8 optimising llhttp, which would share a single core with the first request.
+ */
+export function checkBuild(Parser = ReplyParser): void {
+  if (eventsOf('HTTP/1.1 200\r\na:\r\n\r\nb', Parser) !== '200,a,,false,b,end') {
     throw new Error(unknownRelease('undici', 'an HTTP parser'));
   }
+}
+
+/** Optimising llhttp takes V8 35 MB for a moment. Left to the first reply, that would add to what the traffic takes. */
+export function warmUpSoon(): void {
+  setTimeout(eventsOf, WARM_UP_DELAY_MS, `HTTP/1.1 200 OK\r\n${'name: value\r\n'.repeat(8)}\r\n`).unref();
 }

@@ -3,7 +3,7 @@
 import type { Readable } from 'node:stream';
 import { totalLength } from '../../util/bytes.ts';
 import type { HeaderList } from '../accept/exchange.ts';
-import type { Body } from './body.ts';
+import type { Body, Opened } from './body.ts';
 
 export interface Outgoing {
   method: string;
@@ -12,7 +12,7 @@ export interface Outgoing {
   chunked: boolean;
   keepAlive: boolean;
   /** Called when a body in pieces has left the gate's memory. */
-  written?: (error?: Error | null) => void;
+  written?: Opened['written'];
 }
 
 const TOKEN = /^[\w!#$%&'*+.^`|~-]+$/;

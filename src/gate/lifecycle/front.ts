@@ -11,7 +11,7 @@ import { createHttpServer } from '../accept/server.ts';
 import { type Context, fail, handle } from '../admit/pipeline.ts';
 import { compileRules, type Rules } from '../admit/rules.ts';
 import type { CoreServices, Fronts, Ports, State } from '../core/state.ts';
-import { checkBuild } from '../forward/parser.ts';
+import { checkBuild, warmUpSoon } from '../forward/parser.ts';
 import { UpstreamPool } from '../forward/pool.ts';
 import { Relay } from '../forward/relay.ts';
 import { gateReplies } from '../forward/replies.ts';
@@ -136,6 +136,7 @@ export async function openFront(
       main: await main.listen(ports?.main ?? config['listen-port']),
       mtls: await mtls?.listen(mtlsPort ?? 0),
     };
+    warmUpSoon();
     return { ports: bound, stage, update, close, count: () => 1, metrics: async () => (meter ? [meter.read()] : []) };
   } catch (error) {
     await close(0);
