@@ -59,9 +59,10 @@ function withDefaultCommand(args: string[]): string[] {
 async function run(args: string[]): Promise<void> {
   const program = new Command('teegate').version(VERSION).exitOverride().enablePositionalOptions();
   program.addHelpText('after', '\nExamples:\n  teegate demo\n  teegate -c config.yaml');
+  const asked = args[0] === 'help' ? args[1] : args[0];
   for (const [name, { summary, load }] of Object.entries(COMMANDS)) {
     const command = program.command(name).description(summary);
-    if (args.slice(0, 2).includes(name)) (await load()).define(command);
+    if (name === asked) (await load()).define(command);
   }
   await program.parseAsync(args, { from: 'user' });
 }

@@ -96,6 +96,8 @@ it('carries the licence of each package that it holds', () => {
 
 it.each([
   [['--help'], ['cli'], ['commander']],
+  [['help', 'keys'], ['access', 'cli', 'disk'], ['commander']],
+  [['keys', 'inspect', '--help'], ['access', 'cli', 'disk'], ['commander']],
   [['measure', '--help'], ['cli', 'measure', 'verify'], ['commander']],
   [['verify', '-', '--allow-simulated', '--offline'], ['cli', 'collateral', 'disk', 'trust', 'verify'], ['commander']],
 ])('runs %j on the folders %j alone', async (args, folders, packages) => {
