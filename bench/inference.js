@@ -4,7 +4,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { connect, createSecureContext } from 'node:tls';
 import { AUTHORIZATION, inLab, interleave, PATH, printTable, printTarget, ratio } from './lab.js';
 
-const [STREAMS, PROMPTERS, ROUNDS] = [256, 16, Number(process.env.BENCH_ROUNDS ?? 21)];
+const [STREAMS, PROMPTERS, ROUNDS] = [256, 16, Number(process.env.BENCH_ROUNDS ?? 45)];
 const WARM_UP_ROUNDS = 2;
 const secureContext = createSecureContext();
 /** Prose with a quotation in every paragraph, since each escaped quote is work for whoever reads the body. */
