@@ -369,6 +369,13 @@ describe('HTTP/1.0', () => {
     expect(await raw(await tlsSocket((await openGate()).port), request)).toMatch(/^HTTP\/1.1 200/);
   });
 
+  it('is sent no chunks, even if it offers to take them', async () => {
+    const { port } = await openGate({}, (_, res) => res.write('one ', () => res.end('two')));
+    const reply = await raw(await tlsSocket(port), 'GET / HTTP/1.0\r\nTE: chunked\r\n\r\n');
+    expect(reply).not.toMatch(/transfer-encoding/i);
+    expect(reply).toMatch(/\r\n\r\none two$/);
+  });
+
   it('is reset when the upstream dies, since a close would mark the end of the reply', async () => {
     const upstream = held();
     const socket = await tlsSocket((await openGate({}, upstream.handler)).port);

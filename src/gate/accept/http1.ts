@@ -56,6 +56,8 @@ export class Http1Exchange extends Exchange {
 
   protected sendHead(status: number, headers: HeaderList): void {
     if (this.connection.draining) this.#response.shouldKeepAlive = false;
+    // RFC 9112, section 6.1. Node would send chunks to an older client that offers to take them.
+    if (this.request.httpVersion !== '1.1') this.#response.useChunkedEncodingByDefault = false;
     this.#response.writeHead(status, headers);
   }
 
