@@ -8,8 +8,9 @@ process.getBuiltinModule('node:v8').setFlagsFromString('--max-semi-space-size=0'
 
 /** A command that still waits when nothing is left to run has not succeeded. An ES module would end with 13 too. */
 function failUnfinished(): void {
+  console.error('teegate: the command stopped before it had finished');
   process.exitCode ||= 13;
 }
 
-process.on('beforeExit', failUnfinished);
+process.once('beforeExit', failUnfinished);
 void import('./program.ts').then(() => process.off('beforeExit', failUnfinished));

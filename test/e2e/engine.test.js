@@ -53,5 +53,6 @@ it('does not end as a success if a command is left waiting for ever', async () =
   expect(await run(process.execPath, [...preload, CLI, 'verify', '-', '--offline'])).toMatchObject({
     status: 13,
     stdout: '',
+    stderr: 'teegate: the command stopped before it had finished\n',
   });
 });

@@ -4,7 +4,7 @@ import { configDigest, publicConfig } from '../../config/digest.ts';
 import { checkFiles } from '../../gate/core/preflight.ts';
 import { UsageError } from '../../util/errors.ts';
 import { addConfigFlags, type ConfigFlags, readConfig } from '../flags/config.ts';
-import { printJson } from '../output/print.ts';
+import { print, printJson } from '../output/print.ts';
 
 async function check(flags: ConfigFlags & { json?: boolean }): Promise<void> {
   try {
@@ -14,7 +14,7 @@ async function check(flags: ConfigFlags & { json?: boolean }): Promise<void> {
     const digest = configDigest(config);
     if (flags.json) return printJson({ valid: true, warnings, config_digest: digest, config: publicConfig(config) });
     for (const warning of warnings) console.error(`warning: ${warning}`);
-    console.log(`The config is valid. Its digest is ${digest}.`);
+    print(`The config is valid. Its digest is ${digest}.`);
   } catch (error) {
     if (flags.json && error instanceof UsageError) printJson({ valid: false, errors: error.message.split('\n') });
     throw error;

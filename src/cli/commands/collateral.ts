@@ -14,7 +14,7 @@ import { PRODUCTS, type Product } from '../../verify/snp/report.ts';
 import { readCertificateFiles, readEvidenceFile } from '../flags/files.ts';
 import { repeatable } from '../flags/parsers.ts';
 import { addServiceFlags, readServiceFlags, type ServiceFlags } from '../flags/service.ts';
-import { printJson } from '../output/print.ts';
+import { print, printJson } from '../output/print.ts';
 
 interface CollateralFlags extends ServiceFlags {
   out: string;
@@ -31,7 +31,7 @@ async function save(flags: CollateralFlags, fetch: (services: Services) => Promi
   const supplies = await fetch(servicesOf(readServiceFlags(flags))).catch(unavailable);
   const files = await saveSupplies(supplies, flags.out, encoding);
   if (flags.json) printJson({ files });
-  else console.log(files.map(printable).join('\n') || 'This evidence needs no collateral.');
+  else print(files.map(printable).join('\n') || 'This evidence needs no collateral.');
 }
 
 async function fetchFor(cpu: CpuEvidence, { supply, kds }: Services): Promise<Supplies> {

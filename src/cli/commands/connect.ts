@@ -11,7 +11,7 @@ import { pinsSoftware } from '../../verify/policy/coverage.ts';
 import type { VerifyResult } from '../../verify/types.ts';
 import { addPolicyFlags, type PolicyFlags, readPolicyFlags } from '../flags/policy.ts';
 import { addServerFlags, readServerFlags, type ServerFlags } from '../flags/server.ts';
-import { note } from '../output/print.ts';
+import { note, print } from '../output/print.ts';
 import { formatVerdict } from '../output/report.ts';
 import { stopRequested } from '../signals.ts';
 
@@ -95,7 +95,7 @@ async function connect(target: string, flags: ConnectFlags): Promise<void> {
   // A failed accept, as when descriptors run out, must not end the process.
   server.on('error', (error) => say(`cannot accept a connection: ${messageOf(error)}`));
   const bound = server.address() as AddressInfo;
-  console.log(`http://${bound.family === 'IPv6' ? `[${bound.address}]` : bound.address}:${bound.port}`);
+  print(`http://${bound.family === 'IPv6' ? `[${bound.address}]` : bound.address}:${bound.port}`);
   // For the person at the terminal. No request rests on it.
   verifyServer(origin, options).then(onVerified, (error) => say(`${origin} is not verified: ${messageOf(error)}`));
   await stop;

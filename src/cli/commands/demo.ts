@@ -8,6 +8,7 @@ import { codeOf } from '../../util/errors.ts';
 import { silentLog } from '../../util/log.ts';
 import { createDemoUpstream } from '../demo-upstream.ts';
 import { portNumber } from '../flags/parsers.ts';
+import { print } from '../output/print.ts';
 import { formatVerdict } from '../output/report.ts';
 import { stopRequested } from '../signals.ts';
 
@@ -86,12 +87,12 @@ async function demo(flags: { once?: boolean; port?: number }): Promise<void> {
     const result = await verifyServer(url, { allowSimulated: true, offline: true });
     const measurement = result.claims.launch_digest;
     if (flags.once) {
-      console.log(formatVerdict(result).join('\n'));
-      console.log(`Its ${result.gpus?.length} SIMULATED GPUs are attested too.`);
-      console.log(`A chat over the verified connection: ${await chatOnce(url, key, measurement)}`);
+      print(formatVerdict(result).join('\n'));
+      print(`Its ${result.gpus?.length} SIMULATED GPUs are attested too.`);
+      print(`A chat over the verified connection: ${await chatOnce(url, key, measurement)}`);
     } else {
       const stop = stopRequested();
-      console.log(invitation(url, key, measurement));
+      print(invitation(url, key, measurement));
       await stop;
     }
   } finally {

@@ -2,7 +2,7 @@ import type { Command } from 'commander';
 import { detectAll } from '../../attest/devices/detect.ts';
 import { diagnose } from '../../attest/devices/diagnose.ts';
 import { addRootFlag } from '../flags/device.ts';
-import { printJson } from '../output/print.ts';
+import { print, printJson } from '../output/print.ts';
 
 const HELP = `
 Exit status: 0 if there is a TEE, 1 if there is none.
@@ -19,6 +19,6 @@ export function define(command: Command): void {
       const [platform = null] = available;
       if (json) printJson({ platform, available });
       if (!platform) throw new Error(`no TEE found: ${await diagnose({ root })}`);
-      if (!json) console.log(platform);
+      if (!json) print(platform);
     });
 }

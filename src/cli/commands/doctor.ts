@@ -4,7 +4,7 @@ import { examine } from '../../attest/doctor.ts';
 import { printable } from '../../util/text.ts';
 import { addDeviceFlags, type DeviceFlags, readDeviceFlags, saveEvidence } from '../flags/device.ts';
 import { addServiceFlags, readServiceFlags, type ServiceFlags } from '../flags/service.ts';
-import { printJson } from '../output/print.ts';
+import { print, printJson } from '../output/print.ts';
 import { formatDetails } from '../output/report.ts';
 
 interface DoctorFlags extends DeviceFlags, ServiceFlags {
@@ -47,7 +47,7 @@ export function define(command: Command): void {
       process.exitCode = EXIT_STATUS[diagnosis.verdict];
       const fixes = new Set(diagnosis.checks.flatMap(({ fix }) => (fix ? `To fix: ${printable(fix)}.` : [])));
       if (flags.json) printJson(diagnosis);
-      else console.log([...formatDetails({ checks: diagnosis.checks }), verdictOf(diagnosis), ...fixes].join('\n'));
+      else print([...formatDetails({ checks: diagnosis.checks }), verdictOf(diagnosis), ...fixes].join('\n'));
       if (flags.save !== undefined) {
         const doctor = { version: 1, time: new Date(), node: process.version, ...diagnosis };
         await saveEvidence(flags.save, { ...evidence, doctor });

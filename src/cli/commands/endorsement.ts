@@ -12,7 +12,7 @@ import { addPolicyFlags, type PolicyFlags, readPolicyFlags } from '../flags/poli
 import { addServerFlags, type ServerFlags } from '../flags/server.ts';
 import { userCacheDir } from '../flags/service.ts';
 import { verifyTarget } from '../flags/target.ts';
-import { note, printJson, table } from '../output/print.ts';
+import { note, print, printJson, table } from '../output/print.ts';
 
 interface CreateFlags extends PolicyFlags, ServerFlags {
   out?: string;
@@ -44,7 +44,7 @@ async function create(target: string, flags: CreateFlags): Promise<void> {
   const { measured, data, simulated } = await verifyTarget(target, options, flags);
   const document = writeEndorsement({ measured, tpm: data?.tpm }, pcrs, options.policy?.['pins-cover']);
   if (simulated) note('these values come from SIMULATED evidence');
-  if (flags.out === undefined) process.stdout.write(document);
+  if (flags.out === undefined) print(document.trimEnd());
   else {
     await writeAtomic(flags.out, document, { mode: 0o644 }).catch((cause: unknown) => {
       throw new UsageError(`cannot write ${flags.out}: ${codeOf(cause) ?? messageOf(cause)}`, { cause });
@@ -83,7 +83,7 @@ async function verifyFile(file: string, flags: VerifyFlags): Promise<void> {
   });
   if (flags.json) return printJson({ verified: true, ...signer });
   const fields = Object.entries({ Identity: signer.identity, Issuer: signer.issuer, ...signer.build });
-  console.log([`VERIFIED. ${printable(file)} was signed by:`, ...table(fields)].join('\n'));
+  print([`VERIFIED. ${printable(file)} was signed by:`, ...table(fields)].join('\n'));
 }
 
 export function define(command: Command): void {

@@ -6,7 +6,7 @@ import { parseInput } from '../../verify/input/recognise.ts';
 import { inspect } from '../../verify/inspect.ts';
 import { embeddedChain, pckOf } from '../../verify/intel/pck.ts';
 import { readEvidenceFile } from '../flags/files.ts';
-import { printJson, table } from '../output/print.ts';
+import { print, printJson, table } from '../output/print.ts';
 
 const HELP = `
 Fields have the names that a policy's validation_rules use.
@@ -35,7 +35,7 @@ async function run(path: string, { json, oid }: { json?: boolean; oid?: string }
     const bytes = await readEvidenceFile(path);
     const fields = await (oid === undefined ? inspect(bytes) : lookUp(bytes, oid.trim()));
     if (json) printJson(fields);
-    else console.log([...table(flatten(fields, ''), ''), '', 'Nothing above has been verified.'].join('\n'));
+    else print([...table(flatten(fields, ''), ''), '', 'Nothing above has been verified.'].join('\n'));
   } catch (error) {
     if (!(error instanceof VerificationError)) throw error;
     if (json) printJson({ error: { code: error.code, message: error.message } });

@@ -7,7 +7,7 @@ import { codeOf, messageOf, UsageError } from '../../util/errors.ts';
 import { printable } from '../../util/text.ts';
 import { parseDuration } from '../../util/units.ts';
 import { repeatable } from '../flags/parsers.ts';
-import { printJson } from '../output/print.ts';
+import { print, printJson } from '../output/print.ts';
 
 const MAX_FILE_BYTES = 64 * 1024;
 const MAX_COUNT = 1_000_000;
@@ -29,7 +29,7 @@ async function newSigner({ out, json }: { out: string; json?: boolean }): Promis
   console.error(
     `Wrote ${printable(out)}; keep it away from the gate. Its api-signer-public-key is on standard output.`,
   );
-  console.log(signer.publicKey);
+  print(signer.publicKey);
 }
 
 async function issue(flags: { signer: string; validity?: string; count: string; json?: boolean }): Promise<void> {
@@ -44,7 +44,7 @@ async function issue(flags: { signer: string; validity?: string; count: string; 
   for (let issued = 0; issued < count; issued++) {
     const key = issueKey(signer, { validitySeconds: validityMs && Math.floor(validityMs / 1000) });
     const { id, expiresAt = 0 } = parseKey(key) ?? {};
-    console.log(flags.json ? JSON.stringify({ key, id, expires_at: isoTime(expiresAt) }) : key);
+    print(flags.json ? JSON.stringify({ key, id, expires_at: isoTime(expiresAt) }) : key);
   }
 }
 
@@ -87,7 +87,7 @@ async function inspect(
   const text = (argument === '-' ? await readText('-', MAX_FILE_BYTES) : argument).replace(/^\s*bearer\s|\s/gi, '');
   const fields = text.includes('.') ? await describeToken(text) : await describeKey(text, publicKey);
   if (json) return printJson(fields);
-  for (const [name, value] of Object.entries(fields)) console.log(`${name.padEnd(11)} ${printable(value)}`);
+  for (const [name, value] of Object.entries(fields)) print(`${name.padEnd(11)} ${printable(value)}`);
 }
 
 export function define(command: Command): void {

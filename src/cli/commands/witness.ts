@@ -19,7 +19,7 @@ import {
   type TrustFlags,
   withSigner,
 } from '../flags/witness.ts';
-import { note, printJson } from '../output/print.ts';
+import { note, print, printJson } from '../output/print.ts';
 import { formatOutcome, formatVerification, formatWitnessed } from '../output/witness.ts';
 
 const MAX_RECORDS = 10_000;
@@ -60,7 +60,7 @@ async function runCreate(target: string, flags: SignerFlags & { out: string; pre
   const { out, previous, timeout: timeoutMs, allowProxy } = flags;
   const result = await withSigner(flags, (signer) => witness(url, { signer, out, previous, timeoutMs, allowProxy }));
   if (flags.json) printJson(result);
-  else console.log(formatWitnessed(result));
+  else print(formatWitnessed(result));
 }
 
 async function recordsAt(path: string): Promise<string[]> {
@@ -78,7 +78,7 @@ async function runVerify(paths: string[], flags: TrustFlags & { complete?: boole
   const result = await verifyFiles(files, await readTrustFlags(flags), { complete: flags.complete, url });
   if (result.error) process.exitCode = result.error.code === 'collateral-unavailable' ? 3 : 1;
   if (flags.json) printJson(result);
-  else console.log(formatVerification(result));
+  else print(formatVerification(result));
 }
 
 async function runWatch(sources: string[], flags: WatchFlags): Promise<void> {
@@ -100,7 +100,7 @@ async function runWatch(sources: string[], flags: WatchFlags): Promise<void> {
     metrics.count(outcome);
     if (outcome.status === 'failed') noteFailure();
     if (flags.json) printJson(outcome, 0);
-    else console.log(formatOutcome(outcome));
+    else print(formatOutcome(outcome));
   }
 
   async function afterRound(): Promise<void> {

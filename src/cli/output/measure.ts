@@ -5,7 +5,7 @@ import type { MeasuredEvent } from '../../measure/events.ts';
 import { codeOf, messageOf, UsageError } from '../../util/errors.ts';
 import { PLATFORMS } from '../../verify/platforms.ts';
 import type { Layer, Platform, Policy } from '../../verify/types.ts';
-import { note, printJson, table } from './print.ts';
+import { note, print, printJson, table } from './print.ts';
 
 export interface OutputFlags {
   json?: boolean;
@@ -89,7 +89,5 @@ export async function deliver(values: Values, pins: Computed | undefined, flags:
   if (pins && writes(flags)) await writePins(pins, flags);
   if (flags.json) return printJson(values);
   const { launch_digest } = values;
-  console.log(
-    table(Object.entries({ ...(launch_digest && { launch_digest }), ...registersIn(values) }), '').join('\n'),
-  );
+  print(table(Object.entries({ ...(launch_digest && { launch_digest }), ...registersIn(values) }), '').join('\n'));
 }

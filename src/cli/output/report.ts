@@ -7,7 +7,7 @@ import { describeCoverage } from '../../verify/policy/coverage.ts';
 import type { CertificateSummary, Check, Measured, VerifyResult } from '../../verify/types.ts';
 import { describeUnverified } from '../../verify/unverified.ts';
 import { commonName } from '../../verify/x509/certificate.ts';
-import { printJson, table } from './print.ts';
+import { print, printJson, table } from './print.ts';
 
 const MARKS: Record<Check['status'], string> = { passed: 'ok', failed: 'FAILED', skipped: 'skipped' };
 
@@ -152,7 +152,7 @@ export function formatVerdict(result: VerifyResult): string[] {
 
 function printResult(result: VerifyResult, json = false): void {
   if (json) printJson(result);
-  else console.log([...formatDetails(result), ...formatVerdict(result)].join('\n'));
+  else print([...formatDetails(result), ...formatVerdict(result)].join('\n'));
 }
 
 /** Prints a refusal and sets the exit status: 3 when undecided, 1 when rejected. */
@@ -165,7 +165,7 @@ function printFailure(error: VerificationError, json = false): void {
   if (json) printJson({ ...result, error: { code, message } });
   else {
     const reasons = message.split('\n').map((line) => `  ${printable(line)}`);
-    console.log([...formatDetails(result), `${undecided ? 'UNDECIDED' : 'REJECTED'} (${code})`, ...reasons].join('\n'));
+    print([...formatDetails(result), `${undecided ? 'UNDECIDED' : 'REJECTED'} (${code})`, ...reasons].join('\n'));
   }
 }
 
