@@ -55,15 +55,21 @@ function postingScript() {
     function request() at = at % #keys + 1; return requests[at] end`;
 }
 
+/** This goal is far closer than the machine's drift between long rounds, so the two take many short turns. */
+async function compare(gate, baseline, measure) {
+  await interleave([gate, baseline], 1, (proxy) => measure(proxy, 10));
+  const results = await interleave([gate, baseline], 31, (proxy) => measure(proxy, 2));
+  printTarget("rate, times the baseline's", ratio('rate', ...results), 'at least', 0.95);
+}
+
 export function run() {
   return inLab(async (lab) => {
     const upstream = await lab.staticUpstream();
     // As the peers do, it keeps its upstream connections while the others take their turns.
     const settings = { upstream: { 'idle-timeout': '2m' } };
-    // The two that teegate has goals against take their turns just before and after it.
-    const proxies = [await lab.nginx(upstream), await lab.caddy(upstream), await lab.teegate(upstream, settings)];
-    const baseline = process.env.BENCH_BASELINE;
-    if (baseline) proxies.push({ ...(await lab.teegate(upstream, settings, 'snp', baseline)), name: 'baseline' });
+    const proxies = [await lab.teegate(upstream, settings), await lab.caddy(upstream), await lab.nginx(upstream)];
+    const checkout = process.env.BENCH_BASELINE;
+    const baseline = checkout && (await lab.teegate(upstream, settings, 'snp', checkout));
     const script = ['-s', lab.save('post.lua', postingScript())];
     for (const [title, measure, rounds, seconds] of [
       // wrk counts a stall once for each request that it held up. The opening handshakes can take 0.2 s, and would be
@@ -74,7 +80,7 @@ export function run() {
     ]) {
       await interleave(proxies, 1, (proxy) => measure(proxy, 5));
       const results = await interleave(proxies, rounds, (proxy) => measure(proxy, seconds));
-      const [nginx, caddy, ours, earlier] = results;
+      const [ours, caddy, nginx] = results;
       printTable(`1 KB replies, 64 TLS connections, ${title}`, [
         ['', 'requests/s', 'CPU µs each', 'p99 ms'],
         ...results.map(({ rate, cpu, p99 }, index) => [
@@ -86,8 +92,8 @@ export function run() {
       ]);
       printTarget("rate, times Caddy's", ratio('rate', ours, caddy), 'at least', 1.2);
       if (ours.p99) printTarget("p99, times Caddy's", ratio('p99', ours, caddy), 'at most', 1.5);
-      if (earlier) printTarget("rate, times the baseline's", ratio('rate', ours, earlier), 'at least', 0.95);
       console.log(`  rate, times nginx's: ${ratio('rate', ours, nginx).toFixed(2)}`);
+      if (baseline) await compare(proxies[0], baseline, measure);
     }
   });
 }
