@@ -154,6 +154,15 @@ describe.each(Object.entries(WAYS))('through %s', (_, wayTo) => {
     expect(headers).toMatchObject({ 'x-name': name, 'x-large': large, 'x-request-id': id });
   });
 
+  it('a small body of any bytes passes unchanged', async () => {
+    const gate = await openGate({}, async (req, res) => res.end(Buffer.concat(await req.toArray()).toString('hex')));
+    const way = await wayTo(gate);
+    for (const size of [1, 256, 2048, 2049]) {
+      const body = Buffer.from(Array.from({ length: size }, (_, at) => 255 - at));
+      expect((await ask(way, '/', { body })).text).toBe(body.toString('hex'));
+    }
+  });
+
   it('a refused upload of 8 s gets its answer, though the client writes before it reads', async () => {
     const way = await wayTo(await openGate(KEYED));
     async function upload(connection) {

@@ -76,6 +76,14 @@ it('reads a reply as Node does, however reads divide it', () =>
     seeded(500),
   ));
 
+it('reads each header whole, wherever it lies in a long head, and none from the read before', async () => {
+  for (let size = 0; size < 600; size++) {
+    const bytes = latin1(`HTTP/1.1 200 OK\r\nA: ${'\xe9'.repeat(size)}\r\nEmpty:\r\nSize: ${size}\r\n\r\nbody`);
+    const expected = await nodes(bytes);
+    expect([ours(bytes), ours(bytes, 300)]).toEqual([expected, expected]);
+  }
+});
+
 it('takes a damaged reply only if Node takes it, and reads it alike', () =>
   fc.assert(
     fc.asyncProperty(

@@ -46,6 +46,13 @@ const READ_BUFFER = Buffer.allocUnsafeSlow(MAX_READ_BYTES);
 const MAX_WAITING_BYTES = 2048;
 const parseLater = batch(setImmediate, (connection: UpstreamConnection) => connection.catchUp());
 
+/** Up to this size, a body is cheaper to copy behind its head than to write beside it. */
+const MAX_JOINED_BYTES = 2048;
+
+function isSmall(body: Buffer[] | Readable): body is [Buffer] {
+  return Array.isArray(body) && body.length === 1 && (body[0] as Buffer).length <= MAX_JOINED_BYTES;
+}
+
 const declaresBody = (name: string, value: string): boolean =>
   name === 'transfer-encoding' || (name === 'content-length' && value !== '0');
 
@@ -98,6 +105,7 @@ export class UpstreamConnection implements ReplyEvents {
     this.#receiver = receiver;
     this.#status = -1;
     if (body === null) socket.write(head, 'latin1');
+    else if (isSmall(body)) socket.write(head + body[0].toString('latin1'), 'latin1', request.written);
     else if (Array.isArray(body)) {
       socket.cork();
       socket.write(head, 'latin1');

@@ -38,11 +38,27 @@ const AFTER_HEAD = { 'read body': CONTINUE, 'no body': 1, refuse: STOP };
 
 /** Whose bytes are being parsed. */
 let current: ParseListener | undefined;
+/** Where they end. */
+let inputEnd = 0;
+
+/** Decoding costs a call into Node, so the names and values of a head are cut from a few longer texts. */
+const DECODE_AHEAD_BYTES = 256;
+let decoded = '';
+let decodedEnd = 0;
+
+function textBetween(start: number, end: number): string {
+  if (end > decodedEnd) {
+    decodedEnd = Math.min(end + DECODE_AHEAD_BYTES, inputEnd);
+    decoded = view.toString('latin1', start, decodedEnd);
+  }
+  const offset = decodedEnd - decoded.length;
+  return decoded.slice(start - offset, end - offset);
+}
 
 const textOf =
   (kind: 'reason' | 'name' | 'value') =>
   (_: number, at: number, size: number): number =>
-    current?.onText(kind, view.toString('latin1', at, at + size)) ? CONTINUE : STOP;
+    current?.onText(kind, textBetween(at, at + size)) ? CONTINUE : STOP;
 
 const callbacks = {
   wasm_on_url: (): number => STOP,
@@ -93,6 +109,7 @@ export function parse(state: number, listener: ParseListener, bytes?: Uint8Array
   if (current) return 'PARSER_BUSY';
   if (bytes && bytes.length > MAX_READ_BYTES) return 'READ_TOO_LARGE';
   current = listener;
+  inputEnd = input + (bytes?.length ?? 0);
   try {
     if (bytes) view.set(bytes, input);
     const errno = bytes ? wasm.llhttp_execute(state, input, bytes.length) : wasm.llhttp_finish(state);
@@ -101,5 +118,7 @@ export function parse(state: number, listener: ParseListener, bytes?: Uint8Array
     return view.toString('latin1', name, view.indexOf(0, name));
   } finally {
     current = undefined;
+    decoded = '';
+    decodedEnd = 0;
   }
 }

@@ -18,11 +18,13 @@ const MAX_FRAMING_BYTES = 2 ** 18;
 /** A start, and a request that was waiting for it, are over by then. */
 const WARM_UP_DELAY_MS = 100;
 
+const TWO_CRS = Buffer.of(CR, CR);
+
 /** Where a CR first follows another, or -1. */
 function repeatedCr(bytes: Uint8Array, afterCr: boolean): number {
-  let at = bytes.indexOf(CR);
-  while (at >= 0 && !(at === 0 ? afterCr : bytes[at - 1] === CR)) at = bytes.indexOf(CR, at + 1);
-  return at;
+  if (afterCr && bytes[0] === CR) return 0;
+  const at = Buffer.prototype.indexOf.call(bytes, TWO_CRS);
+  return at < 0 ? -1 : at + 1;
 }
 
 /** Not `trimEnd`, which would also take the byte 0xa0 from a value in UTF-8. */
