@@ -71,9 +71,19 @@ export function printTarget(what, value, bound, target) {
   console.log(`  ${what}: ${value.toFixed(2)} (${bound} ${target}: ${met ? 'met' : 'MISSED'})`);
 }
 
+/** Of this process. `taskset` fails if a thread ends under it, which happens on Node 24. */
+function moveTo(cores, tries = 3) {
+  try {
+    execFileSync('taskset', ['-a', '-p', '-c', cores, String(process.pid)], { stdio: 'pipe' });
+  } catch (error) {
+    if (tries === 1) throw error;
+    moveTo(cores, tries - 1);
+  }
+}
+
 /** Gives `work` the means to start servers, and ends them all afterwards. */
 export async function inLab(work) {
-  execFileSync('taskset', ['-a', '-p', '-c', LOAD_CORES, String(process.pid)]);
+  moveTo(LOAD_CORES);
   const folder = mkdtempSync(join(tmpdir(), 'teegate-bench-'));
   chmodSync(folder, 0o755);
   const running = new Set();
@@ -221,6 +231,6 @@ export async function inLab(work) {
   } finally {
     await Promise.all([...running].map((server) => server.stop()));
     rmSync(folder, { recursive: true, force: true });
-    execFileSync('taskset', ['-a', '-p', '-c', `0-${cpus().length - 1}`, String(process.pid)]);
+    moveTo(`0-${cpus().length - 1}`);
   }
 }
