@@ -18,6 +18,16 @@ it('refuses an HTTP server that takes any upgrade, or that does not track its co
   expect(() => checkHttpServer(Object.assign(createUnboundServer({}), { closeAllConnections() {} }))).toThrow(UNKNOWN);
 });
 
+it.each(['chunkedEncoding', 'useChunkedEncodingByDefault', 'shouldKeepAlive'])(
+  'refuses an HTTP server whose responses have no %s',
+  (flag) => {
+    const server = createUnboundServer({}).on('request', (_, response) =>
+      Object.assign(response, { [flag]: undefined }),
+    );
+    expect(() => checkHttpServer(server)).toThrow(UNKNOWN);
+  },
+);
+
 it('refuses a socket whose writes go another way', () => {
   checkSocketWrites(new Socket());
   expect(() => checkSocketWrites(Object.assign(new Socket(), { write() {} }))).toThrow(UNKNOWN);

@@ -1,4 +1,4 @@
-/** Node's HTTP/1.1 server, used in two ways that Node does not document. Both are checked before the first is made. */
+/** Node's HTTP/1.1 server, used in three ways that Node does not document. All are checked before the first is made. */
 import { createServer, IncomingMessage, type Server, type ServerOptions } from 'node:http';
 import { PassThrough } from 'node:stream';
 import { asksForWebSocket } from './exchange.ts';
@@ -26,6 +26,9 @@ function create(options: ServerOptions): Server {
   return server;
 }
 
+/** By these, `http1.ts` reads and sets how a reply is framed and whether its connection lasts. */
+const RESPONSE_FLAGS = ['chunkedEncoding', 'useChunkedEncodingByDefault', 'shouldKeepAlive'] as const;
+
 export function checkHttpServer(server: Server): void {
   const socket = new PassThrough();
   let isServed = false;
@@ -35,8 +38,8 @@ export function checkHttpServer(server: Server): void {
       'connection',
       socket.on('error', () => {}),
     );
-  server.on('request', () => {
-    isServed = true;
+  server.on('request', (_, response) => {
+    isServed = RESPONSE_FLAGS.every((flag) => typeof response[flag] === 'boolean');
   });
   socket.emit('data', Buffer.from('GET / HTTP/1.1\r\nhost: a\r\nconnection: upgrade\r\nupgrade: h2c\r\n\r\n'));
   server.closeAllConnections();
