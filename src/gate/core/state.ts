@@ -11,6 +11,7 @@ import type { Presentation } from '../accept/client.ts';
 import type { Refusal } from '../accept/refusals.ts';
 import type { HpkeKeys } from '../forward/body.ts';
 import type { Metric } from '../metrics/metric.ts';
+import type { Novelty, SealedStamp } from './replays.ts';
 import type { Accounts } from './usage/ledger.ts';
 
 /** A document's `data.tls`. */
@@ -60,6 +61,7 @@ export interface CoreServices {
   accounts: Accounts;
   document(request: DocumentRequest, signal: AbortSignal): Promise<DocumentReply>;
   challenge(name: ChallengeName): Promise<string | undefined>;
+  novelty(stamp: SealedStamp): Novelty | Promise<Novelty>;
 }
 
 export interface Ports {

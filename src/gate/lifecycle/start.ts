@@ -15,6 +15,7 @@ import { collateralOptions } from '../core/attestation/trust.ts';
 import { Core } from '../core/core.ts';
 import { preloadIdentity, privateSource, publicSource } from '../core/identities.ts';
 import { checkReloadableFiles } from '../core/preflight.ts';
+import { createReplayGuard } from '../core/replays.ts';
 import type { CoreServices, Ports } from '../core/state.ts';
 import type { UpstreamHealth } from '../core/upstream-health.ts';
 import { healthOf } from '../routes/health.ts';
@@ -122,6 +123,7 @@ export async function runGate(config: Config, simulate: Simulated, log: Log): Pr
       accounts: { open: (opening) => ledger?.open(opening), close: (closing) => ledger?.close(closing) },
       document: (request, signal) => core.attestor.answer(request, signal),
       challenge: (name) => challenges.find(name),
+      novelty: createReplayGuard(),
     };
     const open = config.workers > 1 ? (await import('./workers/primary.ts')).openWorkers : openFront;
     const fronts = await open(core.state, services, log);

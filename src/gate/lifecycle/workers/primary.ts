@@ -61,6 +61,7 @@ function fork(core: CoreServices, announce: (attempt: Attempt) => void, log: Log
     hello: () => worker.emit('hello'),
     document: (request, signal) => core.document(request, signal).then(shorten),
     challenge: core.challenge,
+    novelty: core.novelty,
     release,
     announce,
     openAccount(opening) {

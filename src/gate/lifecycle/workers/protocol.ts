@@ -6,7 +6,7 @@ import type { CoreServices, Ports, State } from '../../core/state.ts';
 import type { Accounts } from '../../core/usage/ledger.ts';
 import type { Metric } from '../../metrics/metric.ts';
 
-export interface PrimaryMethods extends Pick<CoreServices, 'document' | 'challenge'> {
+export interface PrimaryMethods extends Pick<CoreServices, 'document' | 'challenge' | 'novelty'> {
   /** A worker's first call: it is loaded, and ready to be opened. */
   hello(nothing: null): void;
   admit(request: [id: string, quota: Quota]): Promise<Admission>;

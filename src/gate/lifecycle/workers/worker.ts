@@ -41,6 +41,7 @@ const core: CoreServices = {
   },
   document: (request, signal) => primary.call('document', request, signal).then(restore),
   challenge: (name) => primary.call('challenge', name),
+  novelty: (stamp) => primary.call('novelty', stamp),
 };
 
 const writer =
