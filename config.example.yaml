@@ -19,7 +19,7 @@ domain:
 # cache-dir: /run/teegate
 
 # Only these paths are forwarded. An entry matches exactly, or everything below it if it ends in /*.
-# With no entries every path is open, the upstream's admin routes included.
+# Without this key every path is open, the upstream's admin routes included. An empty list is refused.
 paths:
   - /v1/chat/completions
   - /v1/models
@@ -27,7 +27,7 @@ paths:
 # public-paths:
 #   - /health
 
-# The output of "teegate keys new-signer". List several while you rotate. With none, no key is required.
+# The output of "teegate keys new-signer". List several while you rotate. Without this line, no key is required.
 # api-signer-public-key: F3qZ0S0aYb1nQn7mB5yJ3m1xk9mYkQ8o6r2gE8v0wXU
 # Ids as "teegate keys inspect" prints them. SIGHUP reloads keys, paths and limits.
 # revoked-keys:

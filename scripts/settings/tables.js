@@ -14,7 +14,7 @@ function row([name, setting], { FORMS, MAX_ENTRIES }) {
     form?.item && form.max !== MAX_ENTRIES && `The list holds up to ${form.max.toLocaleString('en')} entries.`,
   ];
   return [
-    `${code(name)}${setting.reloads ? ' ↻' : ''}`,
+    `${code(name)}${setting.reloads ? ' ↻' : ''}${setting.guard ? ' †' : ''}`,
     setting.unset ?? (value === undefined ? 'none' : [value].flat().map(code).join(', ')),
     sentences.filter(Boolean).join(' '),
   ];

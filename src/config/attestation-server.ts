@@ -8,7 +8,7 @@ import { nearest } from '../util/text.ts';
 import { type Descriptor, PLATFORMS } from '../verify/platforms.ts';
 import { type Environment, refuseMisspelt, variableName } from './environment.ts';
 import { flag } from './fields.ts';
-import { type ConfigLayer, isEmpty, layerOf } from './layer.ts';
+import { type ConfigLayer, holdsNothing, isEmpty, layerOf } from './layer.ts';
 
 const PREFIX = 'ATTESTATION_SERVER_';
 const MAX_KEY_LENGTH = 100;
@@ -58,6 +58,11 @@ const SWITCHES = [
 ];
 const KEYS = [...RENAMED.map(([key]) => key), ...SWITCHES];
 
+/** Guards that attestation-server's own sample config spells out as empty, so in a file that means absent. */
+const EMPTY_IN_SAMPLE = /^(endorsements\.(allowed_domains|cosign\.build_signer\.)|dependencies\.endpoints)/;
+/** An empty variable for one of these leaves a default that is safe. */
+const SAFE_UNSET = ['tls.public.skip_verify', ...RENAMED.filter((row) => row.length > 2).map(([key]) => key)];
+
 type Found = Map<string, { value: unknown; place: string }>;
 
 /** Goes no deeper than a name can be long, since one dotted key can nest tables by the thousand. */
@@ -88,7 +93,7 @@ function readToml(source: string, path: string): Found {
       const place = `${path}:${lineOf(source, key)}`;
       if (!KEYS.includes(key))
         throw new UsageError(`${place}: ${key}: unknown key; did you mean "${nearest(key, KEYS)}"?`);
-      found.set(key, { value, place: `${place} (${key})` });
+      if (!(EMPTY_IN_SAMPLE.test(key) && holdsNothing(value))) found.set(key, { value, place: `${place} (${key})` });
     }
   } catch (error) {
     throw error instanceof TomlError
@@ -110,7 +115,9 @@ export function attestationServerLayer(
   );
   for (const key of KEYS) {
     const place = variableName(PREFIX, key);
-    if (!isEmpty(environment[place])) found.set(key, { value: environment[place], place });
+    const value = environment[place];
+    const isUnset = value === undefined || (isEmpty(value) && (found.has(key) || SAFE_UNSET.includes(key)));
+    if (!isUnset) found.set(key, { value, place });
   }
 
   const isOn = (key: string): boolean => {
@@ -135,9 +142,10 @@ export function attestationServerLayer(
     ...(!isOn('tpm.enabled') && { 'attestation.tpm': 'off' }),
     ...(!isOn('ratelimit.enabled') && { 'attestation.rate-limit': 0 }),
   };
+  const renamed = RENAMED.map(([key, name, value]) => ({ name, value, place: origin, ...found.get(key) }));
   return layerOf(
     [
-      ...RENAMED.map(([key, name, value]) => ({ name, value, place: origin, ...found.get(key) })),
+      ...renamed.filter(({ value }) => value !== undefined),
       ...Object.entries(derived).map(([name, value]) => ({ name, value, place: origin })),
     ],
     file && dirname(file.path),

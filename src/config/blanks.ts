@@ -1,37 +1,34 @@
-/** A template whose variable is unset leaves a setting empty. That loads, so the ones that guard the gate are noted. */
-import { type ConfigLayer, isEmpty, valueAt } from './layer.ts';
+/** A template whose variable is unset leaves a setting empty. That must not take a guard away. */
+import { isObject } from '../util/object.ts';
+import { type ConfigLayer, holdsNothing, valueAt } from './layer.ts';
 import { type Config, SETTINGS } from './schema.ts';
 
-const GUARDS = [...SETTINGS.keys(), 'key-server', 'jwt'].filter((name) =>
-  /^(paths$|isolate-callers|usage\.(enabled|url)|limits\.tokens-|attestation\.gpus$|api-signer-public-key|revoked-keys|key-server|jwt|acme\.eab-|mtls\.(cert|key|ca)$)/.test(
-    name,
-  ),
-);
+/** These do nothing until they are filled, so the heading alone says that a guard was meant. */
+const SECTIONS = ['key-server', 'jwt', 'usage', 'mtls', 'dependencies', 'endorsements'];
+const GUARDS = [...SETTINGS].filter(([, { guard }]) => guard).map(([name]) => name.split('.'));
 
-/** A symbol, so that it is no part of the config's JSON or its digest. */
-export const BLANKS: unique symbol = Symbol('blanks');
-
-export interface Blank {
-  setting: string;
-  /** Such as `shim.yml:4`, or a variable's name. */
-  place: string;
+function isNamed(values: unknown, path: PropertyKey[]): boolean {
+  const parent = valueAt(values, path.slice(0, -1));
+  return isObject(parent) && Object.hasOwn(parent, String(path.at(-1)));
 }
 
-export type NotedConfig = Config & { [BLANKS]?: Blank[] };
-
-/** The guards that a layer names although nothing gives them a value. */
-export function findBlanks(layers: ConfigLayer[], config: Config, origin: string): Blank[] {
-  return GUARDS.flatMap((setting) => {
-    const path = setting.split('.');
-    const isBlank = ({ values }: ConfigLayer): boolean => {
-      if (!Object.hasOwn(valueAt(values, path.slice(0, -1)) ?? {}, String(path.at(-1)))) return false;
-      const [written, inForce] = [valueAt(values, path), valueAt(config, path)];
-      if (!SETTINGS.has(setting)) return isEmpty(written);
-      // `[]` is how one says that no key has been revoked yet.
-      if (setting === 'revoked-keys' && Array.isArray(written)) return false;
-      return inForce === undefined || (Array.isArray(inForce) && inForce.length === 0);
-    };
-    const layer = layers.findLast(isBlank);
-    return layer ? [{ setting, place: layer.locate(path) ?? origin }] : [];
+/** The paths of the guards that a layer names although none gives them a value. `merged` has no defaults in it. */
+export function findBlanks(layers: ConfigLayer[], merged: unknown, config: Config): PropertyKey[][] {
+  const ofEntries = (config.upstreams ?? []).flatMap((_, index) =>
+    GUARDS.filter(([section]) => section === 'upstream').map(([, key = '']) => ['upstreams', index, key]),
+  );
+  const settings = [...GUARDS, ...ofEntries].filter((path) => {
+    const written = valueAt(merged, path);
+    // `[]` is how one says that no key has been revoked yet.
+    if (path[0] === 'revoked-keys' && Array.isArray(written)) return false;
+    // Text such as "," or "{}" shows that it is empty only once it is parsed.
+    const isBlank = written === undefined || holdsNothing(valueAt(config, path));
+    return isBlank && layers.some(({ values }) => isNamed(values, path));
   });
+  const sections = SECTIONS.map((name) => [name]).filter(
+    (path) =>
+      holdsNothing(valueAt(merged, path)) &&
+      layers.some(({ values }) => isNamed(values, path) && holdsNothing(valueAt(values, path))),
+  );
+  return [...settings, ...sections];
 }

@@ -1,6 +1,5 @@
 /** Settings that are each valid but do not make sense together. */
 import { isDeepStrictEqual } from 'node:util';
-import { BLANKS, type Blank, type NotedConfig } from './blanks.ts';
 import { countsTokens, readsBodies } from './inference.ts';
 import { type Config, schema } from './schema.ts';
 
@@ -150,23 +149,15 @@ export function findConflicts(config: Config): Conflict[] {
 }
 
 /** What is allowed but should not go unnoticed. */
-export function findWarnings(config: NotedConfig): string[] {
+export function findWarnings(config: Config): string[] {
   const proxying = !config['behind-envoy'];
-  const [allPaths, noKeys] = [proxying && config.paths.length === 0, proxying && !requiresCredentials(config)];
-  const blanks = config[BLANKS] ?? [];
-  const ofPaths = blanks.filter(({ setting }) => setting === 'paths');
-  const ofKeys = blanks.filter(({ setting }) => noKeys && /^(api-signer|key-server|jwt)/.test(setting));
-  const others = blanks.filter((blank) => !ofPaths.includes(blank) && !ofKeys.includes(blank));
-  const naming = (some: Blank[]): string =>
-    some.map(({ place, setting }) => `${place}: ${setting} is empty; `).join('');
   const warnings: [applies: unknown, message: string][] = [
-    [allPaths, `${naming(ofPaths)}no paths are listed, so every route of the upstream is open`],
-    [noKeys, `${naming(ofKeys)}no signer, key server or JWKS is set, so no request needs a key`],
+    [proxying && config.paths.length === 0, 'no paths are listed, so every route of the upstream is open'],
+    [proxying && !requiresCredentials(config), 'no signer, key server or JWKS is set, so no request needs a key'],
     [
       config['isolate-callers'] && config.paths.some((path) => path.startsWith('/api/')),
       "isolate-callers cannot keep callers apart in Ollama's prompt cache, which takes no salt and cannot be turned off",
     ],
-    [others.length, `${naming(others)}an empty setting has no effect`],
     [
       config['cache-dir'] && config.domain.length,
       'cache-dir holds the TLS key: it must be private to this VM (a RAM disk, or a disk that the host cannot read)',

@@ -36,7 +36,7 @@ export function refuseMisspelt(environment: Environment, prefix: string, known: 
   }
 }
 
-/** An empty variable counts as unset when layers are merged, so it cannot clear `paths` or a signer by accident. */
+/** An empty variable leaves the file's value in force, so it cannot clear `paths` or a signer by accident. */
 export function environmentLayer(environment: Environment): ConfigLayer {
   const entries = [...SETTINGS.keys()].map((name) => {
     const place = variableName('TEEGATE_', name);

@@ -268,8 +268,8 @@ function readHeaders(raw: unknown): Record<string, string> {
   const pairs = Object.entries(mapping(raw)).map(([name, value]) => {
     if (!/^[\w!#$%&'*+.^`|~-]+$/.test(name)) throw new Error(`${JSON.stringify(name)} is not a header name`);
     if (FRAMING.test(name)) throw new Error(`${name} is the gate's own to set`);
-    if (typeof value === 'object' || !/^[ -~]+$/.test(String(value))) {
-      throw new Error(`the value of ${name} must be one line of ASCII text`);
+    if (typeof value === 'object' || !/^[ -~]+$/.test(String(value ?? '').trim())) {
+      throw new Error(`the value of ${name} must be one line of ASCII text, and not empty`);
     }
     return [name.toLowerCase(), String(value).trim()];
   });

@@ -7,9 +7,14 @@ export interface ConfigLayer {
   folder?: string;
 }
 
-/** `domain:` with nothing after it means the same as no `domain` at all. */
+/** Such as `domain:` with nothing after it. */
 export function isEmpty(value: unknown): boolean {
   return value === undefined || value === null || (typeof value === 'string' && value.trim() === '');
+}
+
+/** An empty value, list or mapping. */
+export function holdsNothing(value: unknown): boolean {
+  return isEmpty(value) || (typeof value === 'object' && Object.keys(value as object).length === 0);
 }
 
 export function valueAt(values: unknown, path: PropertyKey[]): unknown {

@@ -2,7 +2,7 @@ import { existsSync } from 'node:fs';
 import { readText } from '../disk/read.ts';
 import { UsageError } from '../util/errors.ts';
 import { type Environment, environmentLayer, withoutServiceLinks } from './environment.ts';
-import { type ConfigLayer, layerOf } from './layer.ts';
+import { type ConfigLayer, isEmpty, layerOf } from './layer.ts';
 import { resolveConfig } from './resolve.ts';
 import type { Config } from './schema.ts';
 import { yamlLayer } from './yaml.ts';
@@ -23,6 +23,15 @@ async function fileLayers(path: string | undefined, environment: Environment): P
   throw new UsageError('no config: pass -c FILE, or try "teegate demo"');
 }
 
+/** An empty name is refused, or the gate would start on its variables alone, without the file's guards. */
+function chooseFile(path: string | undefined, environment: Environment): string | undefined {
+  const { TEEGATE_CONFIG, ATTESTATION_SERVER_CONFIG_FILE } = environment;
+  const names = Object.entries({ '-c': path, TEEGATE_CONFIG, ATTESTATION_SERVER_CONFIG_FILE });
+  const [place, name] = names.find(([, value]) => value !== undefined) ?? [];
+  if (place && isEmpty(name)) throw new UsageError(`${place}: it is empty; name the config file, or remove it`);
+  return name ?? DEFAULT_FILES.find(existsSync);
+}
+
 /** Reads the file, then the environment over it, then `flags` (by setting name) over both. */
 export async function loadConfig(
   path: string | undefined,
@@ -30,8 +39,7 @@ export async function loadConfig(
   flags: Record<string, unknown> = {},
 ): Promise<Config> {
   const environment = withoutServiceLinks(variables);
-  const chosen =
-    path || environment.TEEGATE_CONFIG || environment.ATTESTATION_SERVER_CONFIG_FILE || DEFAULT_FILES.find(existsSync);
+  const chosen = chooseFile(path, environment);
   const given = Object.entries(flags).filter(([, value]) => value !== undefined);
   const layers = [
     ...(await fileLayers(chosen, environment)),

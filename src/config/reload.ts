@@ -1,12 +1,11 @@
 import { isDeepStrictEqual } from 'node:util';
-import { BLANKS, type NotedConfig } from './blanks.ts';
 import { readsBodies } from './inference.ts';
 import { setValue, valueAt } from './layer.ts';
 import { type Config, SETTINGS } from './schema.ts';
 
 /** The config in force after a reload, and the changed settings that wait for a restart. */
-export function applyReload(current: Config, wanted: NotedConfig): { config: Config; ignored: string[] } {
-  const config = { ...current, [BLANKS]: wanted[BLANKS] };
+export function applyReload(current: Config, wanted: Config): { config: Config; ignored: string[] } {
+  const config = { ...current };
   const ignored: string[] = [];
   // Whether bodies are read is settled at the start.
   const budgets = readsBodies(current) && readsBodies({ ...current, limits: wanted.limits });

@@ -5,7 +5,7 @@ import { readText } from '../disk/read.ts';
 import { UsageError } from '../util/errors.ts';
 import { isObject } from '../util/object.ts';
 import { nearest } from '../util/text.ts';
-import { BLANKS, findBlanks } from './blanks.ts';
+import { findBlanks } from './blanks.ts';
 import { findConflicts } from './conflicts.ts';
 import { file, keyId } from './fields.ts';
 import { type ConfigLayer, isEmpty, setValue, valueAt } from './layer.ts';
@@ -14,6 +14,7 @@ import { UPSTREAM_ENTRY } from './settings/upstream.ts';
 
 const MAX_REVOCATION_BYTES = 16 * 2 ** 20;
 const MAX_PROBLEMS = 20;
+const BLANK = 'it is empty, which would drop a guard; give it a value, or remove it to do without';
 
 /** An entry of `upstreams` is read as `upstream` is. */
 function settleEntry(entry: unknown, folder: string): unknown {
@@ -91,10 +92,13 @@ export async function resolveConfig(layers: ConfigLayer[], origin: string): Prom
     return new UsageError(lines.join('\n'));
   };
 
+  const merged = merge(layers);
   // Compiling a parser costs more than the one parse that it would speed up.
-  const parsed = schema.safeParse(merge(layers), { jitless: true });
+  const parsed = schema.safeParse(merged, { jitless: true });
   if (!parsed.success) throw refuse(parsed.error.issues.flatMap(describe));
   const config = parsed.data;
+  const blanks = findBlanks(layers, merged, config);
+  if (blanks.length > 0) throw refuse(blanks.map((path) => ({ path, message: BLANK })));
   // Whoever reaches this port can claim any client certificate.
   if (config['behind-envoy']) config['listen-host'] ??= '127.0.0.1';
   const conflicts = findConflicts(config);
@@ -102,8 +106,7 @@ export async function resolveConfig(layers: ConfigLayer[], origin: string): Prom
 
   const revokedFile = config['revoked-keys-file'];
   if (revokedFile) setValue(config, 'revoked-keys', config['revoked-keys'].concat(await readRevoked(revokedFile)));
-  const blanks = findBlanks(layers, config, origin);
-  return blanks.length > 0 ? Object.assign(config, { [BLANKS]: blanks }) : config;
+  return config;
 }
 
 /** For a program's own object of settings. The environment plays no part. */

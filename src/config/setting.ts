@@ -5,13 +5,12 @@ export interface Setting {
   kind: z.ZodMiniType;
   /** Whole sentences of Markdown, with links relative to `docs/`. */
   about: string;
-  /**
-   * It becomes part of every config, and so of its digest. A new setting must therefore have none, or the digests that
-   * clients have pinned would change.
-   */
+  /** A setting that has this value is left out of the config digest. */
   default?: unknown;
   /** What the gate does without a value, as the manual's column of defaults says it. */
   unset?: string;
+  /** Without a value the gate is more open, checks less or trusts more, so an empty one is refused. */
+  guard?: true;
   /** SIGHUP applies a change. */
   reloads?: true;
 }

@@ -2,13 +2,11 @@
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, it } from 'vitest';
-import { findWarnings } from '../../src/config/conflicts.ts';
-import { configDigest } from '../../src/config/digest.ts';
 import { variableName, withoutServiceLinks } from '../../src/config/environment.ts';
 import { loadConfig } from '../../src/config/load.ts';
 import { SETTINGS } from '../../src/config/schema.ts';
 import { scratch, teegate } from '../support/cli.js';
-import { eventually, KEYED, openGate, send, signer, spawnGate } from '../support/gate.js';
+import { openGate, send, spawnGate } from '../support/gate.js';
 import { ROOT } from '../support/needs.js';
 
 function save(content) {
@@ -69,57 +67,6 @@ describe('service links', () => {
   ])('do not hide the mistake %s=%s', async (name, value) => {
     const checked = await teegate(['check', '-c', save('upstream-port: 1')], { env: { ...env, [name]: value } });
     expect(checked).toMatchObject({ status: 2, stderr: expect.stringContaining(`${name}: `) });
-  });
-});
-
-describe('an empty setting that would guard the gate', () => {
-  const OPEN = 'is empty; no signer, key server or JWKS is set, so no request needs a key';
-  const BASE = 'upstream-port: 1\npaths: [/]\n';
-
-  it('is named with its line by check, at the start and at a reload', async () => {
-    const file = save(`${BASE}api-signer-public-key:\n`);
-    const checked = await teegate(['check', '-c', file]);
-    expect(checked).toMatchObject({ status: 0, stderr: `warning: ${file}:3: api-signer-public-key ${OPEN}\n` });
-
-    const gate = await spawnGate(KEYED, undefined, { env: { TEEGATE_REVOKED_KEYS_FILE: '' } });
-    expect(gate.output()).toContain('TEEGATE_REVOKED_KEYS_FILE: revoked-keys-file is empty');
-    gate.rewrite({ 'api-signer-public-key': null });
-    gate.child.kill('SIGHUP');
-    await eventually(gate.output).toContain(`${gate.file}:5: api-signer-public-key ${OPEN}`);
-  });
-
-  it.each([
-    ['api-signer-public-key: " "', {}, `:3: api-signer-public-key ${OPEN}`],
-    ['api-signer-public-key: []', {}, `:3: api-signer-public-key ${OPEN}`],
-    ['key-server:\n  url:', {}, `:4: key-server.url ${OPEN}`],
-    ['jwt:', {}, `:3: jwt ${OPEN}`],
-    ['jwt:\n  jwks-url: ~', {}, `:4: jwt.jwks-url ${OPEN}`],
-    ['', { TEEGATE_API_SIGNER_PUBLIC_KEY: '' }, `TEEGATE_API_SIGNER_PUBLIC_KEY: api-signer-public-key ${OPEN}`],
-    ['', { TEEGATE_PATHS: ',' }, 'TEEGATE_PATHS: paths is empty; no paths are listed'],
-    [
-      'api-signer-public-key:',
-      { TEEGATE_KEY_SERVER_URL: 'http://localhost' },
-      ':3: api-signer-public-key is empty; an',
-    ],
-  ])('is named in %j with %j, and leaves the digest alone', async (lines, environment, warning) => {
-    const config = await loadConfig(save(BASE + lines), environment);
-    expect(findWarnings(config)).toContainEqual(expect.stringContaining(warning));
-    expect(configDigest(config)).toBe(configDigest(structuredClone(config)));
-  });
-
-  it("is named in a program's settings", async () => {
-    const { logs } = await openGate({ 'api-signer-public-key': undefined });
-    expect(logs.map(({ msg }) => msg)).toContain(`config: api-signer-public-key ${OPEN}`);
-  });
-
-  it('is not warned of when another layer fills it', async () => {
-    for (const [written, variable] of [
-      ['', signer.publicKey],
-      [signer.publicKey, ''],
-    ]) {
-      const file = save(`${BASE}api-signer-public-key: ${written}\nrevoked-keys: []`);
-      expect(findWarnings(await loadConfig(file, { TEEGATE_API_SIGNER_PUBLIC_KEY: variable }))).toEqual([]);
-    }
   });
 });
 

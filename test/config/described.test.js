@@ -42,7 +42,8 @@ it('a config that spells out the defaults shown has the digest of one that does 
   const settings = { 'upstream-port': 8000 };
   const plain = configDigest(await configFrom(settings));
   for (const [name, setting] of SETTINGS) {
-    if (setting.default !== undefined) setValue(settings, name, propertyOf(name).default ?? setting.default);
+    const shown = propertyOf(name).default;
+    if (setting.default !== undefined && shown !== undefined) setValue(settings, name, shown);
   }
   expect(settings).toMatchObject({ 'drain-timeout': '30s', limits: { 'body-size': '100MiB' } });
   expect(errorsOf(settings)).toEqual([]);

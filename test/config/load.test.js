@@ -61,7 +61,7 @@ describe("sev-shim's config", () => {
       'yes and no': SHIM.replace('true', 'Yes').replace('false', 'no'),
       'a padded key with spaces': SHIM.replace(signer.publicKey, ` ${signer.publicKey}= `),
       'spaces round a name': SHIM.replace('paths:', '" paths " :'),
-      'empty sections': `---\n${SHIM}limits:\nacme: {}\nredis-url: ""\n`,
+      'empty sections': `---\n${SHIM}limits:\nacme: {}\nworkers: ""\n`,
     }),
   )('reads the same with %s', async (_, content) => {
     expect(await load(content)).toEqual(await load(SHIM));

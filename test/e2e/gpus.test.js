@@ -63,13 +63,6 @@ it.each([
   await expect(configFrom({ 'upstream-port': 8000, ...settings })).rejects.toThrow(message);
 });
 
-it('an attestation.gpus that a template left empty is warned of', async () => {
-  const { stderr, stdout } = await teegate(['check', '-c', '-'], {
-    input: 'upstream-port: 8000\nattestation:\n  gpus:\n',
-  });
-  expect(stdout + stderr).toContain('attestation.gpus is empty');
-});
-
 /** `boards[0]` is what the devices and NVIDIA's services answer with. */
 async function machineWith(options, driverSettings) {
   const boards = [await simulateGpus(options)];

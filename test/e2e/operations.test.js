@@ -100,9 +100,10 @@ it('SIGHUP reloads keys, paths and limits and re-attests, drops no stream, and i
 });
 
 it('warns when a reload leaves the upstream open', async () => {
-  const { reload, logs } = await openGate(KEYED);
+  const { reload, logs } = await openGate();
+  await reload(KEYED);
   logs.length = 0;
-  await reload({ 'api-signer-public-key': '' });
+  await reload({});
   expect(logs).toEqual([{ level: 'warn', msg: expect.stringContaining('no request needs a key') }]);
 });
 

@@ -143,7 +143,7 @@ async function jwtGate(issuers, jwt = {}, settings = {}) {
     res.writeHead(published.down ? 500 : 200).end(JSON.stringify({ keys: published.issuers.map(({ jwk }) => jwk) }));
   });
   const source = {
-    'jwks-url': `http://127.0.0.1:${await listen(server)}`,
+    ...(!jwt['jwks-file'] && { 'jwks-url': `http://127.0.0.1:${await listen(server)}` }),
     issuer: 'https://login.test',
     audience: 'api',
   };
@@ -256,7 +256,7 @@ describe('a JWT', () => {
     const [leaked, fresh] = [await issuer(), await issuer()];
     const file = join(scratch(), 'jwks.json');
     writeFileSync(file, JSON.stringify({ keys: [leaked.jwk] }));
-    const { port, reload } = await jwtGate([], { 'jwks-url': '', 'jwks-file': file });
+    const { port, reload } = await jwtGate([], { 'jwks-file': file });
     const token = await leaked.sign();
     expect(await status(port, token)).toBe(200);
     writeFileSync(file, JSON.stringify({ keys: [fresh.jwk] }));
@@ -269,7 +269,7 @@ describe('a JWT', () => {
     const file = join(scratch(), 'jwks.json');
     writeFileSync(file, `\ufeff${JSON.stringify({ keys: issuers.map(({ jwk }) => jwk) })}`);
     const { url, asked } = await keyServer();
-    const { port } = await jwtGate([], { 'jwks-url': '', 'jwks-file': file }, { ...KEYED, 'key-server': { url } });
+    const { port } = await jwtGate([], { 'jwks-file': file }, { ...KEYED, 'key-server': { url } });
     const expired = newKey({ issuedAt: new Date(0) });
     const statuses = [];
     for (const key of [await issuers[1].sign(), newKey(), 'key-200', expired]) statuses.push(await status(port, key));

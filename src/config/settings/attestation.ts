@@ -80,6 +80,7 @@ export const ATTESTATION = {
     },
     gpus: {
       kind: is.integer(1, 16),
+      guard: true,
       about:
         'The fewest [GPUs](platforms.md#gpus), from 1 to 16, that must be attested before the gate serves. The gate attests all that it finds.',
     },
@@ -103,7 +104,12 @@ export const ATTESTATION = {
       default: 'off',
       about: 'The bank of TPM PCRs that the evidence states. The TPM does not sign them.',
     },
-    'require-secure-boot': { kind: is.flag, default: false, about: 'Refuses to start unless Secure Boot is on.' },
+    'require-secure-boot': {
+      kind: is.flag,
+      default: false,
+      guard: true,
+      about: 'Refuses to start unless Secure Boot is on.',
+    },
     'device-root': {
       kind: is.file,
       about: 'A folder in which tests put stand-in devices, used in place of `/`. The gate then counts as simulated.',
@@ -145,6 +151,7 @@ export const ATTESTATION = {
     'ca-file': {
       kind: is.file,
       unset: "the system's",
+      guard: true,
       about: 'A PEM file of the certificate authorities to trust for a mirror or PCCS.',
     },
     'tcb-update': {

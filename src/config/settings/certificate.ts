@@ -23,10 +23,11 @@ export const CERTIFICATE = {
       "A folder that keeps the ACME account, the TLS key and certificate, and the vendors' collateral across restarts. It must be private to the VM.",
   },
   acme: {
-    directory: { kind: is.secureUrl, unset: "Let's Encrypt", about: 'The directory URL of the ACME CA.' },
+    directory: { kind: is.secureUrl, unset: "Let's Encrypt", guard: true, about: 'The directory URL of the ACME CA.' },
     'ca-file': {
       kind: is.file,
       unset: "the system's",
+      guard: true,
       about: 'A PEM file of the certificate authorities to trust for the connection to that URL.',
     },
     challenge: {
@@ -49,9 +50,10 @@ export const CERTIFICATE = {
       about:
         'The [program that publishes](deployment.md#certificates) `dns-01` records, or a list of the program and its arguments. No shell is used.',
     },
-    'eab-key-id': { kind: is.text, about: 'The key id for a CA that requires external account binding.' },
+    'eab-key-id': { kind: is.text, guard: true, about: 'The key id for a CA that requires external account binding.' },
     'eab-hmac-key': {
       kind: is.matching(/^[\w+/-]+=*$/, 'a base64url key', true),
+      guard: true,
       about: 'The HMAC key that goes with that id, in base64url.',
     },
     timeout: { kind: is.duration(), default: 5 * MINUTE, about: 'How long one whole order may take.' },
@@ -75,6 +77,7 @@ export const CERTIFICATE = {
     'require-web-pki': {
       kind: is.flag,
       default: false,
+      guard: true,
       about: 'Refuses a `tls.cert` that does not chain to a public root.',
     },
     'self-signed-lifetime': {
@@ -90,12 +93,14 @@ export const CERTIFICATE = {
     },
     cert: {
       kind: is.file,
+      guard: true,
       about:
         'A PEM file with the private certificate that the gate shows to its dependencies and to mTLS callers. The three `mtls` files are read again together when they change.',
     },
-    key: { kind: is.file, about: "A PEM file with that certificate's private key." },
+    key: { kind: is.file, guard: true, about: "A PEM file with that certificate's private key." },
     ca: {
       kind: is.file,
+      guard: true,
       about:
         "A PEM file of the certificate authorities that issue the gate's private certificate and those of its peers.",
     },

@@ -7,6 +7,7 @@ export const CREDENTIALS = {
     kind: is.list(is.signerKey, 16),
     default: [],
     reloads: true,
+    guard: true,
     about:
       'The public key of the signer whose API keys the gate accepts, as `teegate keys new-signer` prints it. List several while you rotate signers.',
   },
@@ -14,11 +15,13 @@ export const CREDENTIALS = {
     kind: is.list(is.keyId, 100_000),
     default: [],
     reloads: true,
+    guard: true,
     about: 'The ids of keys to refuse, as `teegate keys inspect` prints them.',
   },
   'revoked-keys-file': {
     kind: is.file,
     reloads: true,
+    guard: true,
     about:
       'A file of up to 16 MiB with more such ids, one on each line. `#` starts a comment, and an empty file revokes nothing.',
   },
@@ -26,6 +29,7 @@ export const CREDENTIALS = {
     url: {
       kind: is.secureUrl,
       reloads: true,
+      guard: true,
       about:
         'The URL of [your service that checks keys](requests.md#key-server). It must be HTTPS, or HTTP on loopback.',
     },
@@ -33,6 +37,7 @@ export const CREDENTIALS = {
       kind: is.file,
       unset: "the system's",
       reloads: true,
+      guard: true,
       about: 'A PEM file of the certificate authorities to trust for the key server.',
     },
     timeout: {
@@ -52,30 +57,40 @@ export const CREDENTIALS = {
     'jwks-url': {
       kind: is.secureUrl,
       reloads: true,
+      guard: true,
       about: 'The URL of the key set that signs [JWTs](requests.md#jwts). It must be HTTPS, or HTTP on loopback.',
     },
-    'jwks-file': { kind: is.file, reloads: true, about: 'A file that holds the key set, in place of the URL.' },
+    'jwks-file': {
+      kind: is.file,
+      reloads: true,
+      guard: true,
+      about: 'A file that holds the key set, in place of the URL.',
+    },
     'ca-file': {
       kind: is.file,
       unset: "the system's",
       reloads: true,
+      guard: true,
       about: "A PEM file of the certificate authorities to trust for the key set's URL.",
     },
     issuer: {
       kind: is.text,
       reloads: true,
+      guard: true,
       about: "The value that a token's `iss` claim must have. It is required with a key set.",
     },
     audience: {
       kind: is.list(is.text),
       default: [],
       reloads: true,
+      guard: true,
       about: 'The audience that a token must name, or a list of which it must name one. It is required with a key set.',
     },
     'audience-claim': {
       kind: is.text,
       unset: '`aud`',
       reloads: true,
+      guard: true,
       about: "The claim that must name the audience. Amazon Cognito's access tokens need `client_id`.",
     },
     algorithms: {
@@ -84,6 +99,7 @@ export const CREDENTIALS = {
       ),
       default: ['ES256', 'EdDSA', 'RS256'],
       reloads: true,
+      guard: true,
       about: 'The signature algorithms to accept.',
     },
     'refresh-interval': {

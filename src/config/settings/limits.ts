@@ -9,6 +9,7 @@ export const LIMITS = {
     kind: is.rate,
     default: 0,
     reloads: true,
+    guard: true,
     about:
       'How many requests a second each key may make, or each client address where no key is required. It may be a fraction. 0 means no limit.',
   },
@@ -20,12 +21,14 @@ export const LIMITS = {
   },
   'redis-url': {
     kind: is.url('redis', 'rediss'),
+    guard: true,
     about:
       'The `redis://` or `rediss://` URL of a server through which several machines share rate limits, concurrency limits, budgets and ACME challenges.',
   },
   'redis-ca-file': {
     kind: is.file,
     unset: "the system's",
+    guard: true,
     about: 'A PEM file of the certificate authorities to trust for a `rediss://` server.',
   },
   limits: {
@@ -33,6 +36,7 @@ export const LIMITS = {
       kind: is.count,
       default: 0,
       reloads: true,
+      guard: true,
       about:
         'The most requests and WebSockets that each key may have open, or each client address where no key is required. 0 means no limit.',
     },
@@ -40,6 +44,7 @@ export const LIMITS = {
       kind: tokens,
       unset: 'no limit',
       reloads: true,
+      guard: true,
       about:
         "Each key's [budget](inference.md#budgets) of input and output tokens for a minute. A reload applies a change, unless that would turn the [reading of bodies](inference.md#how-bodies-are-read) on or off.",
     },
@@ -47,6 +52,7 @@ export const LIMITS = {
       kind: tokens,
       unset: 'no limit',
       reloads: true,
+      guard: true,
       about: "Each key's budget of tokens for a day. It reloads on the same condition as `limits.tokens-per-minute`.",
     },
     'body-size': {

@@ -6,6 +6,7 @@ export const PROCESS = {
   'listen-host': {
     kind: is.host,
     unset: 'all addresses',
+    guard: true,
     about:
       'The address that the gate listens on. Without one it listens on every IPv4 and IPv6 address, or on 127.0.0.1 with `behind-envoy`.',
   },
@@ -14,7 +15,12 @@ export const PROCESS = {
     default: 443,
     about: 'The port that serves HTTP/1.1 and HTTP/2 over TLS. 0 picks a free port.',
   },
-  'metrics-host': { kind: is.host, unset: '`listen-host`', about: 'The address that `metrics-port` listens on.' },
+  'metrics-host': {
+    kind: is.host,
+    unset: '`listen-host`',
+    guard: true,
+    about: 'The address that `metrics-port` listens on.',
+  },
   'metrics-port': {
     kind: is.port,
     default: 0,

@@ -5,7 +5,12 @@ import * as is from '../fields.ts';
 import { HOUR, MINUTE, SECOND, type Section, type SettingsTable, shapeOf } from '../setting.ts';
 
 const policy = is.withForm(
-  is.field((raw) => parsePolicy(is.mapping(raw))),
+  is.field((raw) => {
+    const parsed = parsePolicy(is.mapping(raw));
+    // An endpoint's empty policy would take the place of `dependencies.policy`.
+    if (Object.keys(parsed).length === 0) throw new Error('it is empty; give it a rule, or remove it');
+    return parsed;
+  }),
   { type: 'mapping', names: POLICY_KEYS },
 );
 
@@ -27,13 +32,19 @@ export const TRUST = {
     endpoints: {
       kind: is.list(endpoint, 32),
       default: [],
+      guard: true,
       about:
         'The services whose evidence the gate verifies and embeds in its own. Each entry is a whole URL, or has `url` and `policy`. They need the three `mtls` files.',
     },
-    policy: { kind: policy, about: 'The [policy](verifying.md#policy) for each endpoint that has none of its own.' },
+    policy: {
+      kind: policy,
+      guard: true,
+      about: 'The [policy](verifying.md#policy) for each endpoint that has none of its own.',
+    },
     required: {
       kind: is.flag,
       default: false,
+      guard: true,
       about: 'Makes the gate unready, and answers new requests with 503, while any dependency fails.',
     },
     'check-interval': {
@@ -51,18 +62,21 @@ export const TRUST = {
     urls: {
       kind: is.list(is.url('https'), 8),
       default: [],
+      guard: true,
       about: "The HTTPS URLs at which this gate's own endorsement is published.",
     },
-    'urls-file': { kind: is.file, about: 'A file with more such URLs, as a JSON array.' },
+    'urls-file': { kind: is.file, guard: true, about: 'A file with more such URLs, as a JSON array.' },
     'allowed-domains': {
       kind: is.list(is.host),
       default: [],
       unset: 'any public host',
+      guard: true,
       about: 'The only hosts that endorsements may be fetched from.',
     },
     'ca-file': {
       kind: is.file,
       unset: "the system's",
+      guard: true,
       about: 'A PEM file of the certificate authorities to trust for those hosts.',
     },
     timeout: {
@@ -83,6 +97,7 @@ export const TRUST = {
     dnssec: {
       kind: is.flag,
       default: false,
+      guard: true,
       about: 'Requires the addresses of endorsement hosts to be signed with [DNSSEC](trust.md#dnssec).',
     },
     'dns-resolvers': {
@@ -95,6 +110,7 @@ export const TRUST = {
       kind: is.list(is.text, 8),
       default: [],
       unset: "IANA's",
+      guard: true,
       about: 'The DS records of the DNS root, as text.',
     },
     sigstore: {
@@ -111,6 +127,7 @@ export const TRUST = {
     'trusted-root': {
       kind: is.file,
       unset: 'fetched by TUF',
+      guard: true,
       about: "A `trusted_root.json` file with Sigstore's keys.",
     },
     'tuf-cache-dir': {
@@ -121,10 +138,12 @@ export const TRUST = {
     'signer-uri': {
       kind: is.text,
       unset: 'from `build_info`',
+      guard: true,
       about: 'The URI of the workflow that signs endorsements, if that is not the workflow that builds the image.',
     },
     'signer-uri-regex': {
       kind: is.text,
+      guard: true,
       about: 'A regular expression for the whole of that URI. It is ignored if `endorsements.signer-uri` is set.',
     },
   },

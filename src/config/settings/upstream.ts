@@ -12,6 +12,7 @@ const SERVER = {
   'ca-file': {
     kind: is.file,
     unset: "the system's",
+    guard: true,
     about: 'A PEM file of the certificate authorities to trust for an `https` upstream.',
   },
   'host-header': {
@@ -29,6 +30,7 @@ const SERVER = {
     kind: is.headers,
     default: {},
     reloads: true,
+    guard: true,
     about: "Headers to set on every forwarded request. They replace the client's headers of the same names.",
   },
   'forward-authorization': {
@@ -78,31 +80,40 @@ export const UPSTREAM = {
   },
   'isolate-callers': {
     kind: is.flag,
+    guard: true,
     about:
       "[Keeps callers apart](inference.md#isolation) inside the upstream, so that they cannot probe each other's prompts.",
   },
   usage: {
     enabled: {
       kind: is.flag,
+      guard: true,
       about:
         '[Counts the tokens](inference.md#counting) of each request. `usage.url` and a budget also turn counting on.',
     },
     url: {
       kind: is.secureUrl,
+      guard: true,
       about: 'The URL that [usage records](inference.md#records) are posted to. It must be HTTPS, or HTTP on loopback.',
     },
     'ca-file': {
       kind: is.file,
       unset: "the system's",
+      guard: true,
       about: 'A PEM file of the certificate authorities to trust for that URL.',
     },
-    headers: { kind: is.headers, about: 'Headers to send with each batch of records, such as `authorization`.' },
+    headers: {
+      kind: is.headers,
+      guard: true,
+      about: 'Headers to send with each batch of records, such as `authorization`.',
+    },
   },
   paths: {
     kind: is.list(is.pathRule),
     default: [],
     unset: 'every path',
     reloads: true,
+    guard: true,
     about: 'The paths that the gate forwards. Each is an exact path, or a prefix that ends in `/*`.',
   },
   'public-paths': {
@@ -124,6 +135,7 @@ export const UPSTREAM = {
     kind: is.flag,
     default: false,
     reloads: true,
+    guard: true,
     about:
       'Blurs the sizes of streamed tokens, by adding a comment of random length, up to 258 bytes, to each piece of an event stream.',
   },
