@@ -81,6 +81,18 @@ describe.each(PROTOCOLS)('over %s', (protocol) => {
     });
   });
 
+  it.each(['x-tenant', 'x_tenant', 'X.Tenant'])(
+    "sends the operator's %s alone, however a client spells it",
+    async (name) => {
+      const { port } = await openGate({ upstream: { headers: { [name]: 'ours' } } });
+      const names = ['x-tenant', 'X_Tenant', 'x.tenant', 'x~tenant', 'x.forwarded.for', 'x.teegate.key.id'];
+      const headers = Object.fromEntries(names.map((spelt) => [spelt, 'spoofed']));
+      const { json, text } = await send(port, '/', { protocol, headers });
+      expect(json.headers[name.toLowerCase()]).toBe('ours');
+      expect(text).not.toContain('spoofed');
+    },
+  );
+
   it('drops hop-by-hop reply headers and keeps repeated ones', async () => {
     const { port } = await openGate({}, (_, res) => {
       res

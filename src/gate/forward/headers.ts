@@ -40,6 +40,13 @@ function namedIn(connection: string | undefined): string[] | undefined {
   return connection.split(',').map((name) => name.trim().toLowerCase());
 }
 
+const OTHER_SPELLING = /[^a-z\d-]/;
+
+/** CGI-style servers read `x_tenant` as `x-tenant`, and some read any punctuation so. */
+function plainName(name: string): string {
+  return OTHER_SPELLING.test(name) ? name.toLowerCase().replace(/[^a-z\d]/g, '-') : name;
+}
+
 export interface InwardRules {
   host: string;
   /** Set on every request, in place of the client's. */
@@ -53,15 +60,14 @@ export interface InwardRules {
 export type HeaderFilter = (exchange: Exchange) => HeaderList;
 
 export function inwardHeaders({ host, fixed, dropped, hideKeys }: InwardRules): HeaderFilter {
-  const unwanted = new Set([...NOT_INWARD, ...dropped, ...Object.keys(fixed)]);
+  const unwanted = new Set([...NOT_INWARD, ...dropped, ...Object.keys(fixed).map(plainName)]);
   const constant = ['host', host, 'x-forwarded-proto', 'https', ...Object.entries(fixed).flat()];
 
   return ({ headers, connection, id, callerId, host: asked }) => {
     const list = constant.slice();
     const hopByHop = namedIn(headers.connection);
     for (const name in headers) {
-      // CGI-style servers read `x_forwarded_for` as `x-forwarded-for`.
-      const plain = name.includes('_') ? name.replaceAll('_', '-') : name;
+      const plain = plainName(name);
       if (name.startsWith(':') || unwanted.has(plain) || hopByHop?.includes(name)) continue;
       if (plain.startsWith('x-forwarded-') || plain.startsWith('x-teegate-')) continue;
       const value = hideKeys ? withoutCredential(name, String(headers[name]), headers) : String(headers[name]);
