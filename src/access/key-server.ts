@@ -23,6 +23,7 @@ const REFUSALS: Record<number, Denial['denied']> = {
 
 export interface KeyServerOptions {
   url: string;
+  headers: Record<string, string>;
   ca?: string;
   timeoutMs: number;
   cacheTtlMs: number;
@@ -73,7 +74,7 @@ export class KeyServer {
     try {
       const { status, headers } = await this.#client.fetch(url, {
         method: 'POST',
-        headers: { 'content-type': 'application/json' },
+        headers: { ...this.#options.headers, 'content-type': 'application/json' },
         body: JSON.stringify({ api_key: key, path }),
         timeoutMs,
         maxBytes: 2 ** 16,

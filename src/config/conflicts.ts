@@ -1,5 +1,6 @@
 /** Settings that are each valid but do not make sense together. */
 import { isDeepStrictEqual } from 'node:util';
+import { hasLogin, isRemotePlainHttp } from '../util/url.ts';
 import { countsTokens, readsBodies } from './inference.ts';
 import { type Config, schema } from './schema.ts';
 
@@ -26,10 +27,33 @@ function isRegExp(source: string): boolean {
 
 type ConflictRule = [broken: unknown, setting: string, message: string];
 
-function upstreamRules({ url }: Config['upstream'], name: string): ConflictRule[] {
-  const parsed = url ? new URL(url) : undefined;
-  const hasPath = parsed && parsed.href !== `${parsed.origin}/`;
-  return [[hasPath, `${name}.url`, 'expected scheme, host and port alone, since paths are forwarded unchanged']];
+function upstreamRules({ url, 'allow-plain-http': allowed }: Config['upstream'], name: string): ConflictRule[] {
+  if (!url) return [];
+  const parsed = new URL(url);
+  const allowance = name === 'upstream' ? 'upstream.allow-plain-http' : "the entry's allow-plain-http";
+  return [
+    [
+      parsed.href !== `${parsed.origin}/`,
+      `${name}.url`,
+      'expected scheme, host and port alone, since paths are forwarded unchanged',
+    ],
+    [
+      isRemotePlainHttp(parsed) && !allowed,
+      `${name}.url`,
+      `prompts would go to ${parsed.host} in clear; use https://, or set ${allowance} if that address is inside this VM`,
+    ],
+  ];
+}
+
+function serviceRules({ url, headers, 'ca-file': ca }: Config['usage'], name: string): ConflictRule[] {
+  return [
+    [!url && (ca || Object.keys(headers).length > 0), name, 'url is required'],
+    [
+      url && hasLogin(new URL(url)) && headers.authorization,
+      `${name}.url`,
+      `its user and password would not be sent, since ${name}.headers has authorization; remove one of the two`,
+    ],
+  ];
 }
 
 function inferenceRules(config: Config): ConflictRule[] {
@@ -46,7 +70,7 @@ function inferenceRules(config: Config): ConflictRule[] {
       ...upstreamRules(entry, `upstreams.${index}`),
     ]),
     [usage.enabled === false && countsTokens(config), 'usage.enabled', 'usage.url and limits on tokens need counting'],
-    [!usage.url && (usage['ca-file'] || usage.headers), 'usage', 'url is required'],
+    ...serviceRules(usage, 'usage'),
     [
       config['behind-envoy'] && readsBodies(config),
       'behind-envoy',
@@ -116,7 +140,13 @@ export function findConflicts(config: Config): Conflict[] {
       'jwt',
       'issuer, audience and algorithms are required',
     ],
-    [config['key-server']['ca-file'] && !config['key-server'].url, 'key-server', 'url is required'],
+    ...serviceRules(config['key-server'], 'key-server'),
+    [
+      collateral['nvidia-key'] &&
+        [collateral['rim-url'], collateral['ocsp-url']].some((url) => url && isRemotePlainHttp(new URL(url))),
+      'collateral.nvidia-key',
+      'it would be sent in clear; use https:// in collateral.rim-url and collateral.ocsp-url',
+    ],
     [
       collateral['ca-file'] &&
         !(collateral['kds-url'] || collateral['pcs-url'] || collateral['rim-url'] || collateral['ocsp-url']),

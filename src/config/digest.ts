@@ -11,8 +11,7 @@ function hashed(text: string): string {
   return `[sha256 ${createHash('sha256').update(text).digest('hex')}]`;
 }
 
-function withoutSecrets(section: { headers?: Record<string, string> }): object {
-  if (!section.headers) return section;
+function withoutSecrets(section: { headers: Record<string, string> }): object {
   const headers = Object.entries(section.headers).map(([name, value]) => [
     name,
     CREDENTIAL_HEADER.test(name) ? HIDDEN : hashed(value),
@@ -28,9 +27,9 @@ export function publicConfig(config: Config): unknown {
   if (config.collateral['nvidia-key']) setValue(copy, 'collateral.nvidia-key', HIDDEN);
   if (hook) setValue(copy, 'acme.dns-hook', [hook[0], ...hook.slice(1).map(hashed)]);
   copy.upstream = withoutSecrets(config.upstream);
+  copy['key-server'] = withoutSecrets(config['key-server']);
   copy.upstreams = config.upstreams?.map(withoutSecrets);
-  // A config that does not use this section keeps the digest that clients have pinned.
-  copy.usage = Object.keys(config.usage).length > 0 ? withoutSecrets(config.usage) : undefined;
+  copy.usage = withoutSecrets(config.usage);
   return tidy(copy);
 }
 

@@ -6,6 +6,7 @@ import { fromBase64, toBase64Url, toHex } from '../util/bytes.ts';
 import { messageOf } from '../util/errors.ts';
 import { nearest } from '../util/text.ts';
 import { parseDuration, parseSize } from '../util/units.ts';
+import { hasLogin, isRemotePlainHttp } from '../util/url.ts';
 import type { Section } from './setting.ts';
 
 export type Field<T> = z.ZodMiniType<T, unknown>;
@@ -168,22 +169,37 @@ export const modelNames: Field<string[]> = withForm(
   { type: 'list', item: modelName, max: MAX_ENTRIES },
 );
 
-export function url(...schemes: string[]): Field<string> {
+/** With its user and password, if it has them. Only for a setting whose code sends those. */
+export function urlWithLogin(...schemes: string[]): Field<string> {
   const parse = (typed: string): string | undefined =>
     URL.canParse(typed) && schemes.includes(new URL(typed).protocol.slice(0, -1)) ? typed : undefined;
   const kind = scalar(`a URL that starts with ${schemes.map((scheme) => `${scheme}://`).join(' or ')}`, parse, true);
   return withForm(kind, { type: 'text', pattern: RegExp(`^(${schemes.join('|')})://`) });
 }
 
+function refusing(kind: Field<string>, isBad: (url: URL) => unknown, message: string): Field<string> {
+  return withForm(kind.check(z.refine((typed) => !isBad(new URL(typed)), message)), FORMS.get(kind) as Form);
+}
+
+export function withoutLogin(kind: Field<string>, advice = 'remove them'): Field<string> {
+  return refusing(kind, hasLogin, `a user and password in this URL would not be sent; ${advice}`);
+}
+
+export function url(...schemes: string[]): Field<string> {
+  return withoutLogin(urlWithLogin(...schemes));
+}
+
+/** The gate adds paths and queries of its own to it. */
+export function baseUrl(...schemes: string[]): Field<string> {
+  return refusing(url(...schemes), ({ search }) => search, 'a query in this URL would not be sent; remove it');
+}
+
 /** For a service whose answers decide who gets in: the network outside the VM is hostile. */
-export const secureUrl: Field<string> = url('https', 'http').check(
-  z.refine(
-    (typed) =>
-      typed.toLowerCase().startsWith('https:') || /^(localhost|127(\.\d+){3}|\[::1\])$/.test(new URL(typed).hostname),
-    'expected https://; plain http:// is accepted on loopback only',
-  ),
+export const secureUrl: Field<string> = refusing(
+  urlWithLogin('https', 'http'),
+  isRemotePlainHttp,
+  'expected https://; plain http:// is accepted on loopback only',
 );
-withForm(secureUrl, { type: 'text', pattern: /^https?:\/\// });
 
 export const domainName: Field<string> = scalar('a domain name such as api.example.com', (typed) => {
   const wildcard = typed.startsWith('*.') ? '*.' : '';

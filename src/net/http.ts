@@ -1,8 +1,10 @@
 /** The one outbound HTTP client: every request has a deadline and a size cap. */
 import { once, setMaxListeners } from 'node:events';
+import { unescape as unescapeUrl } from 'node:querystring';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Dispatcher } from 'undici';
 import { messageOf } from '../util/errors.ts';
+import { hasLogin } from '../util/url.ts';
 import { type AgentOptions, makeAgent, USER_AGENT } from './agent.ts';
 
 export interface FetchOptions extends AgentOptions {
@@ -56,7 +58,10 @@ export function retryAfterMs(value: string | undefined): number | undefined {
   return Number.isNaN(wait) ? undefined : Math.max(0, wait);
 }
 
-/** Resolves to a reply of any status, or throws a `FetchError` (or whatever `checkUrl` throws). */
+/**
+ * Resolves to a reply of any status, or throws a `FetchError` (or whatever `checkUrl` throws). A user and password in
+ * `target` go to its origin alone, as `headers` do.
+ */
 export function fetchBytes(target: string | URL, options: FetchOptions = {}): Promise<Reply> {
   return fetchWith(target, options);
 }
@@ -113,12 +118,18 @@ async function fetchWith(target: string | URL, options: Options): Promise<Reply>
   }
 }
 
+/** A URL's user and password, as the header of RFC 7617. */
+function loginOf(url: URL): Record<string, string> {
+  if (!hasLogin(url)) return {};
+  return { authorization: `Basic ${Buffer.from(unescapeUrl(`${url.username}:${url.password}`)).toString('base64')}` };
+}
+
 async function follow(first: URL, options: Options, signal: AbortSignal): Promise<Reply> {
   const { maxRedirects = 0, method = 'GET' } = options;
   const redirects: string[] = [];
   for (let url = first; ; ) {
     await options.checkUrl?.(url);
-    const headers = url.origin === first.origin ? options.headers : undefined;
+    const headers = url.origin === first.origin ? { ...loginOf(first), ...options.headers } : undefined;
     const reply = await exchange(url, { ...options, headers }, signal);
     const location = reply.headers.location;
     if (!REDIRECTS.has(reply.status) || !location || maxRedirects === 0 || method !== 'GET') {

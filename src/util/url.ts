@@ -9,3 +9,12 @@ export function isLoopback(host: string): boolean {
 export function withoutSecrets({ protocol, host, pathname }: URL): string {
   return `${protocol}//${host}${pathname}`;
 }
+
+/** Whether what is sent to it crosses a network in clear. */
+export function isRemotePlainHttp({ protocol, hostname }: URL): boolean {
+  return protocol === 'http:' && !isLoopback(hostname);
+}
+
+export function hasLogin({ username, password }: URL): boolean {
+  return username !== '' || password !== '';
+}

@@ -18,7 +18,7 @@ const written = (name, value) => `${name.replace('.', ':\n  ')}: ${value}`;
 
 const LISTS = `paths api-signer-public-key jwt.audience jwt.algorithms dependencies.endpoints endorsements.urls
   endorsements.allowed-domains endorsements.dns-anchors`.split(/\s+/);
-const MAPPINGS = ['upstream.headers', 'usage.headers', 'dependencies.policy'];
+const MAPPINGS = ['upstream.headers', 'usage.headers', 'key-server.headers', 'dependencies.policy'];
 const OTHERS =
   `listen-host metrics-host acme.directory acme.ca-file acme.eab-key-id acme.eab-hmac-key tls.require-web-pki
   mtls.cert mtls.key mtls.ca upstream.ca-file isolate-callers usage.enabled usage.url usage.ca-file sse-padding revoked-keys

@@ -40,14 +40,14 @@ it("reads an entry's paths beside the file, and names the line of a mistake in o
   expect(JSON.parse(stdout).config.upstreams).toMatchObject([{ models: ['a'] }]);
 });
 
-it('keeps credentials out of the digest, and unused settings too', async () => {
+it('keeps credentials out of the digest', async () => {
   const headers = { authorization: 'Bearer s3cret' };
   const config = await configFrom({
     upstreams: [{ ...ENTRY, headers }],
-    usage: { url: 'https://u:s3cret@example.com', headers },
+    usage: { url: 'https://example.com', headers },
+    'key-server': { url: 'https://u:s3cret@example.com', headers: { 'x-api-key': 's3cret' } },
   });
   expect(JSON.stringify(publicConfig(config))).not.toContain('s3cret');
-  expect(JSON.stringify(publicConfig(await configFrom(SINGLE)))).not.toMatch(/usage|upstreams|isolate|tokens/);
 });
 
 it('reloads a budget only where bodies are read before and after', async () => {

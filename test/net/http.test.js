@@ -89,6 +89,13 @@ describe('fetchBytes', () => {
     expect(seen).toEqual(['teegate']);
   });
 
+  it("sends a URL's user and password to its origin alone", async () => {
+    const echo = await serve((req, res) => res.end(req.headers.authorization));
+    const moved = await serve((_, res) => res.writeHead(302, { location: echo }).end());
+    const ask = async (url) => String((await fetchBytes(url.replace('//', '//a:p%40ss@'), { maxRedirects: 1 })).body);
+    expect([await ask(echo), await ask(moved)]).toEqual([`Basic ${btoa('a:p@ss')}`, '']);
+  });
+
   it('keeps the query out of errors', async () => {
     const error = await fetchBytes(`http://127.0.0.1:${await freePort()}/a?token=secret`).catch((thrown) => thrown);
     expect(error.code).toBe('network');

@@ -114,7 +114,7 @@ export const ATTESTATION = {
       kind: is.file,
       about: 'A folder in which tests put stand-in devices, used in place of `/`. The gate then counts as simulated.',
     },
-    'metadata-url': { kind: is.url('http'), unset: "Azure's", about: 'The URL of the instance metadata service.' },
+    'metadata-url': { kind: is.baseUrl('http'), unset: "Azure's", about: 'The URL of the instance metadata service.' },
   },
   collateral: {
     enabled: {
@@ -124,22 +124,22 @@ export const ATTESTATION = {
         "Fetches the vendor's certificates and revocation lists, and staples them to the evidence. With `false`, the revocation and TCB checks of dependencies are skipped too.",
     },
     'kds-url': {
-      kind: is.url('https', 'http'),
+      kind: is.baseUrl('https', 'http'),
       unset: "AMD's",
       about: "The URL of a mirror of AMD's key distribution service (KDS).",
     },
     'pcs-url': {
-      kind: is.url('https', 'http'),
+      kind: is.baseUrl('https', 'http'),
       unset: "Intel's",
       about: "The URL of a PCCS, which caches Intel's provisioning certification service (PCS).",
     },
     'rim-url': {
-      kind: is.url('https', 'http'),
+      kind: is.baseUrl('https', 'http'),
       unset: "NVIDIA's",
       about: "The URL of the service that has the GPUs' reference measurements (RIMs).",
     },
     'ocsp-url': {
-      kind: is.url('https', 'http'),
+      kind: is.baseUrl('https', 'http'),
       unset: "NVIDIA's",
       about: "The URL of the OCSP service that says whether the GPUs' certificates are revoked.",
     },

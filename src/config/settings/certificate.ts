@@ -23,7 +23,12 @@ export const CERTIFICATE = {
       "A folder that keeps the ACME account, the TLS key and certificate, and the vendors' collateral across restarts. It must be private to the VM.",
   },
   acme: {
-    directory: { kind: is.secureUrl, unset: "Let's Encrypt", guard: true, about: 'The directory URL of the ACME CA.' },
+    directory: {
+      kind: is.withoutLogin(is.secureUrl, 'a CA takes acme.eab-key-id and acme.eab-hmac-key'),
+      unset: "Let's Encrypt",
+      guard: true,
+      about: 'The directory URL of the ACME CA.',
+    },
     'ca-file': {
       kind: is.file,
       unset: "the system's",

@@ -40,6 +40,13 @@ export const CREDENTIALS = {
       guard: true,
       about: 'A PEM file of the certificate authorities to trust for the key server.',
     },
+    headers: {
+      kind: is.headers,
+      default: {},
+      guard: true,
+      reloads: true,
+      about: 'Headers to send with each question, such as `authorization`.',
+    },
     timeout: {
       kind: is.duration(),
       default: 3 * SECOND,

@@ -20,7 +20,7 @@ export const LIMITS = {
     about: "How many of those requests may come at once. 0 means one second's worth.",
   },
   'redis-url': {
-    kind: is.url('redis', 'rediss'),
+    kind: is.urlWithLogin('redis', 'rediss'),
     guard: true,
     about:
       'The `redis://` or `rediss://` URL of a server through which several machines share rate limits, concurrency limits, budgets and ACME challenges.',

@@ -54,7 +54,7 @@ export const PROCESS = {
     kind: is.flag,
     default: false,
     about:
-      "Makes the gate's own requests honour `HTTP_PROXY`, `HTTPS_PROXY` and `NO_PROXY`. Requests to the upstream never use a proxy.",
+      "Makes the gate's own requests honour `HTTP_PROXY`, `HTTPS_PROXY` and `NO_PROXY`. Requests to the upstream never use a proxy, nor do those to a key server, key set or `usage.url` on loopback.",
   },
   verbose: { kind: is.flag, default: false, about: 'Has the same effect as the log level `debug`.' },
   log: {

@@ -5,8 +5,14 @@ import { HOUR, SECOND, type Section, type SettingsTable, shapeOf } from '../sett
 
 const SERVER = {
   url: {
-    kind: is.url('http', 'https'),
+    kind: is.withoutLogin(is.urlWithLogin('http', 'https'), 'set authorization under headers, beside this url'),
     about: "The inference server's scheme, host and port. A server outside the VM is not covered by the attestation.",
+  },
+  'allow-plain-http': {
+    kind: is.flag,
+    default: false,
+    about:
+      'Accepts an `http://` URL that is not on loopback. Prompts go to it in clear, so use this only for an address inside the same VM, such as that of a container.',
   },
   socket: { kind: is.file, about: "The inference server's Unix socket." },
   'ca-file': {
@@ -31,7 +37,8 @@ const SERVER = {
     default: {},
     reloads: true,
     guard: true,
-    about: "Headers to set on every forwarded request. They replace the client's headers of the same names.",
+    about:
+      "Headers to set on every forwarded request. They replace the client's headers of the same names, in any case and with any punctuation, such as `x_tenant` for `x-tenant`.",
   },
   'forward-authorization': {
     kind: is.flag,
@@ -104,6 +111,7 @@ export const UPSTREAM = {
     },
     headers: {
       kind: is.headers,
+      default: {},
       guard: true,
       about: 'Headers to send with each batch of records, such as `authorization`.',
     },

@@ -8,6 +8,7 @@ import { optionalAuthorities } from '../../certs/files.ts';
 import { requiresCredentials } from '../../config/conflicts.ts';
 import { readsBodies, upstreamsOf } from '../../config/inference.ts';
 import type { Config, UpstreamConfig } from '../../config/schema.ts';
+import { mayProxy } from '../../net/agent.ts';
 import type { Log } from '../../util/log.ts';
 import { inwardHeaders } from '../forward/headers.ts';
 import type { ForwardingRules } from '../forward/relay.ts';
@@ -28,7 +29,7 @@ export function usualQuota(config: Config): Quota {
 }
 
 async function credentialOptions(config: Config, log: Log): Promise<CredentialOptions> {
-  const { jwt, 'key-server': server, 'allow-outbound-proxy': allowProxy } = config;
+  const { jwt, 'key-server': server, 'allow-outbound-proxy': proxy } = config;
   const options: CredentialOptions = {
     signers: config['api-signer-public-key'],
     revoked: config['revoked-keys'],
@@ -38,10 +39,11 @@ async function credentialOptions(config: Config, log: Log): Promise<CredentialOp
     const ca = await optionalAuthorities(server['ca-file']);
     options.keyServer = {
       url: server.url,
+      headers: server.headers,
       ca,
       timeoutMs: server.timeout,
       cacheTtlMs: server['cache-ttl'],
-      allowProxy,
+      allowProxy: mayProxy(server.url, proxy),
       log,
     };
   }
@@ -49,6 +51,7 @@ async function credentialOptions(config: Config, log: Log): Promise<CredentialOp
     const { issuer, audience, 'audience-claim': audienceClaim = 'aud', algorithms } = jwt;
     const source = { url: jwt['jwks-url'], file: jwt['jwks-file'], ca: await optionalAuthorities(jwt['ca-file']) };
     const freshness = { refreshMs: jwt['refresh-interval'], maxStaleMs: jwt['max-stale'] };
+    const allowProxy = mayProxy(source.url, proxy);
     options.jwt = { issuer, audience, audienceClaim, algorithms, ...source, ...freshness, allowProxy, log };
     options.jwt.readsBodies = readsBodies(config);
   }

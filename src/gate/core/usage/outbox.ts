@@ -1,8 +1,8 @@
 /** Posts usage records in batches, and keeps each until the receiver has answered 2xx for it. */
-import { unescape as unescapeUrl } from 'node:querystring';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { optionalAuthorities } from '../../../certs/files.ts';
 import type { Config } from '../../../config/schema.ts';
+import { mayProxy } from '../../../net/agent.ts';
 import { createClient, type HttpClient } from '../../../net/http.ts';
 import { messageOf } from '../../../util/errors.ts';
 import type { Log } from '../../../util/log.ts';
@@ -115,15 +115,10 @@ export class Outbox {
   }
 }
 
-export async function openOutbox({ usage, 'allow-outbound-proxy': allowProxy }: Config, log: Log): Promise<Outbox> {
+export async function openOutbox({ usage, 'allow-outbound-proxy': proxy }: Config, log: Log): Promise<Outbox> {
   const url = String(usage.url);
-  const { username, password } = new URL(url);
-  const basic = Buffer.from(unescapeUrl(`${username}:${password}`)).toString('base64');
-  const headers = {
-    ...((username || password) && { authorization: `Basic ${basic}` }),
-    ...usage.headers,
-    'content-type': 'application/json',
-  };
+  const headers = { ...usage.headers, 'content-type': 'application/json' };
+  const allowProxy = mayProxy(url, proxy);
   const client = createClient({ tls: { ca: await optionalAuthorities(usage['ca-file']) }, allowProxy });
   return new Outbox(client, url, headers, log);
 }
