@@ -15,6 +15,9 @@ const LEAST_CHARACTERS = Math.ceil(MAX_CACHED_CHARACTERS / MAX_CACHED);
 const MAX_TOKEN_LENGTH = 8192;
 const JWT = /^ey[\w-]+\.[\w-]+\.[\w=-]*$/;
 
+/** sev-shim takes a key with or without the scheme. */
+const tokenOf = (header: string): string => header.replace(/^bearer( +|$)/i, '');
+
 export interface CredentialOptions {
   signers: string[];
   revoked: string[];
@@ -56,19 +59,21 @@ export class Credentials {
     return credentials;
   }
 
-  /** Answers at once, with no public-key work, for a key or token that it has verified before. Never rejects. */
-  decide(header: string | undefined, path: string, addressGroup: string): Decision | Promise<Decision> {
+  /**
+   * Answers at once, with no public-key work, for a key or token that it has verified before. Never rejects. Without an
+   * address, the credential is one that is in use already, so the limit on guesses does not hold the answer back.
+   */
+  decide(header: string | undefined, path: string, addressGroup?: string): Decision | Promise<Decision> {
     if (!header) return { denied: 'missing' };
     const known = this.#verified.get(header);
     if (known && 'denied' in known) return known;
     if (known && Date.now() >= known.expiresAt) return { denied: 'expired' };
     if (known && (!this.#jwt || this.#jwt.keySet.keys || !header.includes('.'))) return known;
 
-    // sev-shim takes a key with or without the scheme.
-    const token = header.replace(/^bearer( +|$)/i, '');
+    const token = tokenOf(header);
     if (!token) return { denied: 'missing' };
     const fingerprint = callerId('opaque', token);
-    const acceptedBefore = this.#history.accepted.has(fingerprint);
+    const acceptedBefore = addressGroup === undefined || this.#history.accepted.has(fingerprint);
     const barred = !acceptedBefore && this.#history.bar(fingerprint, addressGroup, this.#failureRate);
     if (barred) return barred;
 
@@ -79,7 +84,8 @@ export class Credentials {
         // The key server's answers are for one path, and it keeps them itself.
         if (outcome.id !== fingerprint) this.#verified.set(header, outcome);
       } else if (['invalid', 'expired', 'revoked'].includes(outcome.denied)) {
-        this.#history.record({ fingerprint, failure: { address: addressGroup, rate: this.#failureRate } });
+        if (addressGroup !== undefined)
+          this.#history.record({ fingerprint, failure: { address: addressGroup, rate: this.#failureRate } });
         // A client that retries with a lapsed key is not guessing, and must not keep its successor out.
         if (outcome.denied !== 'invalid') this.#verified.set(header, outcome);
       }

@@ -10,6 +10,7 @@ import { Listener } from '../accept/listener.ts';
 import { createHttpServer } from '../accept/server.ts';
 import { type Context, fail, handle } from '../admit/pipeline.ts';
 import { compileRules, type Rules } from '../admit/rules.ts';
+import { watchWebSockets } from '../admit/websockets.ts';
 import type { CoreServices, Fronts, Ports, State } from '../core/state.ts';
 import { checkBuild, warmUpSoon } from '../forward/parser.ts';
 import { UpstreamPool } from '../forward/pool.ts';
@@ -87,6 +88,8 @@ export async function openFront(
     connections,
   );
 
+  const webSockets = watchWebSockets(connections, () => context);
+
   const answersChallenges = config.domain.length > 0 && config.acme.challenge === 'tls-alpn-01';
   const findChallenge = async (domain: string): Promise<string | undefined> =>
     config.domain.includes(domain) ? core.challenge(`tls-alpn-01:${domain}`) : undefined;
@@ -115,6 +118,7 @@ export async function openFront(
       context.rules.credentials?.close();
     }
     context = { ...context, state: next, rules };
+    webSockets.review();
     // Clients move to other gates as their replies end, and none finds its connection closed under a request.
     if (next.leaving) for (const connection of connections) if (connection.exchanges.length > 0) connection.drain();
     if (next.public) main.present(next.public);
@@ -125,6 +129,7 @@ export async function openFront(
     main.close();
     mtls?.close();
     await closeConnections(deadlineMs);
+    webSockets.close();
     for (const relay of relays) relay.close();
     context.rules.credentials?.close();
   }
