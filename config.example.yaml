@@ -63,6 +63,7 @@ rate-burst: 2
 #   origins:
 #     - https://app.example.com
 
+# Every NVIDIA GPU that is present is attested. With gpus, the gate also refuses to start with fewer.
 # attestation:
 #   platform: auto
 #   tinfoil-format: v1

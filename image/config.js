@@ -40,7 +40,11 @@ function refusals(config, platform) {
     [onDisk(endorsements['tuf-cache-dir']), 'endorsements.tuf-cache-dir', 'only /run/teegate is writable'],
     [attestation['device-root'], 'attestation.device-root', 'remove it: to test an image, pass --simulate'],
     [attestation['quote-service'], 'attestation.quote-service', 'remove it: the image has no vsock driver'],
-    [attestation.gpus, 'attestation.gpus', 'the image has no GPU driver'],
+    [
+      attestation.gpus,
+      'attestation.gpus',
+      'the image has no GPU driver: remove it, and boot the image on a VM without a GPU',
+    ],
     [!platforms.includes(attestation.platform), 'attestation.platform', `expected ${platform}, as in --platform`],
   ];
   return rules.filter(([broken]) => broken).map(([, setting, message]) => `${setting}: ${message}`);

@@ -131,7 +131,7 @@ export function findConflicts(config: Config): Conflict[] {
     ],
     [jwks > 1, 'jwt', 'set jwks-url or jwks-file, not both'],
     [
-      jwks === 0 && (jwt.issuer || jwt.audience.length || jwt['audience-claim']),
+      jwks === 0 && (jwt.issuer || jwt.audience.length || jwt['audience-claim'] !== 'aud'),
       'jwt',
       'jwks-url or jwks-file is required',
     ],
@@ -167,11 +167,6 @@ export function findConflicts(config: Config): Conflict[] {
       attestation.gpus && !collateral.enabled,
       'attestation.gpus',
       "GPUs cannot be verified without NVIDIA's collateral; set collateral.enabled",
-    ],
-    [
-      attestation['gpu-refresh-interval'] && !attestation.gpus,
-      'attestation.gpu-refresh-interval',
-      'attestation.gpus is required',
     ],
     [!isRegExp(endorsements['signer-uri-regex'] ?? ''), 'endorsements.signer-uri-regex', 'not a regular expression'],
   ];

@@ -1,7 +1,10 @@
 import { createHash } from 'node:crypto';
-import { isObject } from '../util/object.ts';
-import { setValue } from './layer.ts';
-import type { Config } from './schema.ts';
+import { isDeepStrictEqual } from 'node:util';
+import { isObject, type JsonObject } from '../util/object.ts';
+import { holdsNothing, setValue } from './layer.ts';
+import { type Config, TABLE } from './schema.ts';
+import { isSetting, type SettingsTable } from './setting.ts';
+import { UPSTREAM_ENTRY } from './settings/upstream.ts';
 
 const HIDDEN = '[secret]';
 const CREDENTIAL_HEADER = /(^|[-_])(authorization|auth|cookie|apikey|key|token|secret|password)$/;
@@ -20,7 +23,7 @@ function withoutSecrets(section: { headers: Record<string, string> }): object {
 }
 
 /** The effective config with every mapping sorted, credentials left out, and what else may be secret hashed. */
-export function publicConfig(config: Config): unknown {
+export function publicConfig(config: Config): JsonObject {
   const copy: Record<string, unknown> = { ...config };
   const { 'eab-hmac-key': hmacKey, 'dns-hook': hook } = config.acme;
   if (hmacKey) setValue(copy, 'acme.eab-hmac-key', HIDDEN);
@@ -30,7 +33,7 @@ export function publicConfig(config: Config): unknown {
   copy['key-server'] = withoutSecrets(config['key-server']);
   copy.upstreams = config.upstreams?.map(withoutSecrets);
   copy.usage = withoutSecrets(config.usage);
-  return tidy(copy);
+  return tidy(copy) as JsonObject;
 }
 
 function tidy(value: unknown): unknown {
@@ -47,9 +50,26 @@ function tidy(value: unknown): unknown {
   return `${protocol}//${host}${pathname}${search && `?${hashed(search)}`}${hash}`;
 }
 
-/** SHA-256 of `publicConfig` as compact JSON: what the evidence states as `config_digest`. */
+function withoutDefaults(values: JsonObject, table: SettingsTable): JsonObject {
+  const changed = Object.entries(values).flatMap(([name, value]) => {
+    const entry = table[name];
+    if (!entry || value === undefined) return [];
+    if (name === 'upstreams')
+      return [[name, (value as JsonObject[]).map((one) => withoutDefaults(one, UPSTREAM_ENTRY))]];
+    if (isSetting(entry)) return isDeepStrictEqual(value, entry.default) ? [] : [[name, value]];
+    const section = withoutDefaults(value as JsonObject, entry);
+    return holdsNothing(section) ? [] : [[name, section]];
+  });
+  return Object.fromEntries(changed);
+}
+
+/**
+ * What the evidence states as `config_digest`: the SHA-256 of `publicConfig` as compact JSON. Clients pin it, so it leaves
+ * out revoked keys, which change while a gate runs, and defaults, which each release may add to.
+ */
 export function configDigest(config: Config): string {
+  const shown = publicConfig({ ...config, 'revoked-keys': [], 'revoked-keys-file': undefined });
   return createHash('sha256')
-    .update(JSON.stringify(publicConfig(config)))
+    .update(JSON.stringify(withoutDefaults(shown, TABLE)))
     .digest('hex');
 }

@@ -10,9 +10,9 @@ import { PROCESS } from './settings/process.ts';
 import { TRUST } from './settings/trust.ts';
 import { UPSTREAM } from './settings/upstream.ts';
 
-const ALL = { ...PROCESS, ...CERTIFICATE, ...UPSTREAM, ...CREDENTIALS, ...LIMITS, ...ATTESTATION, ...TRUST };
+export const TABLE = { ...PROCESS, ...CERTIFICATE, ...UPSTREAM, ...CREDENTIALS, ...LIMITS, ...ATTESTATION, ...TRUST };
 
-export const schema = z.strictObject(shapeOf(ALL));
+export const schema = z.strictObject(shapeOf(TABLE));
 
 /** The effective settings. Durations are in milliseconds and sizes in bytes. */
 export type Config = z.output<typeof schema>;
@@ -24,4 +24,4 @@ export type UpstreamConfig = Config['upstream'] & { models?: string[] };
 export type Settings = { [Key in keyof Config]?: unknown };
 
 /** Each setting under its dotted name. */
-export const SETTINGS: Map<string, Setting> = new Map(flatten(ALL));
+export const SETTINGS: Map<string, Setting> = new Map(flatten(TABLE));

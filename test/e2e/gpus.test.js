@@ -1,5 +1,5 @@
 /** Gates with GPUs: simulated ones, and ones behind the stand-in libraries with NVIDIA's services on loopback. */
-import { cpSync } from 'node:fs';
+import { cpSync, mkdirSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, it, onTestFinished } from 'vitest';
 import { verifyServer } from '../../src/client/index.ts';
@@ -7,12 +7,15 @@ import { configFrom } from '../../src/config/resolve.ts';
 import { omitRepeats, restoreRepeats } from '../../src/gate/lifecycle/workers/gpu-evidence.ts';
 import { simulateGpus, startOcsp, startRim } from '../../src/testing.ts';
 import { verify } from '../../src/verify/index.ts';
+import { createCa } from '../support/ca.js';
 import { run, scratch, teegate } from '../support/cli.js';
 import { echo, eventually, openGate, PROTOCOLS, readiness, scrape, send, spawnGate } from '../support/gate.js';
 import { CRASH, standInDriver } from '../support/machine/nvidia.js';
 import { standInMachine } from '../support/machine.js';
 import { describeWith, ROOT } from '../support/needs.js';
 import { freePort } from '../support/servers.js';
+import { saveIdentity } from '../support/services.js';
+import { openWebSocket } from '../support/websocket.js';
 
 const PATH = '/.well-known/teegate-attestation';
 const KEY = 'nvapi-hunter2';
@@ -55,12 +58,93 @@ describe('a gate with simulated GPUs', () => {
 });
 
 it.each([
-  [{ attestation: { gpus: 0 } }, 'attestation.gpus: expected'],
+  [{ attestation: { gpus: 17 } }, 'attestation.gpus: expected'],
   [{ attestation: { gpus: 1 }, collateral: { enabled: false } }, 'set collateral.enabled'],
-  [{ attestation: { 'gpu-refresh-interval': '1h' } }, 'attestation.gpus is required'],
   [{ collateral: { 'nvidia-key': `Bearer ${KEY}` } }, /without spaces$/],
 ])('the settings %j are refused', async (settings, message) => {
   await expect(configFrom({ 'upstream-port': 8000, ...settings })).rejects.toThrow(message);
+});
+
+const H100 = { vendor: '0x10de', class: '0x030200' };
+const PCI = 'sys/bus/pci/devices';
+
+/** Puts a device on the PCI bus under `root`, all at once as the kernel does. Returns its folder. */
+function plugIn(root, slot, attributes = H100) {
+  const [folder, link] = [scratch(), join(root, PCI, `0000:0${slot}:00.0`)];
+  for (const [name, value] of Object.entries(attributes)) writeFileSync(join(folder, name), `${value}\n`);
+  mkdirSync(join(root, PCI), { recursive: true });
+  symlinkSync(folder, link);
+  return link;
+}
+
+describe('a gate with no GPU driver and no word on GPUs', () => {
+  async function machine() {
+    const { root, collateral } = (await standInMachine('dstack')).options;
+    const start = (attestation, settings, upstream = echo) =>
+      spawnGate(
+        {
+          attestation: { 'device-root': root, ...attestation },
+          collateral: { 'pcs-url': collateral.pcsUrl },
+          ...settings,
+        },
+        upstream,
+        { args: [] },
+      );
+    return { root, start };
+  }
+  const statusOf = async ({ port }) => (await send(port, '/')).status;
+
+  it('does not start beside a GPU, and names the setting that lets it', async () => {
+    const { root, start } = await machine();
+    plugIn(root, 1);
+    await expect(start()).rejects.toThrow(/exited with 1:.*cannot load.*attestation\.gpus to 0/s);
+    await expect(start({}, { collateral: { enabled: false } })).rejects.toThrow(
+      /collateral\.enabled.*attestation\.gpus to 0/,
+    );
+    const gate = await start({ gpus: 0 });
+    expect([await statusOf(gate), (await send(gate.port, PATH)).json.data.gpus]).toEqual([200, undefined]);
+  });
+
+  it('does not start beside a device node of a GPU where there is no PCI bus', async () => {
+    const { root, start } = await machine();
+    mkdirSync(join(root, 'dev'), { recursive: true });
+    writeFileSync(join(root, 'dev/nvidia0'), '');
+    await expect(start()).rejects.toThrow('cannot attest the GPUs');
+  });
+
+  it('does not start if it cannot tell what a device is', async () => {
+    const { root, start } = await machine();
+    plugIn(root, 1, { vendor: H100.vendor });
+    await expect(start()).rejects.toThrow(/exited with 1:.*cannot tell whether.*attestation\.gpus/s);
+  });
+
+  it('is not put off by other devices, nor by a GPU if it has no upstream', async () => {
+    const { root, start } = await machine();
+    plugIn(root, 1, { vendor: '0x1234', class: '0x030000' });
+    plugIn(root, 2, { vendor: H100.vendor, class: '0x068000' });
+    expect(await statusOf(await start())).toBe(200);
+    plugIn(root, 3);
+    const { port } = await start({}, { 'behind-envoy': true, mtls: saveIdentity(createCa().issue('a')) }, null);
+    expect((await fetch(`http://127.0.0.1:${port}/`)).status).toBe(404);
+  });
+
+  it('stops serving while a GPU is plugged in, and closes its WebSockets', async () => {
+    const { root, start } = await machine();
+    const gate = await start({ 'gpu-refresh-interval': '200ms' });
+    const socket = await openWebSocket(gate);
+    const device = plugIn(root, 1);
+    await eventually(() => statusOf(gate)).toBe(503);
+    await eventually(() => socket.readyState).toBe(socket.CLOSED);
+    rmSync(device);
+    await eventually(() => statusOf(gate)).toBe(200);
+  });
+
+  it('has a simulated GPU for each under device-root, if it is simulated', async () => {
+    const root = scratch();
+    for (const slot of [1, 2]) plugIn(root, slot);
+    const { port } = await openGate({ attestation: { 'device-root': root } });
+    expect((await send(port, PATH)).json.data.gpus?.count).toBe(2);
+  });
 });
 
 /** `boards[0]` is what the devices and NVIDIA's services answer with. */
@@ -76,12 +160,14 @@ async function machineWith(options, driverSettings) {
     ...driverSettings,
   });
 
+  for (let slot = 0; slot < count; slot++) plugIn(root, slot);
+
   async function start(attestation, settings) {
     const metrics = await freePort();
     const gate = await spawnGate(
       {
         'metrics-port': metrics,
-        attestation: { 'device-root': root, gpus: count, ...attestation },
+        attestation: { 'device-root': root, ...attestation },
         collateral: { 'pcs-url': collateral.pcsUrl, 'rim-url': rim.url, 'ocsp-url': ocsp.url, 'nvidia-key': KEY },
         ...settings,
       },
@@ -148,6 +234,12 @@ describeWith(['cc'], 'a gate with GPUs behind the libraries', () => {
     const gate = await start({ gpus: 1 });
     expect((await send(gate.port, PATH)).json.data.gpus.count).toBe(2);
     expect([gate.output(), driver.asked('setReady')]).toEqual([expect.stringContaining('ready before teegate'), []]);
+  });
+
+  it('does not start with fewer GPUs than it was asked for, or beside one that the driver leaves out', async () => {
+    const { start } = await machineWith({ mode: 'nvlink', count: 2 }, { count: 1 });
+    await expect(start({ gpus: 3 })).rejects.toThrow('expected 3 or more GPUs, found 1');
+    await expect(start({ gpus: 1 })).rejects.toThrow('expected 2 or more GPUs, found 1');
   });
 
   it.each([

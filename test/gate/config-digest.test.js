@@ -1,14 +1,16 @@
 /** Clients pin the digest, so evidence must name the config that is serving and no other. */
 
+import { createHash } from 'node:crypto';
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { describe, expect, it } from 'vitest';
+import { parseKey } from '../../src/access/keys.ts';
 import { configDigest, publicConfig } from '../../src/config/digest.ts';
 import { configFrom } from '../../src/config/resolve.ts';
 import { createCa } from '../support/ca.js';
 import { scratch } from '../support/cli.js';
-import { KEYED, openGate, send, spawnGate, startUpstream } from '../support/gate.js';
+import { bearer, KEYED, newKey, openGate, send, spawnGate, startUpstream } from '../support/gate.js';
 
 const configWith = (settings) => configFrom({ 'upstream-port': 8000, ...settings });
 const digestWith = async (settings) => configDigest(await configWith(settings));
@@ -19,6 +21,7 @@ describe('the digest', () => {
     upstream: { headers: { authorization: secret, 'x-api-key': secret } },
     acme: { 'eab-key-id': 'k', 'eab-hmac-key': secret },
     collateral: { 'nvidia-key': secret },
+    'key-server': { url: 'https://keys.test', headers: { authorization: secret } },
   });
 
   it('does not depend on credentials', async () => {
@@ -35,11 +38,23 @@ describe('the digest', () => {
     expect(await digestWith(settings('one'))).not.toBe(await digestWith(settings('two')));
   });
 
-  it('stays what release 02e56ac stated for the same config', async () => {
-    const settings = { paths: ['/v1/chat/completions'], domain: 'api.example.com' };
-    expect(await digestWith({ ...settings, upstream: { headers: { authorization: 'Bearer x' } } })).toBe(
-      '84f684beb33080475dbe6c37e75ed9dae5486be3e0dad02053b0d41801f52957',
-    );
+  it('covers only the settings that differ from their defaults, so that a new setting changes none', async () => {
+    const upstreams = [{ url: 'https://a', models: 'a', 'idle-timeout': '4s' }];
+    const settings = { upstreams, paths: '/a', 'listen-port': 443, limits: { connections: 5, 'tokens-per-day': 0 } };
+    const covered = '{"limits":{"connections":5},"paths":["/a"],"upstreams":[{"models":["a"],"url":"https://a"}]}';
+    expect(configDigest(await configFrom(settings))).toBe(createHash('sha256').update(covered).digest('hex'));
+  });
+
+  it.each([
+    { attestation: { gpus: 0 } },
+    { attestation: { vmpl: 0 } },
+    { attestation: { timeout: '35s' } },
+    { attestation: { 'rate-limit': 0 } },
+    { collateral: { enabled: false } },
+    { upstream: { 'allow-plain-http': true } },
+    { 'isolate-callers': false },
+  ])('tells %j from its absence', async (settings) => {
+    expect(await digestWith(settings)).not.toBe(await digestWith({}));
   });
 });
 
@@ -65,6 +80,15 @@ describe('a reload', () => {
       return (await send(gate.port, '/old')).status;
     }
     expect(await Promise.all(['', '', '?nonce=01', '?nonce=02'].map(watch))).toEqual([401, 401, 401, 401]);
+  });
+
+  it('that revokes keys, by list or by file, leaves the digest as it was', async () => {
+    const [gate, file, keys] = [await openGate(KEYED), join(scratch(), 'revoked.txt'), [newKey(), newKey()]];
+    const before = await stated(gate);
+    writeFileSync(file, parseKey(keys[0]).id);
+    await gate.reload({ 'revoked-keys-file': file, 'revoked-keys': [parseKey(keys[1]).id] });
+    for (const key of keys) expect((await send(gate.port, '/', { headers: bearer(key) })).status).toBe(401);
+    expect([await stated(gate), await stated(gate, '')]).toEqual([before, before]);
   });
 
   it('that fails half-way leaves the digest and the rules as they were', async () => {

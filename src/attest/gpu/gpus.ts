@@ -1,20 +1,19 @@
 /** The machine's GPUs as the gate uses them: verified, set ready, and bound into its documents. */
 import { type CollateralOptions, createCollateralSource } from '../../collateral/index.ts';
 import { toBase64, toHex } from '../../util/bytes.ts';
-import { codeOf, messageOf } from '../../util/errors.ts';
+import { codeOf } from '../../util/errors.ts';
 import type { Log } from '../../util/log.ts';
 import type { GpuStatement } from '../../verify/binding/gpus.ts';
 import type { DeviceEvidence } from '../gpu-types.ts';
 import { type Collection, collectGpus, type GpuMachineOptions, openMachine, verifyGpus } from './evidence.ts';
 
-const REFRESH_MS = 3_600_000;
 /** Doubled after each failure. */
 const RETRY_MS = 2000;
 const MAX_RETRY_MS = 60_000;
 const SWITCH_ARCH = 'LS10';
 
 export interface GpusOptions extends GpuMachineOptions {
-  refreshMs?: number;
+  refreshMs: number;
   collateral: CollateralOptions;
   log: Log;
 }
@@ -40,7 +39,7 @@ export interface Gpus {
 
 /** Resolves once the GPUs are verified and ready. */
 export async function openGpus(options: GpusOptions): Promise<Gpus> {
-  const { count, refreshMs = REFRESH_MS, log } = options;
+  const { count, refreshMs, log } = options;
   const machine = await openMachine(options, createCollateralSource({ ...options.collateral, log }));
   const { driver } = machine;
   let bound: Bound;
@@ -88,7 +87,7 @@ export async function openGpus(options: GpusOptions): Promise<Gpus> {
 
   await refresh().catch(async (cause: unknown) => {
     await driver.close();
-    throw Object.assign(new Error(`cannot attest the GPUs: ${messageOf(cause)}`, { cause }), { code: codeOf(cause) });
+    throw cause;
   });
   return { current: () => bound, failing: () => failures > 0, refresh, pauseMs, close: driver.close };
 }

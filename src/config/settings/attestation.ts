@@ -25,7 +25,11 @@ export const ATTESTATION = {
       unset: 'all services',
       about: 'The GUID of the one SVSM service to report on.',
     },
-    'svsm-manifest-version': { kind: is.count, unset: '`0`', about: "The version of that service's manifest." },
+    'svsm-manifest-version': {
+      kind: is.count,
+      unset: "the kernel's",
+      about: "The version of that service's manifest.",
+    },
     'quote-service': {
       kind: is.text,
       about: 'The TDX quote service to use in place of configfs-tsm, as `vsock:CID:PORT` or the path of a socket.',
@@ -79,14 +83,15 @@ export const ATTESTATION = {
       about: 'How often the gate renews its cached attestation document.',
     },
     gpus: {
-      kind: is.integer(1, 16),
+      kind: is.integer(0, 16),
+      unset: 'all that are present',
       guard: true,
       about:
-        'The fewest [GPUs](platforms.md#gpus), from 1 to 16, that must be attested before the gate serves. The gate attests all that it finds.',
+        'The fewest [GPUs](platforms.md#gpus), up to 16, that the machine must have. The gate attests every NVIDIA GPU that is present, or does not serve. 0 serves without attesting them.',
     },
     'gpu-refresh-interval': {
       kind: is.duration(100),
-      unset: '`1h`',
+      default: HOUR,
       about: "How often the GPUs are attested again. The gate does so sooner if NVIDIA's answers would expire first.",
     },
     'simulated-delay': { kind: is.duration(0), default: 0, about: 'How long a simulated report takes.' },
@@ -156,7 +161,7 @@ export const ATTESTATION = {
     },
     'tcb-update': {
       kind: is.oneOf('standard', 'early'),
-      unset: '`standard`',
+      default: 'standard',
       about:
         "Which of Intel's TCB evaluations to fetch. `early` is the coming one, in which a host may already be out of date.",
     },

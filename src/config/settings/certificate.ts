@@ -69,6 +69,7 @@ export const CERTIFICATE = {
     },
     'ready-without-certificate': {
       kind: is.flag,
+      default: false,
       about:
         "Makes `/readyz` answer 200 while the first order runs. Set it if your load balancer routes only to ready gates, or the CA's challenge never arrives.",
     },

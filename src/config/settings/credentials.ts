@@ -95,7 +95,7 @@ export const CREDENTIALS = {
     },
     'audience-claim': {
       kind: is.text,
-      unset: '`aud`',
+      default: 'aud',
       reloads: true,
       guard: true,
       about: "The claim that must name the audience. Amazon Cognito's access tokens need `client_id`.",

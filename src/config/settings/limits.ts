@@ -42,6 +42,7 @@ export const LIMITS = {
     },
     'tokens-per-minute': {
       kind: tokens,
+      default: 0,
       unset: 'no limit',
       reloads: true,
       guard: true,
@@ -50,6 +51,7 @@ export const LIMITS = {
     },
     'tokens-per-day': {
       kind: tokens,
+      default: 0,
       unset: 'no limit',
       reloads: true,
       guard: true,

@@ -35,7 +35,7 @@ export const PROCESS = {
   },
   'drain-delay': {
     kind: is.duration(0),
-    unset: '`0s`',
+    default: 0,
     about:
       'How long the gate goes on serving after SIGTERM while `/readyz` answers 503, so that a load balancer can stop sending to it.',
   },

@@ -94,6 +94,7 @@ export const UPSTREAM = {
   usage: {
     enabled: {
       kind: is.flag,
+      unset: 'on if needed',
       guard: true,
       about:
         '[Counts the tokens](inference.md#counting) of each request. `usage.url` and a budget also turn counting on.',

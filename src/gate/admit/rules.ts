@@ -48,7 +48,7 @@ async function credentialOptions(config: Config, log: Log): Promise<CredentialOp
     };
   }
   if (jwt.issuer) {
-    const { issuer, audience, 'audience-claim': audienceClaim = 'aud', algorithms } = jwt;
+    const { issuer, audience, 'audience-claim': audienceClaim, algorithms } = jwt;
     const source = { url: jwt['jwks-url'], file: jwt['jwks-file'], ca: await optionalAuthorities(jwt['ca-file']) };
     const freshness = { refreshMs: jwt['refresh-interval'], maxStaleMs: jwt['max-stale'] };
     const allowProxy = mayProxy(source.url, proxy);

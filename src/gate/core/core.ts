@@ -17,6 +17,7 @@ import type { DocumentSources } from './attestation/documents.ts';
 import { describeMachine, tlsStatement } from './attestation/statement.ts';
 import { tinfoilDocument } from './attestation/tinfoil/document.ts';
 import { openTrust, readProvenance, type TrustServices } from './attestation/trust.ts';
+import { checkGpuCount, type GpuCounter } from './gpus.ts';
 import { checkReloadableFiles } from './preflight.ts';
 import type { Fronts, Prerequisite, State } from './state.ts';
 
@@ -26,6 +27,8 @@ export type IdentitySources = Partial<Record<Role, IdentitySource>>;
 const ROLES: Role[] = ['private', 'public'];
 /** A failing dependency is asked again at least this often. */
 const RECHECK_MS = 2000;
+/** How often the GPUs are counted, since the host can plug one into a running VM. */
+const RECOUNT_MS = 5000;
 
 /** What `/readyz` says while each is missing, and the log when it fails and when it passes again. */
 const WORDS: Record<Prerequisite, Record<'missing' | 'failed' | 'passed', string>> = {
@@ -38,6 +41,11 @@ const WORDS: Record<Prerequisite, Record<'missing' | 'failed' | 'passed', string
     missing: 'the GPUs are not verified',
     failed: 'the GPUs failed; refusing traffic',
     passed: 'the GPUs are verified',
+  },
+  'gpu-count': {
+    missing: 'a GPU may be present that is not attested',
+    failed: 'a GPU may be present that is not attested; refusing traffic',
+    passed: 'every GPU that is present is attested',
   },
 };
 
@@ -93,13 +101,14 @@ export class Core {
   }
 
   /** Starts the background work, and sends each later state to the fronts. */
-  run(sources: IdentitySources, fronts: Fronts): void {
+  run(sources: IdentitySources, fronts: Fronts, countGpus: GpuCounter | undefined): void {
     const { signal } = this.#stopping;
     this.#fronts = fronts;
     for (const role of ROLES) sources[role]?.follow((identity) => this.#adopt(role, identity), signal);
     this.#keepFresh(signal).catch(() => {});
     if (this.state.config.dependencies.required) this.#watchDependencies(signal).catch(() => {});
     if (this.#gpus) this.#watchGpus(this.#gpus, signal).catch(() => {});
+    if (countGpus) this.#watchGpuCount(countGpus, signal).catch(() => {});
   }
 
   /** If anything is wrong with `wanted`, or it cannot be attested, this rejects and nothing has changed. */
@@ -235,6 +244,14 @@ export class Core {
     for (;;) {
       await sleep(gpus.pauseMs(), undefined, { signal });
       await this.#require('gpus', gpus.refresh());
+    }
+  }
+
+  async #watchGpuCount(countGpus: GpuCounter, signal: AbortSignal): Promise<never> {
+    const interval = Math.min(RECOUNT_MS, this.state.config.attestation['gpu-refresh-interval']);
+    for (;;) {
+      await sleep(interval, undefined, { signal });
+      await this.#require('gpu-count', checkGpuCount(countGpus, this.#gpus));
     }
   }
 }

@@ -25,7 +25,7 @@ export interface TlsStatement {
 }
 
 /** What must be verified for a gate to forward anything. */
-export type Prerequisite = 'dependencies' | 'gpus';
+export type Prerequisite = 'dependencies' | 'gpus' | 'gpu-count';
 
 export interface State {
   config: Config;

@@ -2,7 +2,6 @@
 import { LocalLimiter } from '../../access/limiter.ts';
 import type { RedisLimiter } from '../../access/redis.ts';
 import { openDevice } from '../../attest/device.ts';
-import type { Gpus } from '../../attest/gpu/gpus.ts';
 import type { DeviceOptions } from '../../attest/types.ts';
 import { Challenges } from '../../certs/challenges.ts';
 import { optionalAuthorities } from '../../certs/files.ts';
@@ -13,6 +12,7 @@ import type { Log } from '../../util/log.ts';
 import { usualQuota } from '../admit/rules.ts';
 import { collateralOptions } from '../core/attestation/trust.ts';
 import { Core } from '../core/core.ts';
+import { gpuCounter, gpusOf } from '../core/gpus.ts';
 import { preloadIdentity, privateSource, publicSource } from '../core/identities.ts';
 import { checkReloadableFiles } from '../core/preflight.ts';
 import { createReplayGuard } from '../core/replays.ts';
@@ -50,20 +50,6 @@ function deviceOptions(config: Config, simulate: Simulated, log: Log): DeviceOpt
   };
 }
 
-async function gpusOf(config: Config, simulate: Simulated, log: Log): Promise<Gpus | undefined> {
-  const { attestation } = config;
-  if (!attestation.gpus) return undefined;
-  return (await import('../../attest/gpu/gpus.ts')).openGpus({
-    count: attestation.gpus,
-    simulate,
-    root: attestation['device-root'],
-    timeoutMs: attestation.timeout,
-    refreshMs: attestation['gpu-refresh-interval'],
-    collateral: collateralOptions(config),
-    log,
-  });
-}
-
 /** The single upstream's health matters only to `/readyz`. With `upstreams` it also decides who gets requests. */
 async function watchHealth(core: Core, log: Log): Promise<UpstreamHealth | undefined> {
   const { config } = core.state;
@@ -94,7 +80,8 @@ export async function runGate(config: Config, simulate: Simulated, log: Log): Pr
     undo.push(() => device.close());
     if (device.simulated) log.warn({}, 'the TEE is SIMULATED: its evidence proves nothing');
     for (const warning of findWarnings(config)) log.warn({}, warning);
-    const gpus = await gpusOf(config, simulate, log);
+    const countGpus = gpuCounter(config, simulate);
+    const gpus = await gpusOf(config, simulate, countGpus, log);
     undo.push(() => gpus?.close());
 
     let shared: RedisLimiter | undefined;
@@ -147,7 +134,7 @@ export async function runGate(config: Config, simulate: Simulated, log: Log): Pr
       undo.push(await serveHttpChallenges(config, challenges));
     }
 
-    core.run(sources, fronts);
+    core.run(sources, fronts, countGpus);
     // What changed while the fronts were starting.
     if (config.upstreams && upstream) await core.leaveOut(upstream.down());
     undo.push(() => core.leave());
