@@ -1,7 +1,9 @@
 import { isDeepStrictEqual } from 'node:util';
-import { readsBodies } from './inference.ts';
+import { readsBodies, upstreamsOf } from './inference.ts';
 import { setValue, valueAt } from './layer.ts';
 import { type Config, SETTINGS } from './schema.ts';
+
+const addressesOf = (config: Config): unknown => upstreamsOf(config).map(({ url, socket }) => [url, socket]);
 
 /** The config in force after a reload, and the changed settings that wait for a restart. */
 export function applyReload(current: Config, wanted: Config): { config: Config; ignored: string[] } {
@@ -9,10 +11,13 @@ export function applyReload(current: Config, wanted: Config): { config: Config; 
   const ignored: string[] = [];
   // Whether bodies are read is settled at the start.
   const budgets = readsBodies(current) && readsBodies({ ...current, limits: wanted.limits });
+  // Headers that are meant for another upstream must not go to this one, nor take the place of its own.
+  const sameUpstream = !wanted.upstreams && isDeepStrictEqual(addressesOf(current), addressesOf(wanted));
   for (const [name, { reloads }] of SETTINGS) {
     const value = valueAt(wanted, name.split('.'));
     if (isDeepStrictEqual(value, valueAt(current, name.split('.')))) continue;
-    if (reloads && (budgets || !name.startsWith('limits.tokens-'))) setValue(config, name, value);
+    const waits = (!budgets && name.startsWith('limits.tokens-')) || (!sameUpstream && name.startsWith('upstream.'));
+    if (reloads && !waits) setValue(config, name, value);
     else ignored.push(name);
   }
   return { config, ignored };

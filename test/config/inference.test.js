@@ -56,3 +56,12 @@ it('reloads a budget only where bodies are read before and after', async () => {
     Array(2).fill(['limits.tokens-per-day']),
   );
 });
+
+it("reloads an upstream's headers only while it is the same upstream", async () => {
+  const headers = (tenant) => ({ 'x-tenant': tenant });
+  const current = await configFrom({ ...SINGLE, upstream: { headers: headers('old') } });
+  const after = async (settings) => applyReload(current, await configFrom(settings)).config.upstream.headers;
+  expect(await after({ ...SINGLE, upstream: { headers: headers('new') } })).toEqual(headers('new'));
+  expect(await after({ upstream: { url: 'https://other', headers: headers('new') } })).toEqual(headers('old'));
+  expect(await after({ upstreams: [{ ...ENTRY, headers: headers('old') }] })).toEqual(headers('old'));
+});

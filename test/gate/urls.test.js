@@ -33,7 +33,7 @@ describe('an upstream over plain HTTP', () => {
   });
 
   it.each(['http://127.0.0.1:1', 'http://127.8.0.1', 'http://localhost', 'http://[::1]', 'https://vllm'])(
-    'is not what %s is refused for',
+    'on loopback, or over TLS, needs no setting: %s',
     async (url) => expect((await configFrom({ upstream: { url } })).upstream.url).toBe(url),
   );
 });
