@@ -2,7 +2,6 @@
 import { isIP, type LookupFunction } from 'node:net';
 import { type ConnectionOptions, checkServerIdentity, type PeerCertificate } from 'node:tls';
 import type { Dispatcher } from 'undici';
-import { isLoopback } from '../util/url.ts';
 
 /** AWS WAF's common rules and Cloudflare refuse a request without one. */
 export const USER_AGENT = { 'user-agent': 'teegate' };
@@ -15,11 +14,6 @@ export interface AgentOptions {
   socketPath?: string;
   /** Honour `HTTP_PROXY`, `HTTPS_PROXY` and `NO_PROXY`. A proxy resolves names itself. */
   allowProxy?: boolean;
-}
-
-/** A proxy is outside the VM, so what is meant for loopback must not go through one. */
-export function mayProxy(url: string | undefined, allowed: boolean): boolean {
-  return allowed && url !== undefined && !isLoopback(new URL(url).hostname);
 }
 
 /** `onCertificate` is given each server's certificate, as DER. */

@@ -18,3 +18,8 @@ export function isRemotePlainHttp({ protocol, hostname }: URL): boolean {
 export function hasLogin({ username, password }: URL): boolean {
   return username !== '' || password !== '';
 }
+
+/** A proxy is outside the VM, so what is meant for loopback must not go through one. */
+export function mayProxy(url: string | undefined, allowed: boolean): boolean {
+  return allowed && url !== undefined && !isLoopback(new URL(url).hostname);
+}

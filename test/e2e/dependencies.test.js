@@ -45,7 +45,7 @@ async function expectFailure(gate, cause, status = 500) {
 
 describe('dependencies', () => {
   it('in a diamond verify from outside, and a wrong measurement in C fails', async () => {
-    const c = await service('c', {}, { simulate: 'tdx' });
+    const c = await service('c', undefined, { simulate: 'tdx' });
     const pinned = { url: c.endpoint, policy: { measurements: [await measurementOf(c.port)] } };
     const b = await service('b', { endpoints: [pinned] });
     const a = await service('a', { endpoints: [b.endpoint, pinned] });
@@ -71,8 +71,8 @@ describe('dependencies', () => {
   }, 120_000);
 
   it('cannot be added, swapped or removed by a relay', async () => {
-    const a = await service('a', { endpoints: [(await service('b', {})).endpoint] });
-    const lone = await service('lone', {});
+    const a = await service('a', { endpoints: [(await service('b')).endpoint] });
+    const lone = await service('lone');
     const relay = await simulateSnp();
     const [document, alone] = await Promise.all([a, lone].map(async ({ port }) => (await send(port, FRESH)).json));
     const ownFor = ({ data }) =>
@@ -105,7 +105,7 @@ describe('dependencies', () => {
   });
 
   it('are fetched once for a batch', async () => {
-    const b = await service('b', {}, { verbose: true, attestation: { 'simulated-delay': '300ms' } });
+    const b = await service('b', undefined, { verbose: true, attestation: { 'simulated-delay': '300ms' } });
     const a = await service('a', { endpoints: [b.endpoint] });
     const session = http2Session(a.port);
     const replies = await Promise.all(Array.from({ length: 30 }, () => send(a.port, FRESH, { session })));
@@ -140,7 +140,7 @@ describe('dependencies', () => {
     const condition = async () => [await readiness(metrics), (await send(a.port, '/')).status];
     const halted = ['not ready: a required dependency is not verified', 503];
     expect(await condition()).toEqual(halted);
-    const b = await service('b', {}, { port });
+    const b = await service('b', undefined, { port });
     await eventually(condition).toEqual(['ready', 200]);
     b.child.kill('SIGKILL');
     await eventually(condition).toEqual(halted);
@@ -148,7 +148,7 @@ describe('dependencies', () => {
 });
 
 it("the mTLS port admits only its authority's clients, names them, and takes up a new set of files whole", async () => {
-  const gate = await service('a', {});
+  const gate = await service('a');
   const as = ({ cert, key }, path = API, headers = {}) => send(gate.mtlsPort, path, { cert, key, headers });
   const client = ca.issue('client');
   const own = gate.identity.fingerprint;

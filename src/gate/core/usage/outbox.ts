@@ -2,10 +2,10 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { optionalAuthorities } from '../../../certs/files.ts';
 import type { Config } from '../../../config/schema.ts';
-import { mayProxy } from '../../../net/agent.ts';
 import { createClient, type HttpClient } from '../../../net/http.ts';
 import { messageOf } from '../../../util/errors.ts';
 import type { Log } from '../../../util/log.ts';
+import { mayProxy } from '../../../util/url.ts';
 import { type Metric, readAll } from '../../metrics/metric.ts';
 
 const MAX_QUEUED = 100_000;
