@@ -16,6 +16,7 @@ const FILES = {
     'verify/azure/tpm-quote.ts',
     // `teegate/verify` exports these parsers, so they are loaded whatever the platform.
     ...['verify/azure/hcl.ts', 'verify/intel/pck.ts', 'verify/intel/quote.ts', 'verify/snp/report.ts'],
+    'verify/snp/floors.ts',
   ],
   intel: ['verify/intel/verify.ts'],
   measure: ['measure/index.ts'],

@@ -107,13 +107,14 @@ describe('on the command line', () => {
     expect([status, stderr]).toEqual([2, expect.stringContaining('only once')]);
   });
 
-  it('a measurement does not inherit what a policy says of its own', async () => {
+  it('a measurement and a policy must both be met', async () => {
     const covers = async (own) => {
       const policy = saved(json({ measurements: own && [own], 'pins-cover': 'workload' }));
-      return JSON.parse((await command('--policy', policy, '--measurement', snp.measurement)).stdout).covers.at(-1);
+      const { status, stdout } = await command('--policy', policy, '--measurement', snp.measurement);
+      return status === 0 ? JSON.parse(stdout).covers.at(-1) : JSON.parse(stdout).error.code;
     };
     expect(await Promise.all(['00'.repeat(48), snp.measurement, undefined].map(covers))).toEqual([
-      'firmware',
+      'policy-violation',
       'workload',
       'workload',
     ]);

@@ -6,6 +6,7 @@ import { messageOf, UsageError } from '../util/errors.ts';
 import { type Log, silentLog } from '../util/log.ts';
 import type { Check, EvidenceEntry, StapledCollateral } from '../verify/types.ts';
 import { checkEvidence, isSimulated } from './check.ts';
+import { floorFindings } from './floors.ts';
 import { openAttester } from './open.ts';
 import { createQueue, DEFAULT_LIMITS, FRAGILE_LIMITS, type QueueOptions } from './queue.ts';
 import { createStapler, type Stapler } from './stapler.ts';
@@ -50,6 +51,17 @@ function concernLogger(log: Log): (concerns: Check[]) => void {
   };
 }
 
+/** Logs once that a floor is coming, and once that it has come. */
+function floorLogger(log: Log): (evidence: EvidenceEntry[]) => Promise<void> {
+  const said = new Set<string>();
+  return async (evidence) => {
+    for (const { detail, fix } of await floorFindings(evidence)) {
+      if (!said.has(detail)) log.warn({ detail, fix }, "this machine's firmware is below a floor");
+      said.add(detail);
+    }
+  };
+}
+
 /** Resolves once the device has made one good report. */
 export async function openDevice(options: DeviceOptions): Promise<Device> {
   const { log = silentLog } = options;
@@ -62,7 +74,7 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
   const unstapled = attester.collateral ?? {};
   const collateral = (): StapledCollateral => stapler?.current() ?? unstapled;
   const skip = stapler || attester.collateral ? [] : ['revocation', 'tcb'];
-  const logConcerns = concernLogger(log);
+  const [logConcerns, logFloors] = [concernLogger(log), floorLogger(log)];
   let failure: string | undefined;
   let probe: NodeJS.Timeout | undefined;
 
@@ -92,6 +104,7 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
       const settings = { collateral: collateral(), allowSimulated: simulated, skip };
       const { concerns, ...attested } = await checkEvidence(raw, reportData, settings);
       logConcerns(concerns);
+      await logFloors(raw);
       stapler?.saw(attested.evidence, concerns.length > 0);
       return attested;
     } catch (error) {

@@ -10,6 +10,7 @@ import { verify } from '../verify/verify.ts';
 import { isSimulated } from './check.ts';
 import { readPcrs } from './devices/tpm/pcrs.ts';
 import type { Diagnosis, Finding } from './diagnosis.ts';
+import { floorFindings } from './floors.ts';
 import { isTooNew } from './formats/describe.ts';
 import { readSecureBoot } from './host/secure-boot.ts';
 import { openAttester } from './open.ts';
@@ -95,6 +96,8 @@ async function examineCpu(options: AttesterOptions, source?: CollateralSource): 
   );
   if (!evidence) return diagnosis;
 
+  const floors = await floorFindings(evidence);
+  checks.push(...floors);
   const tooNew = evidence.some(isTooNew);
   let { collateral } = attester;
   if (collateral || !source) {
@@ -125,7 +128,8 @@ async function examineCpu(options: AttesterOptions, source?: CollateralSource): 
       error.checks.length > 0 ? error.checks : [{ name: 'format', status: 'failed', detail: error.message }];
     const fixFor = (name: string): string | undefined => (tooNew ? UPDATE_TEEGATE : (FIXES[name] ?? FIXES[error.code]));
     checks.push(...found.map((check) => (check.status === 'failed' ? { ...check, fix: fixFor(check.name) } : check)));
-    return { ...diagnosis, verdict: error.code === 'collateral-unavailable' ? 'undecided' : 'failed' };
+    const undecided = error.code === 'collateral-unavailable' && floors.every(({ status }) => status !== 'failed');
+    return { ...diagnosis, verdict: undecided ? 'undecided' : 'failed' };
   }
 }
 

@@ -16,12 +16,12 @@ import { isAbsent, requireNoDowngrade, TINFOIL_PATH } from './endpoints.ts';
 import { type GpuMemory, recallGpus } from './gpus.ts';
 import {
   type AttestedFetch,
+  approve,
   httpsUrl,
   isCurrent,
   REQUIREMENTS,
   type Requirements,
   readRequirements,
-  warningOnce,
 } from './requirements.ts';
 
 export { VerificationError } from '../verify/errors.ts';
@@ -124,7 +124,6 @@ function unlessAborted<T>(work: Promise<T>, signal: AbortSignal): Promise<T> {
 export function attestedFetch(given: AttestedOptions = {}): AttestedFetch {
   const options = checkOptions(given, OPTIONS);
   const { policy, lifetimeMs } = readRequirements(options);
-  const onVerified = warningOnce(options, (message) => console.warn(message));
   if (policy.endorsements) throw new UsageError('endorsements cannot be checked in a browser; give measurements');
   const keys = new Map<string, { since: number; key: Promise<Identity> }>();
   const gpuMemory: GpuMemory = new Map();
@@ -155,7 +154,7 @@ export function attestedFetch(given: AttestedOptions = {}): AttestedFetch {
     const key = await Identity.fromPublicKeyHex(
       result.hpke_key ?? fail('unsupported', 'the evidence names no HPKE key'),
     );
-    await onVerified?.(result, origin);
+    await approve(result, origin, options);
     lastResult = result;
     return key;
   }

@@ -1,17 +1,22 @@
 /** Hands out a socket only once that socket's key is proven. */
+import { setTimeout as sleep } from 'node:timers/promises';
 import type { TLSSocket } from 'node:tls';
 import { LRUCache } from 'lru-cache';
+import { retryAfterMs } from '../net/http.ts';
+import { isObject } from '../util/object.ts';
 import type { OptionTable } from '../util/options.ts';
 import { fail } from '../verify/core/fail.ts';
 import type { VerifyResult } from '../verify/types.ts';
+import { ThrottledError } from './endpoints.ts';
 import type { GpuMemory } from './gpus.ts';
-import { inTime, prove, SERVER_OPTIONS, type ServerOptions } from './live.ts';
-import { isCurrent, REQUIREMENTS, type Requirements, readRequirements } from './requirements.ts';
+import { inTime, type Proof, prove, SERVER_OPTIONS, type ServerOptions, TIMEOUT_MS } from './live.ts';
+import { approve, isCurrent, REQUIREMENTS, type Requirements, readRequirements } from './requirements.ts';
 import { checkTlsOptions, dial, isOpen, nameOf, type TlsConnection } from './tls.ts';
+import { type Deadline, Turns } from './turns.ts';
 
 /** The options of `attestedFetch` in Node: what a server must prove, and how to reach it. */
 export interface AttestedOptions extends Requirements, ServerOptions {
-  /** Trust no key, only connections. This defeats a relay that holds the gate's key, so it turns `fallback` off. */
+  /** Trust no key, only connections, even if the evidence says that the key never left the VM. It turns `fallback` off. */
   attestEveryConnection?: boolean;
 }
 
@@ -22,11 +27,22 @@ export const ATTESTED_OPTIONS: OptionTable<AttestedOptions> = {
 };
 
 const MAX_KEYS = 1024;
+/** The first wait after a 429 that names none. It doubles each time. */
+const PAUSE_MS = 250;
 
 export type OpenSocket = (url: URL) => Promise<TLSSocket>;
 
-/** Whether a certificate is proven for an origin. An attestation under way is there too, so that others wait for it. */
+/**
+ * Whether a certificate proves an origin's later connections by itself. An attestation under way is there too, so that
+ * others wait for it.
+ */
 type Proofs = LRUCache<string, Promise<boolean>>;
+
+/** Such a key may be in other hands, such as those of a replica with another config. */
+function hasLeftVm({ data }: VerifyResult): boolean {
+  const { key_origin: origin = 'generated', key_stored: stored = false } = isObject(data?.tls) ? data.tls : {};
+  return origin !== 'generated' || stored !== false;
+}
 
 export class AttestedConnector {
   lastResult: VerifyResult | undefined;
@@ -37,12 +53,13 @@ export class AttestedConnector {
   /** Origins that have once put a nonce in Tinfoil's format, and so may never ignore one. */
   readonly #fresh = new Set<string>();
   readonly #gpus: GpuMemory = new LRUCache({ max: MAX_KEYS });
+  readonly #turns = new Turns();
   #current: { since: number; open: OpenSocket } | undefined;
 
   constructor(options: AttestedOptions) {
     const { policy, lifetimeMs } = readRequirements(options);
     checkTlsOptions(options);
-    const fallback = options.fallback !== false && !options.attestEveryConnection;
+    const fallback = options.attestEveryConnection ? false : options.fallback;
     this.#options = { ...options, measurements: undefined, policy, fallback };
     this.#lifetimeMs = lifetimeMs;
   }
@@ -51,7 +68,7 @@ export class AttestedConnector {
   opener(): OpenSocket {
     if (!this.#current || !isCurrent(this.#current.since, this.#lifetimeMs)) {
       const proofs: Proofs = new LRUCache({ max: MAX_KEYS });
-      const open: OpenSocket = (url) => inTime(this.#options, (signal) => this.#open(url, proofs, signal));
+      const open: OpenSocket = (url) => inTime(this.#options, (deadline) => this.#open(url, proofs, deadline));
       this.#current = { since: Date.now(), open };
     }
     return this.#current.open;
@@ -64,52 +81,80 @@ export class AttestedConnector {
   }
 
   /** A server may hang up while its evidence is being checked, so a second connection is tried. */
-  async #open(url: URL, proofs: Proofs, signal: AbortSignal): Promise<TLSSocket> {
+  async #open(url: URL, proofs: Proofs, deadline: Deadline): Promise<TLSSocket> {
     for (let tries = 0; tries < 2; tries++) {
-      const connection = await this.#admit(url, await dial(url, this.#options, signal), proofs, signal);
+      const connection = await this.#admit(url, await dial(url, this.#options, deadline.signal), proofs, deadline);
       if (isOpen(connection)) return connection.socket;
       connection.socket.destroy();
     }
     throw new Error(`${url.host} closes its connections before they can be used`);
   }
 
-  async #admit(url: URL, connection: TlsConnection, proofs: Proofs, signal: AbortSignal): Promise<TlsConnection> {
-    if (this.#options.attestEveryConnection) return this.#attest(url, connection, signal);
+  async #admit(url: URL, connection: TlsConnection, proofs: Proofs, deadline: Deadline): Promise<TlsConnection> {
+    const attest = (): Promise<Proof> => this.#attest(url, connection, deadline);
+    if (this.#options.attestEveryConnection) return (await attest()).connection;
     const name = nameOf(url, connection);
     const known = proofs.get(name);
     if (known) {
-      const sameKey = await known.catch((error: unknown) => {
+      const keySuffices = await known.catch((error: unknown) => {
         connection.socket.destroy();
         throw error;
       });
-      return sameKey ? connection : this.#attest(url, connection, signal);
+      return keySuffices ? connection : (await attest()).connection;
     }
-    const attempt = this.#attest(url, connection, signal);
-    // A fallback may end on another connection, and then proves nothing about this one's key.
-    const proof = attempt.then((proven) => nameOf(url, proven) === name);
-    proofs.set(name, proof);
-    if (!(await proof.catch(() => false))) proofs.delete(name);
-    return attempt;
+    const attempt = attest();
+    // A proof may end on another connection, and then says nothing about this one's key.
+    const keySuffices = attempt.then(({ connection: proven, result }) => {
+      if (nameOf(url, proven) === name) return !hasLeftVm(result);
+      proofs.delete(name);
+      return false;
+    });
+    proofs.set(name, keySuffices);
+    await keySuffices.catch(() => proofs.delete(name));
+    return (await attempt).connection;
   }
 
-  async #attest(url: URL, first: TlsConnection, signal: AbortSignal): Promise<TlsConnection> {
-    const fallback = this.#options.fallback && !this.#gates.has(url.host);
-    const { connection, result, proves } = await prove(url, first, { ...this.#options, fallback }, signal, this.#gpus);
+  async #attest(url: URL, first: TlsConnection, deadline: Deadline): Promise<Proof> {
+    // A server closes a connection that stays silent, so one that must wait is dialled again in its turn.
+    const hangUp = (): unknown => first.socket.destroy();
+    const proof = await this.#turns.run(url.host, deadline, hangUp, () => this.#prove(url, first, deadline.signal));
+    const { connection, result, proves } = proof;
     if (proves === 'connection') this.#gates.add(url.host);
     if (proves === 'fresh-key') this.#fresh.add(url.host);
     try {
-      if (proves === 'key' && this.#fresh.has(url.host)) {
-        fail(
-          'binding-mismatch',
-          `${url.host} gave fresh evidence before and now ignores the nonce: it may be a replay`,
-        );
-      }
-      await this.#options.onVerified?.(result, url.origin);
+      if (proves === 'key') this.#requireStaleAllowed(url);
+      await approve(result, url.origin, this.#options);
     } catch (error) {
       connection.socket.destroy();
       throw error;
     }
     this.lastResult = result;
-    return connection;
+    return proof;
+  }
+
+  /** Asks again after a 429, for as long as there is time. */
+  async #prove(url: URL, first: TlsConnection, signal: AbortSignal): Promise<Proof> {
+    const giveUpAt = performance.now() + (this.#options.timeoutMs ?? TIMEOUT_MS);
+    for (let tries = 0; ; tries++) {
+      const fallback = this.#gates.has(url.host) ? false : this.#options.fallback;
+      try {
+        return await prove(url, first, { ...this.#options, fallback }, signal, this.#gpus);
+      } catch (error) {
+        if (!(error instanceof ThrottledError)) throw error;
+        const pause = retryAfterMs(error.retryAfter) || PAUSE_MS * 2 ** tries;
+        if (performance.now() + pause >= giveUpAt) throw error;
+        await sleep(pause, undefined, { signal }).catch(() => Promise.reject(error));
+      }
+    }
+  }
+
+  /** Whoever has once had the key and a copy of such a document can show both for ever. */
+  #requireStaleAllowed({ host }: URL): void {
+    if (this.#fresh.has(host)) {
+      fail('binding-mismatch', `${host} gave fresh evidence before and now ignores the nonce: it may be a replay`);
+    }
+    if (this.#options.fallback === true) return;
+    const advice = 'if it is a server such as sev-shim, which takes no nonce, set fallback: true or pass --fallback';
+    fail('binding-mismatch', `${host} ignores the nonce, so its evidence may be a replay; ${advice}`);
   }
 }

@@ -3,6 +3,7 @@ import { ATTESTATION_PATH, GATE_ITEM } from '../util/download.ts';
 import { isObject, type JsonObject } from '../util/object.ts';
 import { fail } from '../verify/core/fail.ts';
 import { asArray, asBase64, parseObject } from '../verify/core/json.ts';
+import { VerificationError } from '../verify/errors.ts';
 import type { Check, VerifyResult } from '../verify/types.ts';
 import { parseCertificate } from '../verify/x509/certificate.ts';
 
@@ -75,14 +76,28 @@ function jsonOf(body: Uint8Array): JsonObject {
   }
 }
 
+/** The server's rate limit has refused the request for evidence. */
+export class ThrottledError extends VerificationError {
+  readonly retryAfter: string | undefined;
+
+  constructor(message: string, retryAfter: string | undefined) {
+    super('collateral-unavailable', message);
+    this.retryAfter = retryAfter;
+  }
+}
+
 /** Throws if the endpoint is there but failing: a gate that is busy or broken must not pass for an older server. */
-export function isAbsent(path: string, { status, body }: { status: number; body: Uint8Array }): boolean {
+export function isAbsent(
+  path: string,
+  { status, body, retryAfter }: { status: number; body: Uint8Array; retryAfter?: string },
+): boolean {
   const json = jsonOf(body);
   if (status === 200 && ('evidence' in json || 'format' in json)) return false;
   if (NO_SUCH_ENDPOINT.has(status)) return true;
   const said = isObject(json.error) && typeof json.error.message === 'string' ? `: ${json.error.message}` : '';
-  const undecided = status === 429 || status >= 500;
-  return fail(undecided ? 'collateral-unavailable' : 'unsupported', `${path} answered ${status}${said.slice(0, 200)}`);
+  const problem = `${path} answered ${status}${said.slice(0, 200)}`;
+  if (status === 429) throw new ThrottledError(problem, retryAfter);
+  return fail(status >= 500 ? 'collateral-unavailable' : 'unsupported', problem);
 }
 
 /** For a document that has been verified, whose report therefore binds this section. */

@@ -10,7 +10,7 @@ import { fail } from '../verify/core/fail.ts';
 import { VerificationError } from '../verify/errors.ts';
 import { ATTESTED_OPTIONS, AttestedConnector, type AttestedOptions } from './connector.ts';
 import { AttestedDispatcher } from './dispatcher.ts';
-import { type AttestedFetch, httpsUrl, warningOnce } from './requirements.ts';
+import { type AttestedFetch, httpsUrl } from './requirements.ts';
 import { asStandard } from './response.ts';
 
 /** undici does not know the global `Request` and `FormData`. */
@@ -65,8 +65,7 @@ async function requireOwnSockets(): Promise<void> {
  */
 export function attestedFetch(given: AttestedOptions = {}): AttestedFetch {
   const options = checkOptions(given, ATTESTED_OPTIONS);
-  const onVerified = warningOnce(options, (message) => process.emitWarning(message, { code: 'TEEGATE_FIRMWARE_ONLY' }));
-  const connector = new AttestedConnector({ ...options, onVerified });
+  const connector = new AttestedConnector(options);
   const dispatcher = new AttestedDispatcher(connector);
   let checking: Promise<void> | undefined;
   async function attested(input: string | URL | Request, init?: RequestInit): Promise<Response> {

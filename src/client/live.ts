@@ -1,6 +1,7 @@
 /** Verifies a running server against the very connection that its evidence arrives on. */
 
 import { randomBytes, X509Certificate } from 'node:crypto';
+import { setMaxListeners } from 'node:events';
 import { TRUSTED_OPTIONS, type TrustedOptions, verifyTrusted } from '../trust/verify.ts';
 import { messageOf, UsageError } from '../util/errors.ts';
 import { checkOptions, type OptionTable, pickOptions, tableOf } from '../util/options.ts';
@@ -12,10 +13,14 @@ import { ENDPOINTS, isAbsent, requireNoDowngrade, type Strength, unprovenBy } fr
 import { type GpuMemory, recallGpus } from './gpus.ts';
 import { checkTimeout, httpsUrl } from './requirements.ts';
 import { ask, checkTlsOptions, dial, isOpen, nameOf, type TlsConnection, type TlsOptions, wantsWebPki } from './tls.ts';
+import type { Deadline } from './turns.ts';
 
 /** The options of `verifyServer`: those of `verifyTrusted`, and how to reach the server. */
 export interface ServerOptions extends Omit<TrustedOptions, 'channel'>, TlsOptions {
-  /** Whether to try attestation-server's and Tinfoil's endpoints, which prove less. Defaults to true. */
+  /**
+   * `false` asks only teegate's endpoint. Otherwise attestation-server's and Tinfoil's are tried too, which prove less.
+   * A client sends on a document that ignores its nonce only if this is `true`.
+   */
   fallback?: boolean;
   /** For connecting and getting the evidence. Defaults to 30 s. */
   timeoutMs?: number;
@@ -38,15 +43,19 @@ export interface Proof {
   proves: Strength;
 }
 
+export const TIMEOUT_MS = 30_000;
+
 /** Runs `work` with a signal that fires unless it ends in time. */
 export async function inTime<T>(
-  { timeoutMs = 30_000 }: ServerOptions,
-  work: (signal: AbortSignal) => Promise<T>,
+  { timeoutMs = TIMEOUT_MS }: ServerOptions,
+  work: (deadline: Deadline) => Promise<T>,
 ): Promise<T> {
   const control = new AbortController();
+  // Each connection that is dialled listens to it.
+  setMaxListeners(0, control.signal);
   const timer = setTimeout(() => control.abort(new Error(`no answer in ${timeoutMs / 1000} s`)), timeoutMs);
   try {
-    return await work(control.signal);
+    return await work({ signal: control.signal, restart: () => timer.refresh() });
   } finally {
     clearTimeout(timer);
   }
@@ -129,7 +138,7 @@ export async function verifyServer(target: string | URL, given: ServerOptions = 
   checkTimeout(options.timeoutMs);
   checkTlsOptions(options);
   try {
-    const { connection, result } = await inTime(options, async (signal) =>
+    const { connection, result } = await inTime(options, async ({ signal }) =>
       prove(url, await dial(url, options, signal), options, signal),
     );
     connection.socket.destroy();

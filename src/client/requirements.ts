@@ -1,14 +1,15 @@
 /** What a client demands of a server, in Node and in browsers alike. */
 import { UsageError } from '../util/errors.ts';
 import { type OptionTable, tableOf } from '../util/options.ts';
+import { Checklist } from '../verify/checklist.ts';
 import { readOptions, VERIFY_OPTIONS } from '../verify/options.ts';
-import { describeCoverage, pinsSoftware, withMeasurements } from '../verify/policy/coverage.ts';
+import { pinsSoftware, requireFitToSend, withMeasurements } from '../verify/policy/coverage.ts';
 import { maxAgeMs, parsePolicy } from '../verify/policy/parse.ts';
 import { refuse } from '../verify/policy/values.ts';
 import type { Policy, VerifyOptions, VerifyResult } from '../verify/types.ts';
 
 export interface Requirements extends Omit<VerifyOptions, 'channel'> {
-  /** Launch digests to accept, in hex, in place of the policy's. */
+  /** Launch digests to accept, in hex. If the policy lists some too, the server's must be on both lists. */
   measurements?: string[];
   /** Accept genuine hardware whatever it runs, though such software may do anything with a prompt. */
   allowAnySoftware?: boolean;
@@ -59,16 +60,17 @@ export function readRequirements(options: Requirements): { policy: Policy; lifet
   return { policy, lifetimeMs: maxAgeMs(maxAge ?? policy['max-age'] ?? '10m') };
 }
 
-/** The caller's `onVerified`, and then a warning the first time that a server passes with its kernel unpinned. */
-export function warningOnce(options: Requirements, warn: (message: string) => void): Requirements['onVerified'] {
-  let warned = false;
-  return async (result, origin) => {
-    await options.onVerified?.(result, origin);
-    const intended = options.allowAnySoftware && result.covers.length === 0;
-    if (warned || intended || result.covers.includes('kernel')) return;
-    warned = true;
-    warn(`teegate: ${origin} passed, but may run any kernel and workload. ${describeCoverage(result)}`);
-  };
+/** Refuses a verified server whose software is not pinned far enough to be sent a prompt. Then calls `onVerified`. */
+export async function approve(result: VerifyResult, origin: string, options: Requirements): Promise<void> {
+  if (!options.allowAnySoftware && !options.policy?.['must-cover']) {
+    const list = new Checklist();
+    list.checks.push(...result.checks);
+    for (const machine of [result, ...(result.others ?? [])])
+      await list.check('must-cover', () => requireFitToSend(machine));
+    const error = list.verdict();
+    if (error) throw Object.assign(error, { partial: { ...result, verified: false } });
+  }
+  await options.onVerified?.(result, origin);
 }
 
 /** A clock that has been set back ends a proof too. */

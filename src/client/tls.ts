@@ -83,7 +83,7 @@ export async function ask(
   { socket }: TlsConnection,
   url: URL,
   path: string,
-): Promise<{ status: number; body: Buffer }> {
+): Promise<{ status: number; body: Buffer; retryAfter?: string }> {
   // An agent that lends this socket and can open no other. Node does not document `addRequest` or `onSocket`, so
   // nothing is sent unless they were called.
   let lent = false;
@@ -110,5 +110,5 @@ export async function ask(
     chunks.push(chunk);
   }
   await released;
-  return { status: reply.statusCode ?? 0, body: Buffer.concat(chunks) };
+  return { status: reply.statusCode ?? 0, body: Buffer.concat(chunks), retryAfter: reply.headers['retry-after'] };
 }

@@ -26,6 +26,8 @@ export interface Resource<T> {
   key: string;
   /** How long a copy is used before the service is asked again. */
   maxAgeMs: number;
+  /** The caller can do without it, so a service that has just failed is left alone even if there is no copy. */
+  optional?: boolean;
   fetch(): Promise<string>;
   /** Throws a `VerificationError` for anything but the resource, so that an error page is never kept. */
   read(text: string): Dated<T>;
@@ -76,6 +78,7 @@ export function createCache(folder: string | undefined, log: Log): Cache {
     const usable = copy && attempt(() => isCurrent(resource.read(copy.text).validity, now)) ? copy : undefined;
     const resting = failure !== undefined && now - failure.at < OUTAGE_PAUSE_MS;
     if (usable && !refresh && (resting || now - usable.fetchedAt < resource.maxAgeMs)) return usable.text;
+    if (resting && resource.optional) throw failure.error;
     if (failure?.error instanceof ServiceError && now < failure.at + failure.error.retryAfterMs) {
       if (usable) return usable.text;
       throw failure.error;

@@ -2,7 +2,8 @@
 import { isCurrent } from '../verify/core/time.ts';
 import type { Supplies } from '../verify/evidence.ts';
 import { INTEL_ANCHORS } from '../verify/intel/anchors.ts';
-import { isFor, isFresh } from '../verify/intel/collateral.ts';
+import { evaluationsOf, isFor, isFresh } from '../verify/intel/collateral.ts';
+import { outdatedPart } from '../verify/intel/floors.ts';
 import { embeddedChain, pckOf } from '../verify/intel/pck.ts';
 import type { Quote } from '../verify/intel/quote.ts';
 import { AMD_ANCHORS } from '../verify/snp/anchors.ts';
@@ -15,6 +16,7 @@ import {
   signerOf,
 } from '../verify/snp/certificates.ts';
 import type { SnpReport } from '../verify/snp/report.ts';
+import type { IntelCollateral } from '../verify/types.ts';
 import { readCommentedPem } from '../verify/x509/bundle.ts';
 import { type Certificate, commonName } from '../verify/x509/certificate.ts';
 import type { Kds } from './kds.ts';
@@ -28,6 +30,8 @@ export interface CollateralSearch {
   at: number;
   skip: string[];
   refresh?: boolean;
+  /** Those of `have` that a server chose. Intel is asked in spite of them, but gets little time. */
+  doubted?: IntelCollateral[];
 }
 
 /** A version 2 report does not say whether it is from Milan or Genoa. */
@@ -75,7 +79,7 @@ export async function supplyAmd(
 }
 
 export async function supplyIntel(pcs: Pcs, isVendor: boolean, quote: Quote, request: CollateralSearch): Promise<void> {
-  const { have, found, at, skip } = request;
+  const { have, found, at, skip, refresh, doubted } = request;
   const embedded = embeddedChain(quote);
   if (!embedded && !(quote.certification.type in PPID_SIZES)) return;
   const given = have.intel.find((collateral) => collateral.pck_certificate_chain)?.pck_certificate_chain;
@@ -85,9 +89,11 @@ export async function supplyIntel(pcs: Pcs, isVendor: boolean, quote: Quote, req
 
   const { fmspc, ca: issuer } = pckOf(leaf);
   const platform = { tee: quote.tee, fmspc, ca: issuer };
-  const covered = have.intel.some((collateral) => isFor(collateral, quote.tee, platform) && isFresh(collateral, at));
-  const wanted = !covered && !(skip.includes('tcb') && skip.includes('revocation'));
+  const isRecent = (one: IntelCollateral): boolean => skip.includes('tcb') || !outdatedPart(evaluationsOf(one), at);
+  const serves = (one: IntelCollateral): boolean =>
+    !doubted?.includes(one) && isFor(one, quote.tee, platform) && isFresh(one, at) && isRecent(one);
+  const wanted = !have.intel.some(serves) && !(skip.includes('tcb') && skip.includes('revocation'));
   if (!wanted && (embedded || given)) return;
-  const collateral = await pcs.collateral(platform, request.refresh);
+  const collateral = await pcs.collateral(platform, { refresh, optional: doubted !== undefined });
   found.intel.push(pem ? { ...collateral, pck_certificate_chain: pem } : collateral);
 }

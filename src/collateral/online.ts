@@ -3,14 +3,15 @@ import { isObject } from '../util/object.ts';
 import { checkOptions, type OptionTable } from '../util/options.ts';
 import { gpuDigest } from '../verify/binding/gpus.ts';
 import { VerificationError } from '../verify/errors.ts';
+import type { Supplies } from '../verify/evidence.ts';
 import { parseInput } from '../verify/input/recognise.ts';
 import { mergeSupplies } from '../verify/input/supplies.ts';
 import type { Input } from '../verify/input/types.ts';
-import { readOptions, VERIFY_OPTIONS } from '../verify/options.ts';
+import { type ParsedOptions, readOptions, VERIFY_OPTIONS } from '../verify/options.ts';
 import type { VerifyOptions, VerifyResult } from '../verify/types.ts';
 import { verifyInput } from '../verify/verify.ts';
 import type { DeviceRequest } from './nvidia.ts';
-import { type CollateralSource, createCollateralSource, servicesOf } from './source.ts';
+import { type CollateralSource, createCollateralSource, type Services, servicesOf } from './source.ts';
 
 /** The options of `verifyOnline`: those of `verify`, and where to fetch collateral. */
 export interface OnlineOptions extends VerifyOptions {
@@ -22,6 +23,8 @@ export interface OnlineOptions extends VerifyOptions {
 
 export const ONLINE_OPTIONS: OptionTable<OnlineOptions> = { ...VERIFY_OPTIONS, source: 'value', offline: 'switch' };
 
+const DAY_MS = 24 * 3600_000;
+
 let defaultSource: CollateralSource | undefined;
 
 export function documentsOf(input: Input): Input[] {
@@ -29,8 +32,22 @@ export function documentsOf(input: Input): Input[] {
 }
 
 /**
+ * A server chooses what it staples, and an evaluation stays valid for weeks after a stricter one replaces it. So Intel's
+ * own copy is fetched too, and the verifier takes the higher. Today's copy says nothing of an earlier day.
+ */
+async function askIntelToo(input: Input, services: Services, settings: ParsedOptions, found: Supplies): Promise<void> {
+  const { at, skip } = settings;
+  if (skip.includes('tcb') || at < Date.now() - DAY_MS) return;
+  for (const { evidence, stapled } of documentsOf(input)) {
+    if (evidence.cpu?.vendor !== 'intel' || !stapled) continue;
+    const have = mergeSupplies(settings, found, stapled);
+    await services.supply(evidence.cpu, { have, found, at, skip, doubted: stapled.intel });
+  }
+}
+
+/**
  * Like `verify`, but first fetches from AMD, Intel or NVIDIA the certificates and other collateral that the evidence
- * and the options lack.
+ * and the options lack. Intel's stapled collateral is compared with Intel's current one.
  *
  * @example
  * ```js
@@ -74,6 +91,7 @@ export async function verifyOnline(bytes: Uint8Array, options: OnlineOptions = {
     if (evidence.cpu && !problem) await services.supply(evidence.cpu, request()).catch(note);
     if (devices && !problem) await services.supplyDevices(devices, request()).catch(note);
   }
+  if (!problem) await askIntelToo(input, services, settings, found).catch(() => {});
   try {
     return await verifyInput(input, { ...settings, ...mergeSupplies(settings, found), outage: problem !== undefined });
   } catch (error) {

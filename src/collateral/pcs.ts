@@ -1,6 +1,7 @@
 /** Intel's Provisioning Certification Service, version 4, or a PCCS that caches it. */
 import type { Reply } from '../net/http.ts';
 import { toHex } from '../util/bytes.ts';
+import { within } from '../util/deadline.ts';
 import { Cursor } from '../verify/core/cursor.ts';
 import { malformed } from '../verify/core/fail.ts';
 import { parseJson } from '../verify/core/json.ts';
@@ -18,6 +19,8 @@ const CERTIFICATES_URL = 'https://certificates.trustedservices.intel.com';
 const ROOT_CRL = 'IntelSGXRootCA.der';
 /** A new TCB evaluation changes statuses long before the old collateral expires. */
 const MAX_AGE_MS = 3_600_000;
+/** How long a caller waits who has usable collateral already. */
+const OPTIONAL_MS = 2000;
 
 /** By a quote's certification type: the size of a PPID encrypted with RSA-2048 or RSA-3072. */
 export const PPID_SIZES: Record<number, number> = { 2: 256, 3: 384 };
@@ -34,7 +37,8 @@ export interface IntelPlatform {
 }
 
 export interface Pcs {
-  collateral(platform: IntelPlatform, refresh?: boolean): Promise<IntelCollateral>;
+  /** With `optional`, it gives up after two seconds. */
+  collateral(platform: IntelPlatform, how?: { refresh?: boolean; optional?: boolean }): Promise<IntelCollateral>;
   /** The PCK chain in PEM, for a quote that has only an encrypted PPID. */
   pckChain(quote: Quote): Promise<string>;
 }
@@ -47,26 +51,27 @@ export function createPcs(url: string, get: Get, cache: Cache, update: TcbUpdate
     api(tee, update === 'standard' ? path : `${path}${path.includes('?') ? '&' : '?'}update=${update}`);
 
   /** Intel serves it from a host of its own, a PCCS from its API, and a plain mirror under Intel's file name. */
-  function getRootCrl(): Promise<Reply> {
-    if (base === PCS_URL) return get(`${CERTIFICATES_URL}/${ROOT_CRL}`);
-    return get(api('sgx', 'rootcacrl')).catch((error: unknown) => {
-      if (error instanceof ServiceError && error.status === 404) return get(`${base}/${ROOT_CRL}`);
+  function getRootCrl(ask: Get): Promise<Reply> {
+    if (base === PCS_URL) return ask(`${CERTIFICATES_URL}/${ROOT_CRL}`);
+    return ask(api('sgx', 'rootcacrl')).catch((error: unknown) => {
+      if (error instanceof ServiceError && error.status === 404) return ask(`${base}/${ROOT_CRL}`);
       throw error;
     });
   }
 
-  async function fetchCollateral({ tee, fmspc, ca }: IntelPlatform): Promise<IntelCollateral> {
+  async function fetchCollateral({ tee, fmspc, ca }: IntelPlatform, signal?: AbortSignal): Promise<IntelCollateral> {
+    const ask: Get = (url) => get(url, { signal });
     const [tcb, qe, pckCrl, rootCrl] = await Promise.all([
-      get(evaluation(tee, `tcb?fmspc=${fmspc.toUpperCase()}`)),
-      get(evaluation(tee, 'qe/identity')),
-      get(api('sgx', `pckcrl?ca=${ca}&encoding=der`)),
-      getRootCrl(),
+      ask(evaluation(tee, `tcb?fmspc=${fmspc.toUpperCase()}`)),
+      ask(evaluation(tee, 'qe/identity')),
+      ask(api('sgx', `pckcrl?ca=${ca}&encoding=der`)),
+      getRootCrl(ask),
     ]);
     return collateralOf({ tcb, qe, pckCrl, rootCrl });
   }
 
   return {
-    collateral(platform: IntelPlatform, refresh?: boolean): Promise<IntelCollateral> {
+    collateral(platform, { refresh, optional } = {}) {
       const read = (text: string): Dated<IntelCollateral> => {
         const value = readIntelCollateral(parseJson(text, 'the collateral').value);
         const validity = validityOf(value);
@@ -75,8 +80,11 @@ export function createPcs(url: string, get: Get, cache: Cache, update: TcbUpdate
           : malformed(`${base} sent another platform's collateral`);
       };
       const key = `${evaluation(platform.tee, `tcb?fmspc=${platform.fmspc}`)}#${platform.ca}`;
-      const fetch = async (): Promise<string> => JSON.stringify(await fetchCollateral(platform));
-      return cache({ key, maxAgeMs: MAX_AGE_MS, read, fetch }, refresh);
+      const fetch = async (): Promise<string> =>
+        JSON.stringify(await fetchCollateral(platform, optional ? AbortSignal.timeout(OPTIONAL_MS) : undefined));
+      const asking = cache({ key, maxAgeMs: MAX_AGE_MS, optional, read, fetch }, refresh);
+      // The cache may have joined another caller's request, which has longer.
+      return optional ? within(OPTIONAL_MS + 100, asking) : asking;
     },
     pckChain({ certification, header }: Quote): Promise<string> {
       const cursor = new Cursor(certification.data, "the quote's platform id");

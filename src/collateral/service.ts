@@ -17,7 +17,10 @@ export class ServiceError extends Error {
   }
 }
 
-export type Get = (url: string, request?: Pick<FetchOptions, 'method' | 'headers' | 'body'>) => Promise<Reply>;
+export type Get = (
+  url: string,
+  request?: Pick<FetchOptions, 'method' | 'headers' | 'body' | 'signal'>,
+) => Promise<Reply>;
 
 /** AMD's KDS answers 429 for about ten seconds, and sends no `Retry-After`. */
 const THROTTLE_MS = 11_000;
@@ -46,7 +49,7 @@ export function createGet(allowProxy: boolean | undefined, caFile: string | unde
     }
 
     const wait = Math.max(0, throttledUntil - performance.now());
-    if (wait > 0) await sleep(wait);
+    if (wait > 0) await sleep(wait, undefined, { signal: request?.signal });
     const reply = await fetchBytes(url, {
       ...request,
       timeoutMs: DEADLINE_MS - wait,
@@ -64,5 +67,10 @@ export function createGet(allowProxy: boolean | undefined, caFile: string | unde
 export function baseUrl(url: string, apiPath: RegExp): string {
   const parsed = URL.canParse(url) ? new URL(url) : undefined;
   if (!parsed || !/^https?:$/.test(parsed.protocol)) throw new UsageError(`"${url}" is not an HTTP or HTTPS URL`);
+  if (parsed.username || parsed.password || parsed.search) {
+    throw new UsageError(
+      `${parsed.origin}: a login or a query in a collateral service's URL would not be sent; remove it`,
+    );
+  }
   return (parsed.origin + parsed.pathname).replace(/\/+$/, '').replace(apiPath, '');
 }

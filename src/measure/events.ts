@@ -28,9 +28,14 @@ export function action(bank: Bank, text: string): MeasuredEvent {
   return event(bank, `the text "${text}"`, text);
 }
 
+/** The firmware closes each of its registers with this event. */
+export function separator(bank: Bank): MeasuredEvent {
+  return event(bank, 'the separator', Buffer.alloc(4));
+}
+
 /** What the firmware measures as it turns to its first boot option. */
 export function bootAttempt(bank: Bank): MeasuredEvent[] {
-  return [action(bank, 'Calling EFI Application from Boot Option'), event(bank, 'the separator', Buffer.alloc(4))];
+  return [action(bank, 'Calling EFI Application from Boot Option'), separator(bank)];
 }
 
 /** The register's value in hex, after these events. */

@@ -3,6 +3,7 @@ import { UsageError } from '../util/errors.ts';
 import { checkOptions, type OptionTable, tableOf } from '../util/options.ts';
 import { describeValue, refuse } from '../verify/policy/values.ts';
 import { patchHeader, requireBzImage } from './bzimage.ts';
+import { composeHash } from './compose.ts';
 import { action, bootAttempt, event, extend, type MeasuredEvent } from './events.ts';
 import { partitionTable } from './gpt.ts';
 import { type DirectBoot, type Kernel, openKernel } from './kernel.ts';
@@ -29,20 +30,24 @@ export interface TdxGuest extends DirectBoot, UkiBoot {
   uki?: ImageFile;
   /** With `uki`: the disk that it boots from, whose partition table is measured. Without it, it is QEMU's `-kernel`. */
   gpt?: ImageFile;
+  /** A dstack app's `app-compose.json`, byte for byte as it is deployed. */
+  compose?: ImageFile;
 }
 
-/** With a kernel or a UKI, it has every member. */
+/** It has the RTMRs and their events if a kernel or a UKI was given. */
 export interface TdxMeasurement {
   launch_digest: string;
   rt_mr1?: string;
   rt_mr2?: string;
   events?: Events;
+  /** With `compose`: the value for a rule on `events.compose-hash`. */
+  compose_hash?: string;
 }
 
 type Events = Record<'rt_mr1' | 'rt_mr2', MeasuredEvent[]>;
 
 const TDX_OPTIONS: OptionTable<TdxGuest> = {
-  ...tableOf(['ovmf', 'kernel', 'initrd', 'append', 'memory', 'uki', 'gpt', 'loaders']),
+  ...tableOf(['ovmf', 'kernel', 'initrd', 'append', 'memory', 'uki', 'gpt', 'loaders', 'compose']),
   ...tableOf(['twoPass', 'unpatchedKernel', 'initrdPrefix', 'secureBoot'], 'switch'),
 };
 
@@ -124,9 +129,12 @@ function bootEvents(options: TdxGuest): Events | undefined {
  * @throws {UsageError} If a file cannot be read or is not in the expected format, or an option is bad.
  */
 export function measureTdx(options: TdxGuest): TdxMeasurement {
-  const { ovmf, twoPass } = checkOptions(options, TDX_OPTIONS);
+  const { ovmf, twoPass, compose } = checkOptions(options, TDX_OPTIONS);
   const launch_digest = mrtd(parseFirmware(ovmf), twoPass);
   const events = bootEvents(options);
-  if (!events) return { launch_digest };
-  return { launch_digest, rt_mr1: extend(BANK, events.rt_mr1), rt_mr2: extend(BANK, events.rt_mr2), events };
+  return {
+    launch_digest,
+    ...(events && { rt_mr1: extend(BANK, events.rt_mr1), rt_mr2: extend(BANK, events.rt_mr2), events }),
+    ...(compose !== undefined && { compose_hash: composeHash(compose) }),
+  };
 }

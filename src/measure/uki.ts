@@ -1,7 +1,7 @@
 /** Unified kernel images, and what the firmware and systemd's stub measure of one (systemd's src/boot/stub.c). */
 import { checkOptions, type OptionTable } from '../util/options.ts';
 import { oneOf, readText, refuse } from '../verify/policy/values.ts';
-import { action, type Bank, bootAttempt, event, extend, type MeasuredEvent } from './events.ts';
+import { action, type Bank, bootAttempt, event, extend, type MeasuredEvent, separator } from './events.ts';
 import { contentOf, type Pe, parsePe } from './pe.ts';
 import { type ImageFile, open, read, reject, type Source } from './source.ts';
 
@@ -23,7 +23,7 @@ export interface UkiOptions extends UkiBoot {
 
 /** What `measureUki` computes: the PCRs in hex, and the events that add up to them. */
 export interface UkiMeasurement {
-  pcrs: Record<4 | 11 | 12, string>;
+  pcrs: Record<2 | 4 | 11 | 12, string>;
   events: Record<'pcrs.4' | 'pcrs.11', MeasuredEvent[]>;
 }
 
@@ -110,8 +110,13 @@ export function measureUki(image: ImageFile, options: UkiOptions = {}): UkiMeasu
   const programs = [...bootAttempt(bank), ...programEvents(bank, uki, options)];
   const sections = [...sectionEvents(bank, uki), ...phases];
   return {
-    // PCR 12 stays empty unless something is passed to the image from outside, which is why it must be pinned.
-    pcrs: { 4: extend(bank, programs), 11: extend(bank, sections), 12: extend(bank, []) },
+    // PCR 2 shows that no driver ran before the image, and PCR 12 that nothing was passed to it from outside.
+    pcrs: {
+      2: extend(bank, [separator(bank)]),
+      4: extend(bank, programs),
+      11: extend(bank, sections),
+      12: extend(bank, []),
+    },
     events: { 'pcrs.4': programs, 'pcrs.11': sections },
   };
 }

@@ -31,6 +31,8 @@ export interface DependencyOptions {
   endpoints: { url: string; policy?: Policy }[];
   /** Called for each round, so that reloaded files take effect. */
   credentials(): MutualTlsIdentity;
+  /** The gate's own. A dependency that no policy pins must be endorsed by the owner of this build's repository. */
+  buildInfo?: unknown;
   allowSimulated: boolean;
   skip?: string[];
   source?: CollateralSource;
@@ -105,10 +107,6 @@ export function createDependencies(options: DependencyOptions): Dependencies {
   const source = options.source ?? createCollateralSource({ allowProxy, log });
   const endpoints = options.endpoints.map(readEndpoint).map((one) => ({ ...one, vendor: followVendor(source, log) }));
   const endorsements = options.endorsements ?? createEndorsements({ allowProxy, log });
-  for (const { name, policy } of endpoints) {
-    if (pinsSoftware(policy)) continue;
-    log.warn({ dependency: name }, 'no policy names measurements or a signer for this dependency');
-  }
 
   async function fetchOne(
     endpoint: DependencyService & { vendor: VendorCopy },
@@ -127,10 +125,10 @@ export function createDependencies(options: DependencyOptions): Dependencies {
     const given = { ...endpoint.vendor.current(), policy, channel, allowSimulated, skip, source };
     await verifyEndorsed(reply.body, given, async (result) => {
       if (path.length + depthOf(result) > MAX_DEPTH) throw new Error(`the chain is over ${MAX_DEPTH} services deep`);
+      if (!pinsSoftware(policy)) return endorsements.checkUnpinned(result, options.buildInfo);
       // Pinned measurements stand in for an endorsement, but one that is named must hold.
       const named = [result.data?.endorsements ?? []].flat().length > 0;
-      const needed = policy.endorsements || named || !pinsSoftware(policy);
-      return needed ? endorsements.checkPeer(result, policy.endorsements) : { checks: [] };
+      return policy.endorsements || named ? endorsements.checkPeer(result, policy.endorsements) : { checks: [] };
     });
     if (!skip?.includes('revocation')) endpoint.vendor.refresh(evidence as EvidenceEntry[]);
     return reply.body;

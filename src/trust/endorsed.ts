@@ -1,15 +1,15 @@
 /** Verifies evidence under a policy that names a signer, whose endorsement adds to the policy's own pins. */
 import { type OnlineOptions, verifyOnline } from '../collateral/index.ts';
 import { Checklist } from '../verify/checklist.ts';
+import { ENDORSED_LATER } from '../verify/options.ts';
 import { checkOthers } from '../verify/others.ts';
-import { coverageOf, requireCovered } from '../verify/policy/coverage.ts';
+import { checkReach, coverageOf } from '../verify/policy/coverage.ts';
 import type { Policy, VerifyResult } from '../verify/types.ts';
 import type { Endorsed } from './endorsements/index.ts';
 
 type Endorse = (result: VerifyResult) => Promise<Endorsed>;
 
 async function endorseResult(genuine: VerifyResult, policy: Policy, endorse: Endorse): Promise<VerifyResult> {
-  const { 'must-cover': layer } = policy;
   const list = new Checklist();
   const result = { ...genuine, checks: list.checks };
   list.checks.push(...genuine.checks.filter(({ name }) => !name.startsWith('quote:')));
@@ -17,7 +17,8 @@ async function endorseResult(genuine: VerifyResult, policy: Policy, endorse: End
     const { checks, pins = { fields: [] } } = await endorse(genuine);
     list.checks.push(...checks);
     Object.assign(result, coverageOf(genuine, { fields: genuine.pinned, cover: policy['pins-cover'] }, pins));
-    if (layer) await list.check('must-cover', () => requireCovered(result, layer));
+    // Without a signer there are no further pins, and the verifier has made these checks.
+    if (policy.endorsements) await checkReach(result, policy, list);
     await checkOthers(genuine.others ?? [], (other) => endorseResult(other, policy, endorse), result, list);
   } catch (error) {
     list.record('endorsement', error);
@@ -33,6 +34,6 @@ export async function verifyEndorsed(
   options: OnlineOptions,
   endorse: Endorse,
 ): Promise<VerifyResult> {
-  const { endorsements, 'must-cover': layer, ...policy } = options.policy ?? {};
-  return endorseResult(await verifyOnline(bytes, { ...options, policy }), options.policy ?? {}, endorse);
+  const deferring = { ...options, [ENDORSED_LATER]: true };
+  return endorseResult(await verifyOnline(bytes, deferring), options.policy ?? {}, endorse);
 }

@@ -2,8 +2,10 @@
 
 import type { Checklist } from './checklist.ts';
 import type { Validity } from './core/time.ts';
+import type { Evaluations } from './intel/floors.ts';
 import type { Quote } from './intel/quote.ts';
 import type { Item } from './nvidia/device.ts';
+import type { Shortfall } from './snp/floors.ts';
 import type { SnpReport } from './snp/report.ts';
 import type { Check, Claims, GpuClaims, IntelCollateral, Measured, Platform, Policy } from './types.ts';
 import type { Bundle } from './x509/bundle.ts';
@@ -28,6 +30,8 @@ export interface VerifyContext extends Supplies {
   trust: TrustedRoots;
   skip: string[];
   policy: Policy;
+  /** The caller goes on to check the policy's `endorsements`, and how far the pins then reach. */
+  endorsedLater?: boolean;
   /** The fields that the policy has rules on. */
   ruled: Set<string>;
   maxVmpl: number;
@@ -76,7 +80,9 @@ export interface Proven {
   /** The most that `reportData` can hold of a document's 64-byte digest. */
   digestBytes?: number;
   bindsInitData(expected: Uint8Array): Promise<boolean> | boolean;
-  tcb?: { status: string; advisories: string[] };
+  tcb?: { status: string; advisories: string[]; evaluations: Evaluations };
+  /** AMD's bulletins that count at the time of verification, and whose floor the machine is below. */
+  shortfalls?: Shortfall[];
   /** When the evidence was signed, if it says. */
   time?: number;
   devices?: ProvenDevices;

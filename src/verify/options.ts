@@ -13,6 +13,14 @@ import type { Channel, VerifyOptions } from './types.ts';
 export type ParsedOptions = Omit<VerifyContext, 'list' | 'ruled'> &
   Pick<VerifyOptions, 'reportData' | 'initData' | 'channel'>;
 
+/** The key of an internal option. See `VerifyContext.endorsedLater`. */
+export const ENDORSED_LATER: unique symbol = Symbol('endorsed later');
+
+interface InternalOptions {
+  [GPU_VERDICTS]?: GpuVerdicts;
+  [ENDORSED_LATER]?: boolean;
+}
+
 const SKIPPABLE = ['revocation', 'tcb', 'rim'];
 
 export const VERIFY_OPTIONS: OptionTable<VerifyOptions> = {
@@ -35,7 +43,7 @@ function readFiles(files: unknown, name: string): Supplies {
 }
 
 /** Checks the values of the verifier's own options. Whoever is given options by a program checks their names. */
-export function readOptions(options: VerifyOptions & { [GPU_VERDICTS]?: GpuVerdicts }): ParsedOptions {
+export function readOptions(options: VerifyOptions & InternalOptions): ParsedOptions {
   const { at = new Date(), channel, reportData, initData, eventLog, trustRoots, collateral } = options;
   const parts = channel === undefined ? [] : Object.values(channel || [undefined]);
   if (parts.length > 0 && parts.every((part) => part === undefined)) {
@@ -71,5 +79,6 @@ export function readOptions(options: VerifyOptions & { [GPU_VERDICTS]?: GpuVerdi
     initData,
     channel,
     gpuVerdicts: options[GPU_VERDICTS],
+    endorsedLater: options[ENDORSED_LATER],
   };
 }

@@ -16,6 +16,8 @@ export interface Descriptor {
   firmware: string[];
   /** Pinning all of these too pins the kernel, its initrd and its command line. */
   kernel: string[];
+  /** A register that the running guest extends with the app that it starts, and the rule that can stand for it. */
+  app?: { register: string; rule: string };
   /** How far those pins are known to reach. Beyond it, only their author can say, with `pins-cover`. */
   reach: Layer;
   /** What goes into each register, for the message that says it differs. */
@@ -26,11 +28,15 @@ export interface Descriptor {
   tinfoil?: string;
 }
 
-/** A unified kernel image is measured into PCRs 4 and 11. What is passed to it from outside shows in PCR 12. */
-const UKI_PCRS = ['pcrs.4', 'pcrs.11', 'pcrs.12'];
+/**
+ * A unified kernel image is measured into PCRs 4 and 11. What is passed to it from outside shows in PCR 12. Before it,
+ * the firmware runs any driver that a boot variable names, and that shows in PCR 2 alone.
+ */
+const UKI_PCRS = ['pcrs.2', 'pcrs.4', 'pcrs.11', 'pcrs.12'];
 
 const TPM_FEEDS = {
   'pcrs.0': 'the firmware',
+  'pcrs.2': 'the drivers and option ROMs that the firmware runs before it boots',
   'pcrs.4': 'the boot loaders, the unified kernel image and its kernel',
   'pcrs.7': 'the Secure Boot state and keys',
   'pcrs.8': "GRUB's commands and the command line",
@@ -75,6 +81,7 @@ export const PLATFORMS: Record<Platform, Descriptor> = {
     launch: 'mr_td',
     firmware: ['mr_td'],
     kernel: ['rt_mr1', 'rt_mr2'],
+    app: { register: 'rt_mr3', rule: 'events.compose-hash' },
     reach: 'kernel',
     feeds: {
       mr_td: "the firmware's code",
@@ -82,6 +89,7 @@ export const PLATFORMS: Record<Platform, Descriptor> = {
       rt_mr1: 'the kernel or unified kernel image, and any partition table and boot loader',
       rt_mr2: 'the command line and the initrd',
       rt_mr3: 'what the running guest measures',
+      'events.compose-hash': "the exact bytes of a dstack app's app-compose.json",
     },
     tinfoil: 'tdx-guest',
   },

@@ -90,11 +90,13 @@ export interface Policy {
   measurements?: string[];
   'tcb-status'?: string[];
   'deny-advisories'?: string[];
+  /** AMD's bulletins whose floor need not be met, such as `AMD-SB-3020`. */
+  'allow-advisories'?: string[];
   /** A duration such as `5m`, or seconds. */
   'max-age'?: string | number;
   endorsements?: EndorsementPolicy;
-  /** How far the pins must reach. Less is a `policy-violation`. */
-  'must-cover'?: 'kernel' | 'workload';
+  /** How far the pins must reach. Less is a `policy-violation`. It takes the place of a client's own demand. */
+  'must-cover'?: Layer;
   /**
    * What the pins' author knows and evidence cannot show: that an SEV-SNP measurement includes the kernel, or that the
    * pinned command line names the workload's hash. It never makes up for a register that is not pinned.
@@ -216,7 +218,7 @@ export interface VerifyResult {
   advisory_ids: string[];
   checks: Check[];
   measured: Measured[];
-  /** The registers that the policy or an endorsement pinned, under the names that rules use. */
+  /** The registers that the policy or an endorsement pinned, and `events.compose-hash`, under the names that rules use. */
   pinned: string[];
   /** How far those pins reach. Software beyond that could be anything. */
   covers: Layer[];

@@ -18,7 +18,8 @@ import type { Input } from './input/types.ts';
 import { type ParsedOptions, readOptions, VERIFY_OPTIONS } from './options.ts';
 import { checkNested, checkOthers, settingsForOther } from './others.ts';
 import { applyPolicy, policyForDependencies } from './policy/apply.ts';
-import { coverageOf, type Pins, requireCovered } from './policy/coverage.ts';
+import { checkReach, coverageOf, type Pins } from './policy/coverage.ts';
+import { checkFloors } from './policy/defaults.ts';
 import { requireGpus } from './policy/gpus.ts';
 import { readRules } from './policy/rules.ts';
 import type { VerifyOptions, VerifyResult } from './types.ts';
@@ -103,11 +104,11 @@ async function checkGpus(input: Input, proven: Proven, result: VerifyResult, con
 
 async function checkCoverage(result: VerifyResult, pins: Pins, { list, policy }: VerifyContext): Promise<void> {
   Object.assign(result, coverageOf(result, pins));
-  // An endorsement could bring more pins, and without it the result is undecided already. After a pin that differs it
-  // is refused already, and advice to add that pin would mislead.
-  const differs = list.checks.some(({ name, status }) => status === 'failed' && /^(measurement$|rule:)/.test(name));
-  const layer = policy.endorsements || differs ? undefined : policy['must-cover'];
-  if (layer) await list.check('must-cover', () => requireCovered(result, layer));
+  // An endorsement could bring more pins. After a pin that differs, advice to add that pin would mislead.
+  const differs = list.checks.some(
+    ({ name, status }) => status === 'failed' && /^(measurement$|rule:|gpu-policy$)/.test(name),
+  );
+  if (!policy.endorsements && !differs) await checkReach(result, policy, list);
 }
 
 async function checkDependencies(
@@ -161,6 +162,8 @@ export async function verifyInput(input: Input, settings: ParsedOptions, parent?
       verifyInput(other, settingsForOther(other, settings, bound));
     await checkOthers(input.others ?? [], verifyOther, result, list);
     if (self) await checkDependencies(input, self, settings, result, list);
+    // Last, so that evidence with a further fault is refused under that fault's code.
+    checkFloors(proven, context);
   } catch (error) {
     list.record('format', error);
   }

@@ -25,6 +25,7 @@ const CHECKS: Record<string, string> = {
   'tdx-module': 'The TDX module’s version is known',
   'current-tcb': 'The patch level that is running now is known',
   'tcb-status': 'The patch level is acceptable',
+  'tcb-floor': 'The firmware and its rating are recent enough',
   advisories: 'No refused security advisory applies',
   'enclave-attributes': 'The enclave has safe settings',
   'td-attributes': 'The machine has safe settings',
@@ -61,6 +62,7 @@ const CHECKS: Record<string, string> = {
   platform: 'The hardware is of an accepted kind',
   measurement: 'The measurement is the one you expect',
   'must-cover': 'The pins reach as far as you require',
+  'stated-values': 'Pinned software stands behind what the machine says of itself',
   'max-age': 'The evidence is recent enough',
 };
 

@@ -130,9 +130,9 @@ describe('an SNP report that the verifier does not know', () => {
   });
 
   it.each([
-    [VENICE, '020a011b00000054'],
-    [{ version: 6 }, { fmc_spl: 2, bootloader_spl: 10, tee_spl: 1, snp_spl: 27, microcode_spl: 84 }],
-    [{ version: 2 }, { fmc_spl: 2, bootloader_spl: 10, tee_spl: 1, snp_spl: 27, microcode_spl: 84 }],
+    [VENICE, '020a011b00000051'],
+    [{ version: 6 }, { fmc_spl: 2, bootloader_spl: 10, tee_spl: 1, snp_spl: 27, microcode_spl: 81 }],
+    [{ version: 2 }, { fmc_spl: 2, bootloader_spl: 10, tee_spl: 1, snp_spl: 27, microcode_spl: 81 }],
   ])("names the parts of the TCB of %o only if the CPU's layout is known", async (report, tcb) => {
     const { evidence } = await check((await turin).with({ report }).evidence(data));
     expect(evidence[0].data.reported_tcb).toEqual(tcb);

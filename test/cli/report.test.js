@@ -17,7 +17,8 @@ function check(platform, policy) {
   return verify(bytes, { allowSimulated: true, collateral: platform.collateral?.intel, policy });
 }
 
-const verdict = async (platform, rules) => formatVerdict(await check(platform, { validation_rules: rules }))[0];
+const verdict = async (platform, rules) =>
+  formatVerdict(await check(platform, Object.keys(rules).length > 0 ? { validation_rules: rules } : {}))[0];
 
 it.each([
   ['measurement', snp, 'firmware'],
@@ -38,7 +39,7 @@ it('says how far the pins reach, and what would take them further', async () => 
   const said = async (rules, policy) =>
     formatVerdict(await check(tdx, { measurements: [launch_digest], validation_rules: rules, ...policy })).join(' ');
   const kernel = { rt_mr1: rtmrs[1], rt_mr2: rtmrs[2] };
-  for (const rules of [{}, { rt_mr2: { deny_list: [OTHER] } }, { rt_mr0: rtmrs[0] }]) {
+  for (const rules of [undefined, { rt_mr2: { deny_list: [OTHER] } }, { rt_mr0: rtmrs[0] }]) {
     expect(await said(rules)).toContain('Firmware is pinned. The kernel and workload are not: add rt_mr1 and rt_mr2.');
   }
   expect(await said({ rt_mr2: rtmrs[2] })).toMatch(/the firmware is the one expected.*add rt_mr1\./);

@@ -64,6 +64,7 @@ describe('nothing is sent', () => {
 
   it.each([
     ['another key', false, {}],
+    ["the gate's key, which came from a file", true, {}],
     ["the gate's key, when every connection is attested", true, { attestEveryConnection: true }],
   ])('to a server swapped in between two requests, with %s', async (_, stolen, options) => {
     const gate = await openGateWithKey();
@@ -188,7 +189,7 @@ describe('proofs', () => {
     "may be sev-shim's (%o)",
     async (otherwise) => {
       const shim = await openSevShim({ otherwise });
-      const { fetch, read } = client({ certs: SHIM_CERTS });
+      const { fetch, read } = client({ certs: SHIM_CERTS, fallback: true });
       expect(await read(`${shim.url}/v1/models`)).toBe('models');
       expect(fetch.lastResult.checks.at(-1)).toMatchObject({ name: 'channel-binding', status: 'skipped' });
       const strict = client({ certs: SHIM_CERTS, attestEveryConnection: true, fallback: true });

@@ -12,7 +12,6 @@ import {
   openImpostor,
   openSevShim,
   PINNED,
-  pemFiles,
   relayTo,
   SHIM_CERTS,
   snp,
@@ -139,24 +138,31 @@ describe('in Node', () => {
     expect(heard()).not.toMatch(/secret|POST/);
   });
 
-  it("a relay with a gate's key is found out by the mark in v3, at either fallback", async () => {
-    const gate = await openGateWithKey();
-    const viaApi = ({ pathname, search }) =>
-      pathname.startsWith('/api') ? relayTo(gate)({ pathname: TINFOIL, search }) : undefined;
-    for (const answer of [onlyTinfoil(gate), viaApi]) {
-      const { url } = await openImpostor(gate.identity, answer);
-      await expect(verifyServer(url, OPTIONS)).rejects.toThrow('it may be a relay');
-    }
-  });
+  it.each([{}, V2])(
+    "a relay with a gate's key is found out by the mark in v3, at either fallback (%j)",
+    async (settings) => {
+      const gate = await openGateWithKey(settings);
+      const viaApi = ({ pathname, search }) =>
+        pathname.startsWith('/api') ? relayTo(gate)({ pathname: TINFOIL, search }) : undefined;
+      for (const answer of [onlyTinfoil(gate), viaApi]) {
+        const { url } = await openImpostor(gate.identity, answer);
+        await expect(verifyServer(url, OPTIONS)).rejects.toThrow('it may be a relay');
+      }
+    },
+  );
 
   it.each(['snp', 'tdx'])("a gate's own v3 on %s verifies offline, from its stapled collateral", async (platform) => {
-    const identity = ca.issue('gate');
-    const { cert, key } = pemFiles(identity);
-    const gate = await openGate({ ...V2, tls: { cert, key } }, echo, platform);
-    const { url } = await openImpostor(identity, onlyTinfoil(gate));
-    const { status, stdout } = await teegate(['verify', url, '--offline', '--allow-simulated', '--json']);
+    const nonce = '01'.repeat(32);
+    const { text: input } = await relayTo(await openGate(V2, echo, platform))({
+      pathname: TINFOIL,
+      search: `?nonce=${nonce}`,
+    });
+    const { status, stdout } = await teegate(
+      `verify - --nonce ${nonce} --offline --allow-simulated --json`.split(' '),
+      { input },
+    );
     const result = JSON.parse(stdout);
-    expect([status, result.platform, named(result, 'skipped')]).toEqual([0, platform, ['channel-binding']]);
+    expect([status, result.platform, named(result, 'skipped')]).toEqual([0, platform, []]);
   });
 });
 

@@ -381,7 +381,7 @@ describeWith([FIXTURES], 'services that serve real material', () => {
     const { kds, source } = await amd([]);
     const report = fixture('snp/milan-v2/report.bin');
     kds.intercept = () => ({ body: fixture('snp/milan-v2/vcek.der') });
-    await verifyOnline(report, { source, skip: ['revocation'], at: new Date('2026-04-01') });
+    await verifyOnline(report, { source, skip: ['revocation', 'tcb'], at: new Date('2026-04-01') });
     expect(kds.requests).toEqual([
       `/vcek/v1/Milan/${report.toString('hex', 0x1a0, 0x1e0)}?blSPL=3&teeSPL=0&snpSPL=8&ucodeSPL=115`,
     ]);

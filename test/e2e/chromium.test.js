@@ -54,6 +54,10 @@ describeWith(['chromium'], 'the verification page', () => {
     expect(await page.locator('#outcome').getAttribute('data-kind')).toBe('idle');
     await page.getByLabel('Server address').press('Enter');
     expect((await verdictOf(page)).kind).toBe('simulated');
+    await page.getByText('Policy and more').click();
+    await page.fill('#policy', `measurements: ["${'00'.repeat(48)}"]`);
+    await page.getByLabel('Server address').press('Enter');
+    expect((await verdictOf(page)).text).toMatch(/Rejected.*must meet both/s);
   });
 
   it("refuses a relay that answers with the gate's document in Tinfoil's format", async () => {

@@ -6,7 +6,7 @@ import { describeWith, FIXTURES } from '../support/needs.js';
 
 describeWith([FIXTURES], 'teegate verify on evidence from real hardware', () => {
   const casesIn = (path) => JSON.parse(readFileSync(join(FIXTURES, path), 'utf8'));
-  it.each(['cases.json', 'field/cases.json'].flatMap(casesIn))('$name', async (expected) => {
+  it.each(['cases.json', 'field/cases.json', 'floors.json'].flatMap(casesIn))('$name', async (expected) => {
     expect(expected.args).toContain('--offline');
     const { status, stdout, stderr } = await teegate(['verify', ...expected.args, '--json'], { cwd: FIXTURES });
     expect(stderr).toBe('');
@@ -14,7 +14,8 @@ describeWith([FIXTURES], 'teegate verify on evidence from real hardware', () => 
     expect(status, error?.message).toBe(expected.exit);
     expect(verified).toBe(expected.exit === 0);
     const seen = { error: error?.code, launch_digest: claims?.launch_digest, tcb_status, advisory_ids };
-    const { name, args, exit, ...stated } = expected;
+    const { name, args, exit, bulletin, ...stated } = expected;
+    if (bulletin) expect(error.message).toContain(bulletin);
     expect(seen).toMatchObject(stated);
   });
 

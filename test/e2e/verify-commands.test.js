@@ -120,7 +120,7 @@ describe('teegate inspect', () => {
   it('prints the fields of evidence that would not verify', async () => {
     const { status, stdout } = await inFolder().run(['inspect', '-'], snp.report('', { policy: 0xb0000 }));
     expect(status).toBe(0);
-    expect(stdout).toMatch(/^policy\.debug_allowed +true$.*^current_tcb\.microcode +84$/ms);
+    expect(stdout).toMatch(/^policy\.debug_allowed +true$.*^current_tcb\.microcode +88$/ms);
   });
 
   it('prints JSON, and looks up an OID', async () => {

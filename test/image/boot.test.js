@@ -43,7 +43,10 @@ const verify = ({ port }, ...flags) =>
 async function pcrsOf(vm, uki, bank) {
   const { data } = await verify(vm, '--allow-simulated');
   const { pcrs: computed } = await json(['measure', 'uki', uki, '--bank', bank]);
-  return { booted: { 4: data.tpm.pcrs[4], 11: data.tpm.pcrs[11], 12: data.tpm.pcrs[12] }, computed };
+  return {
+    booted: { 2: data.tpm.pcrs[2], 4: data.tpm.pcrs[4], 11: data.tpm.pcrs[11], 12: data.tpm.pcrs[12] },
+    computed,
+  };
 }
 
 async function secretDisk(secret) {
@@ -104,7 +107,7 @@ describeWith(NEEDS, 'an image of a folder, a model and a secret', () => {
     const { booted, computed } = await pcrsOf(vm, image.uki, 'sha384');
     expect(booted).toEqual(computed);
     const rules = parse(readFileSync(image.policy, 'utf8')).validation_rules;
-    expect(rules).toEqual({ 'pcrs.4': booted[4], 'pcrs.11': booted[11], 'pcrs.12': booted[12] });
+    expect(rules).toEqual({ 'pcrs.2': booted[2], 'pcrs.4': booted[4], 'pcrs.11': booted[11], 'pcrs.12': booted[12] });
     expect(image.record.command_line).toContain('teegate_simulate=1');
     expect(await verify(vm, '--policy', image.policy)).toMatchObject({ error: { code: 'simulated' } });
 

@@ -105,7 +105,8 @@ export async function boot(disks, more = []) {
   const forwards = `hostfwd=tcp:127.0.0.1:${port}-:8443,hostfwd=tcp:127.0.0.1:${workloadPort}-:8000`;
   const vm = launch('qemu-system-x86_64', [
     ...'-machine q35,accel=tcg -cpu qemu64,+rdrand -m 1G -nodefaults -display none -serial stdio -no-reboot'.split(' '),
-    ...['-bios', OVMF, '-nic', `user,model=virtio-net-pci,restrict=on,${forwards}`],
+    // The card's option ROM would be measured into PCR 2, and a cloud's card has none.
+    ...['-bios', OVMF, '-netdev', `user,id=n,restrict=on,${forwards}`, '-device', 'virtio-net-pci,netdev=n,romfile='],
     ...disks.flatMap((disk) => ['-drive', `file=${disk},format=raw,if=virtio,readonly=on`]),
     ...(await startTpm()),
     ...more,

@@ -1,7 +1,9 @@
 /** Values that other projects computed, for the same files. */
-import { existsSync } from 'node:fs';
+import { existsSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { expect, it } from 'vitest';
-import { teegate } from '../support/cli.js';
+import { inspect } from '../../src/verify/index.ts';
+import { scratch, teegate } from '../support/cli.js';
 import { fixture } from '../support/evidence.js';
 import { describeWith, FIXTURES } from '../support/needs.js';
 
@@ -43,10 +45,27 @@ describeWith([FIXTURES], 'teegate measure', () => {
     expect(await measured([...args, flag])).toMatchObject({ ...values, [field]: value });
   });
 
+  it.each([
+    ['sha256', 'azure/snp-live.json'],
+    ['sha384', 'reports/nitrotpm.json'],
+  ])('gives the PCR 2 in %s that the real machine of %s has', async (bank, path) => {
+    const { pcrs } = await measured(['uki', 'measure/uki-252.efi', '--bank', bank]);
+    expect(pcrs[2]).toBe((await inspect(fixture(path))).pcrs[2]);
+  });
+
+  it('gives the compose hash that a real dstack app logged', async () => {
+    const { info, event_log: log } = JSON.parse(fixture('field/near-ai/model.json'));
+    const events = typeof log === 'string' ? JSON.parse(log) : log;
+    const file = join(scratch(), 'app-compose.json');
+    writeFileSync(file, info.tcb_info.app_compose);
+    const { compose_hash } = await measured(['tdx', '--ovmf', 'measure/firmware.fd', '--compose', file]);
+    expect(compose_hash).toBe(events.find(({ event }) => event === 'compose-hash').event_payload);
+  });
+
   it('a UKI under Secure Boot changes PCR 4 alone', async () => {
-    const { args, expect: values } = named('UKI, stub 252, SHA-384');
+    const { args } = named('UKI, stub 252, SHA-384');
     expect((await measured([...args, '--secure-boot'])).pcrs).toEqual({
-      ...values.pcrs,
+      ...(await measured(args)).pcrs,
       4: 'f1bb48d53f8dbd5f9beab71b08424d29fc33d376c25c107cf4e96cc4d284ca47ed6a21d68bc08fa5e363d68463b2da8a',
     });
   });

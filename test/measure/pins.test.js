@@ -6,7 +6,7 @@ import { verifyTrusted } from '../../src/index.ts';
 import { simulateAzure, simulateNitro, simulateSnp, simulateTdx } from '../../src/testing.ts';
 import { scratch, teegate } from '../support/cli.js';
 import { startPublisher } from '../support/endorsements.js';
-import { documentOf, entriesOf, json, refusal } from '../support/evidence.js';
+import { documentOf, entriesOf, json, refusal, sha } from '../support/evidence.js';
 import { eif, firmware, KERNEL, uki } from './files.js';
 
 const [snp, tdx, nitro] = await Promise.all([simulateSnp(), simulateTdx(), simulateNitro()]);
@@ -28,11 +28,13 @@ const MACHINES = {
   'az-tdx': ({ pcrs }) => azureTdx.with({ pcrs }),
 };
 
+const COMPOSE = '{"manifest_version":2,"runner":"docker-compose","docker_compose_file":"services: {}"}';
+
 async function measure(line, policy = 'policy.yaml') {
   const cwd = scratch();
-  const files = { 'OVMF.fd': firmware(), 'gate.efi': uki(), 'gate.eif': eif(), vmlinuz: KERNEL };
+  const files = { 'OVMF.fd': firmware(), 'gate.efi': uki(), 'gate.eif': eif(), vmlinuz: KERNEL, 'app.json': COMPOSE };
   for (const [name, bytes] of Object.entries(files)) writeFileSync(join(cwd, name), bytes);
-  const args = `measure ${line} --json --write-policy ${policy} --write-endorsement endorsement.json`;
+  const args = `measure ${line} --json --write-policy ${policy}${line.includes('--compose') ? '' : ' --write-endorsement endorsement.json'}`;
   const { status, stdout, stderr } = await teegate(args.split(' '), { cwd });
   expect(status, stderr).toBe(0);
   return { cwd, stderr, values: JSON.parse(stdout), read: (name) => readFileSync(join(cwd, name), 'utf8') };
@@ -71,6 +73,7 @@ it.each([
     `uki gate.efi --platform nitro-tpm-snp --measurement ${snp.measurement} --pins-cover workload`,
     ...['workload', 4, 'the boot loaders'],
   ],
+  ['nitro-tpm', 'uki gate.efi --platform nitro-tpm', 'kernel', 2, 'the drivers and option ROMs'],
   ['az-snp', `uki gate.efi --platform az-snp --measurement ${snp.measurement}`, 'kernel', 11, 'the unified kernel'],
   ['az-tdx', `uki gate.efi --platform az-tdx --measurement ${tdx.measurement}`, 'kernel', 4, 'the boot loaders'],
 ])('on %s, the pins of `%s` cover the %s, and refuse another %s', async (platform, line, layer, register, feeds) => {
@@ -108,4 +111,40 @@ it("a written policy and the machine's event log name what was changed", async (
   const { status, stdout } = await verifyWithPolicy(cwd, machine);
   const detail = JSON.parse(stdout).checks.find(({ name }) => name === 'rule:rt_mr2').detail;
   expect([status, detail]).toEqual([1, expect.stringContaining('event 2, "the initrd", is the first to differ')]);
+});
+
+it("--compose pins a dstack app, and a policy without it does not waive the app's pin", async () => {
+  const os = 'tdx --ovmf OVMF.fd --kernel vmlinuz --append ro';
+  expect(JSON.parse((await measure(os, 'policy.json')).read('policy.json'))).not.toHaveProperty('must-cover');
+  const { cwd, values } = await measure(`${os} --compose app.json --pins-cover workload`);
+  const { compose_hash, ...boot } = values;
+  expect(compose_hash).toBe(sha(256, COMPOSE).toString('hex'));
+  // The simulator's log would not add up to this boot's RTMRs, so it holds the app's event alone.
+  const running = (payload) =>
+    MACHINES.tdx(boot).with({
+      eventLog: 'dstack',
+      bootEvents: [],
+      runtimeEvents: [{ event: 'compose-hash', payload }],
+    });
+  expect(JSON.parse((await verifyWithPolicy(cwd, running(compose_hash))).stdout)).toMatchObject({
+    verified: true,
+    covers: LAYERS,
+  });
+  expect(await verifyWithPolicy(cwd, running('00'.repeat(32)))).toMatchObject({
+    status: 1,
+    stdout: expect.stringContaining('app-compose.json'),
+  });
+});
+
+it.each([
+  ['services: {}', [], 'not JSON'],
+  [`\ufeff${COMPOSE}`, [], 'byte-order mark'],
+  ['{"services":{}}', [], 'neither "runner"'],
+  [COMPOSE, ['--write-endorsement', 'e.json'], 'use --write-policy'],
+])('--compose refuses %j %j', async (text, flags, reason) => {
+  const cwd = scratch();
+  writeFileSync(join(cwd, 'OVMF.fd'), firmware());
+  writeFileSync(join(cwd, 'app.json'), text);
+  const outcome = await teegate(['measure', 'tdx', '--ovmf', 'OVMF.fd', '--compose', 'app.json', ...flags], { cwd });
+  expect(outcome).toMatchObject({ status: 2, stderr: expect.stringContaining(reason) });
 });

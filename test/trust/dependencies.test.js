@@ -227,6 +227,50 @@ it("holds a dependency against its endorsement, and the signer against the endpo
   await expect(fetchFrom([silent], options)).rejects.toThrow(/names none/);
 });
 
+describe('a dependency that no policy pins', () => {
+  const STRANGER = githubBuild({ repository: 'stranger/model', SourceRepositoryOwnerIdentifier: '666' });
+  const OWN = githubBuild({ repository: 'Example/gate' });
+
+  async function endorsedBy(build, { buildInfo, policy, sigstore }) {
+    const host = await startPublisher();
+    const claims = { endorsements: [host.publish('/a.json', { sevsnp: snp.measurement }, build)], build_info: build };
+    const endorsements = createEndorsements({ ...host.options, sigstore: { ...host.options.sigstore, ...sigstore } });
+    return fetchFrom([{ ...(await startDependency(child, stating(claims))), policy }], { endorsements, buildInfo });
+  }
+
+  it.each([
+    ["the gate's own owner", githubBuild(), { buildInfo: OWN }],
+    [
+      "the owner of the gate's repository",
+      githubBuild(),
+      { buildInfo: { SourceRepositoryURI: OWN.SourceRepositoryURI } },
+    ],
+    ['the signer-uri', STRANGER, { sigstore: { signerUri: STRANGER.BuildSignerURI } }],
+    ['a signer that fits the pattern', STRANGER, { sigstore: { signerUriRegex: 'https://github.com/stranger/.*' } }],
+  ])('passes if it is endorsed by %s', async (_, build, settings) => {
+    expect(await endorsedBy(build, settings)).toHaveLength(1);
+  });
+
+  it.each([
+    ['a stranger', STRANGER, OWN, /repository owner is .*stranger.*signer-uri/],
+    ['an owner whose name begins alike', githubBuild({ repository: 'example2/model' }), OWN, /repository owner/],
+    ["a new holder of the owner's name", githubBuild({ SourceRepositoryOwnerIdentifier: '666' }), OWN, /owner's id/],
+    ['anyone, while the gate has no build-info', githubBuild(), undefined, /names no repository/],
+    [
+      "anyone, while the gate's build-info is blank",
+      githubBuild(),
+      { SourceRepositoryOwnerURI: '' },
+      /names no repository/,
+    ],
+  ])('is refused if it is endorsed by %s', (_, build, buildInfo, reason) =>
+    expect(endorsedBy(build, { buildInfo })).rejects.toThrow(reason),
+  );
+
+  it('is not one whose measurement is pinned', async () => {
+    expect(await endorsedBy(STRANGER, { policy: { measurements: [snp.measurement] } })).toHaveLength(1);
+  });
+});
+
 it('names a bad endpoint or policy at once', () => {
   expect(() => fetchFrom([{ url: 'child:8443' }])).toThrow(/whole http\(s\) URL/);
   expect(() => fetchFrom([{ url: 'https://127.0.0.1', policy: { measurement: [] } }])).toThrow(/measurements/);

@@ -64,7 +64,7 @@ describe('endorsement documents', () => {
     const written = (...args) => JSON.parse(writeEndorsement(...args));
     const measured = [nitro('nitrotpm'), snp];
     expect(written({ measured })).toEqual({
-      nitrotpm: Object.fromEntries([4, 7, 8, 9, 11, 12].map((index) => [`PCR${index}`, hex(index)])),
+      nitrotpm: Object.fromEntries([2, 4, 7, 8, 9, 11, 12].map((index) => [`PCR${index}`, hex(index)])),
       sevsnp: hex(0xaa),
     });
     expect(Object.keys(written({ measured: [tdx] }).tdx)).toEqual(['MRTD', 'RTMR0', 'RTMR1', 'RTMR2']);

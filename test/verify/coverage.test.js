@@ -17,14 +17,14 @@ const tpm = nitro.with({ tpm: true, pcrs: { 11: '0b' } });
 const chained = { evidence: (digest) => tpm.evidence(digest, snp), collateral: snp.collateral };
 const booted = { pcrs: { 4: '04', 11: '0b' } };
 const [azureSnp, azureTdx] = await Promise.all([simulateAzure(snp, booted), simulateAzure(tdx, booted)]);
-const UKI = 'pcrs.4 pcrs.11 pcrs.12';
+const UKI = 'pcrs.2 pcrs.4 pcrs.11 pcrs.12';
 const [FIRMWARE, KERNEL, ALL] = [1, 2, 3].map((count) => ['firmware', 'kernel', 'workload'].slice(0, count));
 
 /** Verifies with each of `fields` pinned to the value that it has. */
 async function pinning(bytes, fields, policy, options = { allowSimulated: true }) {
   const registers = Object.assign({}, ...(await verify(bytes, options)).measured.map(registersOf));
   const rules = Object.fromEntries(fields.match(/\S+/g)?.map((field) => [field, registers[field]]) ?? []);
-  return verify(bytes, { ...options, policy: { validation_rules: rules, ...policy } });
+  return verify(bytes, { ...options, policy: { ...(fields && { validation_rules: rules }), ...policy } });
 }
 
 describe('covers', () => {
@@ -44,6 +44,8 @@ describe('covers', () => {
     ['az-snp', 'measurement', 'kernel', FIRMWARE, azureSnp],
     ['az-snp', UKI, undefined, [], azureSnp],
     ['az-snp', `measurement ${UKI}`, undefined, KERNEL, azureSnp],
+    ['az-snp', 'measurement pcrs.4 pcrs.11 pcrs.12', 'workload', FIRMWARE, azureSnp],
+    ['nitro-tpm', 'pcrs.4 pcrs.11 pcrs.12', 'workload', FIRMWARE, tpm],
     ['az-tdx', 'mr_td rt_mr1 rt_mr2', undefined, FIRMWARE, azureTdx],
     ['az-tdx', `mr_td ${UKI}`, 'workload', ALL, azureTdx],
     ['nitro', 'pcrs.0', undefined, ALL, nitro],
@@ -101,7 +103,7 @@ describe('must-cover', () => {
     expect((await pinning(entriesOf(tdx), 'mr_td rt_mr1 rt_mr2', { 'must-cover': 'kernel' })).verified).toBe(true);
   });
 
-  it.each(['firmware', '', null, 'Kernal'])('is not %j', (layer) =>
+  it.each(['none', '', null, 'Kernal'])('is not %j', (layer) =>
     expect(verify(entriesOf(snp), { policy: { 'must-cover': layer } })).rejects.toMatchObject({ code: 'usage' }),
   );
 });

@@ -287,7 +287,12 @@ describe('a document with GPUs', () => {
     const { gpus, gpu_evidence } = await devices.bind(NONCE);
     return documentOf(cpu, { gpus: { ...gpus, ...stated } }, { gpu_evidence });
   }
-  const open = (document, options) => verify(json(document), { allowSimulated: true, ...options });
+  const open = (document, { policy, ...options } = {}) =>
+    verify(json(document), {
+      allowSimulated: true,
+      policy: { measurements: [cpu.measurement], ...policy },
+      ...options,
+    });
 
   it('passes with what it staples', async () => {
     const document = await bound(board);

@@ -11,11 +11,21 @@ const check = (policy, bytes = entriesOf(snp), options = {}) =>
 const ZEROS = '00'.repeat(48);
 
 describe('parsePolicy', () => {
+  it.each([
+    ...[null, '', ' ', {}, []].map((blank) => ({ validation_rules: blank })),
+    ...[null, ''].flatMap((blank) => [
+      { 'deny-advisories': blank },
+      { validation_rules: { chip_id: { deny_list: blank } } },
+    ]),
+  ])('refuses %j, which a template that failed to fill would leave', (policy) => {
+    expect(() => parsePolicy(policy)).toThrow(Object.keys(policy)[0]);
+  });
+
   it('normalises values as people write them, and is idempotent', () => {
     const policy = parsePolicy({
       measurements: ` 0x${'AB'.repeat(48)} `,
       platforms: 'snp',
-      'deny-advisories': null,
+      'deny-advisories': [],
       'max-age': 300,
     });
     expect(policy).toEqual({
@@ -62,7 +72,7 @@ describe('parsePolicy', () => {
 describe('a policy', () => {
   it.each([
     ['measurement', { exact_match: snp.measurement.toUpperCase() }, { exact_match: ZEROS }],
-    ['current_tcb.microcode', { min_value: 84 }, { min_value: 85 }],
+    ['current_tcb.microcode', { min_value: 88 }, { min_value: 89 }],
     ['version', { max_value: '5' }, { max_value: 4 }],
     ['product', { allow_list: ['Genoa', 'Turin'] }, { allow_list: ['Milan'] }],
     ['guest_svn', { deny_list: [1] }, { deny_list: [1, 0] }],
@@ -86,9 +96,10 @@ describe('a policy', () => {
 
   it('can ask for a recent TCB evaluation', async () => {
     const field = 'tcb_evaluation_data_number';
-    const policy = { validation_rules: { [field]: { min_value: 19 } } };
-    expect((await check(policy, entriesOf(tdx))).verified).toBe(true);
-    const older = tdx.with({ qeIdentity: { tcbEvaluationDataNumber: 18 } });
+    const policy = { validation_rules: { [field]: { min_value: 21 } } };
+    const early = { tcbEvaluationDataNumber: 21 };
+    expect((await check(policy, entriesOf(tdx.with({ tcbInfo: early, qeIdentity: early })))).verified).toBe(true);
+    const older = tdx.with({ tcbInfo: early });
     await expectOnly(check(policy, entriesOf(older)), `rule:${field}`, 'policy-violation');
     await expectOnly(check(policy, entriesOf(tdx), { skip: ['tcb'] }), `rule:${field}`, 'policy-violation');
   });
@@ -154,8 +165,8 @@ describe('a rule whose input is absent', () => {
   it('still lets a policy deny the mask itself', () =>
     expectOnly(check(denying(Buffer.alloc(64)), entriesOf(snp.with(masked))), 'deny:chip_id', 'policy-violation'));
 
-  it.each([[[]], [null], ['']])('does not let the deny list %j switch off a default', (deny_list) => {
-    const policy = { validation_rules: { 'policy.migrate_ma_allowed': { deny_list } } };
+  it('does not let an empty deny list switch off a default', () => {
+    const policy = { validation_rules: { 'policy.migrate_ma_allowed': { deny_list: [] } } };
     return expectOnly(
       check(policy, entriesOf(snp.with({ report: { policy: 0x70000 } }))),
       'guest-policy',
@@ -185,7 +196,8 @@ describe('rules on data', () => {
     tls: { key_origin: 'generated' },
     user_data: { env: { REPLICAS: 3, COMMIT: 'abcdef' } },
   };
-  const ruled = (rules, bytes = json(documentOf(snp, data))) => check({ validation_rules: rules }, bytes);
+  const ruled = (rules, bytes = json(documentOf(snp, data))) =>
+    check({ measurements: [snp.measurement], validation_rules: rules }, bytes);
 
   it('hold against signed members, nested or dotted', async () => {
     const rules = { 'data.config_digest': 'AB'.repeat(32), data: { tls: data.tls, 'user_data.env.REPLICAS': '3' } };

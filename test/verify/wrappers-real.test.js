@@ -203,7 +203,8 @@ describeWith([FIXTURES], 'real wrappers', () => {
     const member = 'model_attestations[0].nvidia_payload';
     const plain = await verify(json(file), options);
     expect([plain.gpus, plain.unverified.includes(member)]).toEqual([undefined, true]);
-    const asked = await verify(json(file), { ...options, policy: { gpus: { 'min-count': 8 } } });
+    const measurements = [plain, ...plain.others].map(({ claims }) => claims.launch_digest);
+    const asked = await verify(json(file), { ...options, policy: { measurements, gpus: { 'min-count': 8 } } });
     expect(asked.gpus).toHaveLength(8);
     expect(asked.unverified).toEqual(plain.unverified.filter((name) => name !== member));
   });

@@ -33,7 +33,9 @@ const OPTIONS = {
 };
 const [NONCE, OTHER] = [sha(256, 'nonce'), sha(256, 'other')];
 const ADDRESS = sha(256, 'address').subarray(0, 20);
-const WANTS_GPUS = { policy: { gpus: { 'min-count': 2 } } };
+const WANTS_GPUS = {
+  policy: { measurements: [snp, tdx, second].map(({ measurement }) => measurement), gpus: { 'min-count': 2 } },
+};
 
 const hex = (bytes) => Buffer.from(bytes).toString('hex');
 const base64 = (bytes) => Buffer.from(bytes).toString('base64');

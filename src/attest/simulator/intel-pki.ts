@@ -178,7 +178,7 @@ function usualTcbInfo(
   const tcbLevels = levels('module', options, (age) => ({ isvsvn: 6 - age }));
   return {
     ...{ id: tee.toUpperCase(), version: 3, ...dates(options), fmspc: pck.fmspc, pceId: pck.pceId },
-    ...{ tcbType: 0, tcbEvaluationDataNumber: 19 },
+    ...{ tcbType: 0, tcbEvaluationDataNumber: 20 },
     ...(tee === 'tdx' && { tdxModule, tdxModuleIdentities: [{ id: 'TDX_01', ...tdxModule, tcbLevels }] }),
     tcbLevels: levels('platform', options, (age) => ({
       sgxtcbcomponents: components(CPU_SVN, age),
@@ -191,7 +191,7 @@ function usualTcbInfo(
 
 function usualQeIdentity(tee: 'sgx' | 'tdx', options: IntelPkiOptions): JsonMembers {
   return {
-    ...{ id: tee === 'tdx' ? 'TD_QE' : 'QE', version: 2, ...dates(options), tcbEvaluationDataNumber: 19 },
+    ...{ id: tee === 'tdx' ? 'TD_QE' : 'QE', version: 2, ...dates(options), tcbEvaluationDataNumber: 20 },
     ...{ miscselect: '00000000', miscselectMask: 'FFFFFFFF' },
     ...{ attributes: '11'.padEnd(32, '0'), attributesMask: 'FBFFFFFFFFFFFFFF'.padEnd(32, '0') },
     ...{ mrsigner: toHex(QE.mr_signer).toUpperCase(), isvprodid: QE_PRODUCT[tee] },

@@ -92,6 +92,9 @@ const SNP_OPTIONS: OptionTable<SnpOptions> = {
 
 /** SMT allowed, and the bit that must be set. */
 const POLICY = 0x30000;
+/** Enough for each of AMD's bulletins that the verifier knows. */
+const MICROCODE = { Milan: 222, Genoa: 88, Turin: 81 };
+const MITIGATIONS = { launch_mit_vector: 0x0b, current_mit_vector: 0x0b };
 const FIRMWARE = { current_major: 1, current_minor: 58, committed_major: 1, committed_minor: 58 };
 
 /**
@@ -121,7 +124,7 @@ function build(chip: { ark: KeyPair; ask: KeyPair; leaf: KeyPair; unique: Buffer
     bootloader: 10,
     tee: 1,
     snp: 27,
-    microcode: 84,
+    microcode: MICROCODE[product],
     ...(product === 'Turin' && { fmc: 2 }),
     ...options.tcb,
   };
@@ -146,6 +149,7 @@ function build(chip: { ark: KeyPair; ask: KeyPair; leaf: KeyPair; unique: Buffer
     const bytes = pack(REPORT, REPORT_SIZE, {
       ...{ version: 5, policy: POLICY, signature_algo: 1, platform_info: 0x25, ...FIRMWARE },
       ...(fields.version !== 2 && { cpuid_fam_id: family, cpuid_mod_id: model, cpuid_step: 1 }),
+      ...((fields.version === undefined || fields.version === 5) && MITIGATIONS),
       ...(vlek ? { key_info: 1 << 2 } : { chip_id: chipId }),
       report_data: reportData,
       measurement,

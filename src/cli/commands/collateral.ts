@@ -88,7 +88,7 @@ async function fetchIntel(flags: CollateralFlags & Record<keyof IntelPlatform, s
     tee: choice(flags.tee, ['tdx', 'sgx'], '--tee'),
     ca: choice(flags.ca, ['platform', 'processor'], '--ca'),
   };
-  await save(flags, async ({ pcs }) => mergeSupplies({ intel: [await pcs.collateral(platform, true)] }));
+  await save(flags, async ({ pcs }) => mergeSupplies({ intel: [await pcs.collateral(platform, { refresh: true })] }));
 }
 
 export function define(command: Command): void {

@@ -2,7 +2,6 @@ import { once } from 'node:events';
 import type { AddressInfo } from 'node:net';
 import type { Command } from 'commander';
 import { AttestedConnector } from '../../client/connector.ts';
-import { verifyServer } from '../../client/live.ts';
 import { httpsUrl } from '../../client/requirements.ts';
 import { createConnectServer } from '../../gate/connect.ts';
 import { messageOf, UsageError } from '../../util/errors.ts';
@@ -64,7 +63,6 @@ async function connect(target: string, flags: ConnectFlags): Promise<void> {
     allowOrigin: allowedOrigins = [],
   } = flags;
   const options = { ...(await readPolicyFlags(flags)), ...(await readServerFlags(flags)) };
-  if (attestEveryConnection) options.fallback = false;
   if (!pinsSoftware(options.policy ?? {}) && !allowAnySoftware) {
     throw new UsageError(
       'say which software to trust: give --measurement or a --policy that does, or --allow-any-software',
@@ -76,13 +74,8 @@ async function connect(target: string, flags: ConnectFlags): Promise<void> {
     lastSaid = text;
   }
   const onVerified = (result: VerifyResult): void => say(`${origin}: ${formatVerdict(result).join('\n')}`);
-  const connector = new AttestedConnector({
-    ...options,
-    allowAnySoftware,
-    attestEveryConnection,
-    maxAge,
-    onVerified,
-  });
+  const settings = { ...options, allowAnySoftware, attestEveryConnection, maxAge, onVerified };
+  const connector = new AttestedConnector(settings);
   const server = createConnectServer({
     gate: new URL(origin),
     opener: () => connector.opener(),
@@ -96,8 +89,13 @@ async function connect(target: string, flags: ConnectFlags): Promise<void> {
   server.on('error', (error) => say(`cannot accept a connection: ${messageOf(error)}`));
   const bound = server.address() as AddressInfo;
   print(`http://${bound.family === 'IPv6' ? `[${bound.address}]` : bound.address}:${bound.port}`);
-  // For the person at the terminal. No request rests on it.
-  verifyServer(origin, options).then(onVerified, (error) => say(`${origin} is not verified: ${messageOf(error)}`));
+  // For the person at the terminal, who should learn now whether requests will be sent. No request rests on it.
+  new AttestedConnector(settings)
+    .opener()(new URL(origin))
+    .then(
+      (socket) => socket.destroy(),
+      (error) => say(`${origin} is not verified: ${messageOf(error)}`),
+    );
   await stop;
   // An attestation under way would hold the process until its timeout, with nobody left to answer.
   process.exit(0);

@@ -48,6 +48,9 @@ async function snp(flags: SnpGuest & OutputFlags): Promise<void> {
 }
 
 async function tdx({ loader, ...flags }: TdxGuest & OutputFlags & { loader?: string[] }): Promise<void> {
+  if (flags.compose !== undefined && flags.writeEndorsement !== undefined) {
+    throw new UsageError('an endorsement cannot hold the pin of --compose; use --write-policy');
+  }
   const values = measureTdx({ ...optionsIn(flags), loaders: loader });
   const { launch_digest, events } = values;
   const registers = { mr_td: launch_digest, ...registersIn(values) };
@@ -140,13 +143,14 @@ function defineTdx(command: Command): void {
     .option('--memory <size>', "the guest's memory, such as 2G (default: 2816M or more)", memorySize)
     .option('--initrd-prefix', 'the firmware puts initrd=initrd before the command line (edk2 202508 and later)')
     .option('--uki <file>', 'a unified kernel image, in place of --kernel, --initrd and --append')
-    .option('--gpt <disk>', "the raw disk that the UKI boots from (default: the UKI is QEMU's -kernel)");
+    .option('--gpt <disk>', "the raw disk that the UKI boots from (default: the UKI is QEMU's -kernel)")
+    .option('--compose <file>', "a dstack app's app-compose.json, to pin the app too");
   finish(addUkiFlags(command), '--ovmf OVMF.fd --uki gate.efi --write-policy policy.yaml').action(tdx);
 }
 
 function defineUki(command: Command): void {
   command
-    .description('Compute PCR 4, 11 and 12 for a unified kernel image')
+    .description('Compute PCR 2, 4, 11 and 12 for a unified kernel image')
     .argument('<file>', 'the image, after any signing')
     .addOption(new Option('--platform <name>', 'where it will run').choices(TPM_PLATFORMS))
     .option('--bank <hash>', "sha256 or sha384 (default: the platform's, or else sha256)")

@@ -32,7 +32,7 @@ export interface PolicyFlags extends ServiceFlags, EndorsementFlags {
 
 export function addPolicyFlags(command: Command): Command {
   command
-    .option('--measurement <hex>', "a launch digest to accept, in place of the policy's (repeatable)", repeatable)
+    .option('--measurement <hex>', 'a launch digest to accept, if any policy does too (repeatable)', repeatable)
     .option('--policy <file>', 'a policy in YAML or JSON', once)
     .option(
       '--report-data <hex>',

@@ -22,6 +22,7 @@ const MAX_TIMEOUT_MS = 3_600_000;
 
 export function addServerFlags(command: Command): Command {
   return command
+    .option('--fallback', 'also send to a server whose evidence ignores the nonce, as sev-shim does')
     .option('--no-fallback', 'accept only evidence that is fresh and bound to the connection, as a teegate gives')
     .option('--require-web-pki', "also require a certificate that a CA has issued for the URL's name")
     .option('--ca <file>', "CAs in PEM, in place of the system's; implies --require-web-pki", once)
@@ -60,6 +61,5 @@ export async function readServerFlags(flags: ServerFlags): Promise<ServerOptions
   if (!timeoutMs || timeoutMs > MAX_TIMEOUT_MS) {
     throw new UsageError(`--timeout: expected a duration of up to 1h, such as 30s, found "${flags.timeout}"`);
   }
-  const fallback = flags.fallback === false ? false : undefined;
-  return { tls: { ca, cert, key }, requireWebPki: flags.requireWebPki, fallback, timeoutMs };
+  return { tls: { ca, cert, key }, requireWebPki: flags.requireWebPki, fallback: flags.fallback, timeoutMs };
 }

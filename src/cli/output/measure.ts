@@ -29,12 +29,17 @@ interface Values {
   rt_mr1?: string;
   rt_mr2?: string;
   pcrs?: Record<number, string>;
+  compose_hash?: string;
 }
 
 /** The values other than the launch digest, under the names that policy rules use. */
-export function registersIn({ rt_mr1, rt_mr2, pcrs = {} }: Values): Record<string, string> {
+export function registersIn({ rt_mr1, rt_mr2, pcrs = {}, compose_hash: app }: Values): Record<string, string> {
   const numbered = Object.entries(pcrs).map(([index, hex]) => [`pcrs.${index}`, hex]);
-  return { ...(rt_mr1 && rt_mr2 && { rt_mr1, rt_mr2 }), ...Object.fromEntries(numbered) };
+  return {
+    ...(rt_mr1 && rt_mr2 && { rt_mr1, rt_mr2 }),
+    ...Object.fromEntries(numbered),
+    ...(app && { 'events.compose-hash': app }),
+  };
 }
 
 function coverOf({ reach }: Computed, { pinsCover }: OutputFlags): Policy['pins-cover'] {
@@ -50,11 +55,15 @@ async function policyText(
   path: string,
 ): Promise<string> {
   const { [PLATFORMS[platform].launch]: launch, ...rules } = registers;
+  const { app } = PLATFORMS[platform];
+  // `must-cover: kernel` would tell a client to send to whichever app the guest has measured.
+  const demand = cover === 'kernel' && app && !rules[app.rule] ? undefined : cover;
   const policy: Policy = {
     platforms: [platform],
     ...(launch && { measurements: [launch] }),
     ...(Object.keys(rules).length > 0 && { validation_rules: rules }),
-    ...(cover && { 'pins-cover': cover, 'must-cover': cover }),
+    ...(cover && { 'pins-cover': cover }),
+    ...(demand && { 'must-cover': demand }),
     ...(events && { metadata: { events } }),
   };
   return /\.json$/i.test(path) ? `${JSON.stringify(policy, null, 2)}\n` : (await import('yaml')).stringify(policy);

@@ -32,10 +32,10 @@ const MAX_PCR = 24;
 /** The registers that follow from the image alone; the rest vary by instance or by workload. */
 const STABLE: Record<EndorsementSection, string[]> = {
   nitronsm: ['PCR0', 'PCR1', 'PCR2', 'PCR8'],
-  nitrotpm: ['PCR4', 'PCR7', 'PCR8', 'PCR9', 'PCR11', 'PCR12'],
+  nitrotpm: ['PCR2', 'PCR4', 'PCR7', 'PCR8', 'PCR9', 'PCR11', 'PCR12'],
   sevsnp: ['measurement'],
   tdx: ['MRTD', 'RTMR0', 'RTMR1', 'RTMR2'],
-  tpm: ['PCR4', 'PCR7', 'PCR8', 'PCR9', 'PCR11', 'PCR12'],
+  tpm: ['PCR2', 'PCR4', 'PCR7', 'PCR8', 'PCR9', 'PCR11', 'PCR12'],
 };
 
 function malformed(problem: string): VerificationError {

@@ -6,7 +6,7 @@ import { VerificationError } from '../../verify/errors.ts';
 import type { Pins } from '../../verify/policy/coverage.ts';
 import type { Check, EndorsementPolicy, VerifyResult } from '../../verify/types.ts';
 import { acceptAny } from '../sigstore/several.ts';
-import { checkBuildInfo, checkWorkflow, type SigstoreIdentity } from '../sigstore/signer.ts';
+import { checkBuildInfo, checkOwner, checkWorkflow, type SigstoreIdentity } from '../sigstore/signer.ts';
 import { matchEndorsement, pinsOf, type Shown } from './document.ts';
 import { parseUrls } from './hosts.ts';
 import { createStore, type Endorsement, type EndorsementOptions, type SigstoreOptions } from './store.ts';
@@ -30,12 +30,20 @@ export interface Endorsed {
   pins?: Pins;
 }
 
-/** Both methods throw a `VerificationError` unless the endorsement holds. */
+/** Each method throws a `VerificationError` unless the endorsement holds. */
 export interface Endorsements {
   /** Without URLs there is nothing to check. A cache hit does no I/O and no public-key work. */
   checkOwn(own: OwnClaims): Promise<Check[]>;
   /** `signer` says who must have signed. Without it, the signer need only agree with the peer's own claims. */
   checkPeer(result: VerifyResult, signer?: EndorsementPolicy, supplied?: SuppliedEndorsement): Promise<Endorsed>;
+  /** For a peer that no policy pins. Its signer must be the one that is set, or have the owner in `ownBuildInfo`. */
+  checkUnpinned(result: VerifyResult, ownBuildInfo: unknown): Promise<Endorsed>;
+}
+
+/** Who may have signed, beyond agreeing with what the machine says of its own build. */
+interface Trusted {
+  policy?: EndorsementPolicy;
+  checkSigner?(candidate: SigstoreIdentity): void;
 }
 
 const NONE: Check = { name: 'endorsement', status: 'skipped', detail: 'no endorsement is named' };
@@ -60,10 +68,11 @@ export function createEndorsements(options: EndorsementOptions = {}): Endorsemen
     { golden, signers }: Endorsement,
     shown: Shown,
     buildInfo: unknown,
-    policy?: EndorsementPolicy,
+    { policy, checkSigner }: Trusted = {},
   ): Check[] {
     function expected(candidate: SigstoreIdentity): SigstoreIdentity {
       if (policy) checkWorkflow(candidate, policy);
+      checkSigner?.(candidate);
       checkBuildInfo(candidate, buildInfo, { signerOverride, statedOnly: policy !== undefined });
       return candidate;
     }
@@ -82,27 +91,32 @@ export function createEndorsements(options: EndorsementOptions = {}): Endorsemen
     ];
   }
 
+  async function checkPeer(result: VerifyResult, trusted: Trusted, supplied?: SuppliedEndorsement): Promise<Endorsed> {
+    const { data = {}, measured, simulated } = result;
+    const { policy: signer } = trusted;
+    if (signer && !sigstore) {
+      throw new VerificationError('policy-violation', 'the policy names a signer, but Sigstore is turned off');
+    }
+    const urls = supplied ? [] : parseUrls(data.endorsements ?? []);
+    if (!supplied && urls.length === 0) {
+      if (!signer && (simulated || !sigstore)) return { checks: [NONE] };
+      throw new VerificationError('policy-violation', 'an endorsement is required, but the evidence names none');
+    }
+    const endorsement = await (supplied ? store.open(supplied.document, supplied.bundle) : store.load(urls, 'peer'));
+    const checks = judge(endorsement, { measured, tpm: data.tpm }, data.build_info, trusted);
+    const identity: Check = signer
+      ? { name: 'endorsement-signer', status: 'passed', detail: `${signer.workflow} in ${signer.repository}` }
+      : { name: 'endorsement-signer', status: 'skipped', detail: 'no policy names a repository and workflow' };
+    return { checks: [...checks, identity], pins: signer && pinsOf(endorsement.golden, measured) };
+  }
+
   return {
     async checkOwn(own) {
       if (own.urls.length === 0) return [NONE];
       return judge(await store.load(parseUrls(own.urls), 'own'), own, own.buildInfo);
     },
-
-    async checkPeer({ data = {}, measured, simulated }, signer, supplied) {
-      if (signer && !sigstore) {
-        throw new VerificationError('policy-violation', 'the policy names a signer, but Sigstore is turned off');
-      }
-      const urls = supplied ? [] : parseUrls(data.endorsements ?? []);
-      if (!supplied && urls.length === 0) {
-        if (!signer && (simulated || !sigstore)) return { checks: [NONE] };
-        throw new VerificationError('policy-violation', 'an endorsement is required, but the evidence names none');
-      }
-      const endorsement = await (supplied ? store.open(supplied.document, supplied.bundle) : store.load(urls, 'peer'));
-      const checks = judge(endorsement, { measured, tpm: data.tpm }, data.build_info, signer);
-      const identity: Check = signer
-        ? { name: 'endorsement-signer', status: 'passed', detail: `${signer.workflow} in ${signer.repository}` }
-        : { name: 'endorsement-signer', status: 'skipped', detail: 'no policy names a repository and workflow' };
-      return { checks: [...checks, identity], pins: signer && pinsOf(endorsement.golden, measured) };
-    },
+    checkPeer: (result, policy, supplied) => checkPeer(result, { policy }, supplied),
+    checkUnpinned: (result, ownBuildInfo) =>
+      checkPeer(result, signerOverride ? {} : { checkSigner: (candidate) => checkOwner(candidate, ownBuildInfo) }),
   };
 }

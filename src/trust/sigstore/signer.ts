@@ -77,6 +77,30 @@ function issuersFor(repository: string): string[] {
   return origin.endsWith('.ghe.com') ? [origin.replace('://', '://token.actions.'), ...own] : own;
 }
 
+/** Requires a run in a repository whose owner is that of the build which `ownBuildInfo` describes. */
+export function checkOwner({ issuer, build }: SigstoreIdentity, ownBuildInfo: unknown): void {
+  const own = (ownBuildInfo ?? {}) as Partial<Record<BuildField, string>>;
+  const advice = "; to trust it, name it in the dependency's policy or in endorsements.signer-uri";
+  const owner = ownerOf(own);
+  if (!owner) {
+    const problem = `the signer is a run in ${build.SourceRepositoryURI}, and this gate's own build-info names no repository to compare it with`;
+    throw new VerificationError('policy-violation', problem + advice);
+  }
+  if (ownerOf(build) !== owner) refuse('repository owner', owner, ownerOf(build), advice);
+  // A name can pass to someone else, and its number cannot.
+  const { SourceRepositoryOwnerIdentifier: id } = own;
+  if (id && id !== build.SourceRepositoryOwnerIdentifier)
+    refuse("owner's id", id, build.SourceRepositoryOwnerIdentifier, advice);
+  const issuers = issuersFor(owner);
+  if (!issuers.includes(issuer)) refuse('issuer', issuers[0], issuer, advice);
+}
+
+function ownerOf(build: SigstoreIdentity['build']): string | undefined {
+  const { SourceRepositoryOwnerURI: owner, SourceRepositoryURI: repository } = build;
+  if (owner) return repositoryUrl(owner);
+  return repository && repositoryUrl(repository).replace(/\/[^/]*$/, '');
+}
+
 function splitRef(workflow: string): [path: string, ref: string | undefined] {
   const [, path = '', ref] = /^\/*([^@]*)(?:@(.*))?$/s.exec(workflow) ?? [];
   return [path, ref];

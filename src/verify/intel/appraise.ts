@@ -10,6 +10,7 @@ import { type Certificate, commonName } from '../x509/certificate.ts';
 import { buildPresentedChain, type Chain, requireChainCurrent } from '../x509/chain.ts';
 import { type Crl, requireNotRevoked } from '../x509/crl.ts';
 import {
+  evaluationsOf,
   isFor,
   isFresh,
   parseHexCrl,
@@ -18,20 +19,25 @@ import {
   type Statement,
   type TcbStanding,
 } from './collateral.ts';
+import { byEvaluation, type Evaluations } from './floors.ts';
 import { pckOf } from './pck.ts';
 import type { Quote, TdReport } from './quote.ts';
 import { combine, moduleStanding, platformStanding, qeStanding, sinceLaunch } from './tcb.ts';
 
 export interface TcbAppraisal extends TcbStanding {
   evaluation: number;
+  evaluations: Evaluations;
 }
 
 const REFUSED_BY_DEFAULT = /^(OutOfDate|Revoked|TDRelaunchAdvised)/;
 
-/** The best collateral on offer. One that does not fit is still returned, so that the checks can say why. */
+/** The collateral with the highest evaluation on offer. One that does not fit is still returned, so that the checks can say why. */
 function choose(quote: Quote, chain: Chain, { intel, at, outage }: VerifyContext): IntelCollateral | undefined {
   const fitting = intel.filter((collateral) => isFor(collateral, quote.tee, pckOf(chain.leaf)));
-  return fitting.find((collateral) => isFresh(collateral, at)) ?? (outage ? undefined : (fitting[0] ?? intel[0]));
+  const [newest] = fitting
+    .filter((one) => isFresh(one, at))
+    .sort((a, b) => byEvaluation(evaluationsOf(a), evaluationsOf(b)));
+  return newest ?? (outage ? undefined : (fitting[0] ?? intel[0]));
 }
 
 function crlsOf(collateral: IntelCollateral | undefined, { bundle, intel, at, outage }: VerifyContext): Crl[] {
@@ -146,7 +152,11 @@ async function appraiseTcb(
   };
   if (td && running && !(await list.check('current-tcb', () => placeRunning(running, td)))) return undefined;
   await list.check('tcb-status', () => requireAccepted(combined, launch.status, context));
-  return { ...combined, evaluation: Math.min(info.evaluation, identity.evaluation) };
+  return {
+    ...combined,
+    evaluation: Math.min(info.evaluation, identity.evaluation),
+    evaluations: evaluationsOf(collateral),
+  };
 }
 
 export async function appraise(quote: Quote, chain: Chain, context: VerifyContext): Promise<TcbAppraisal | undefined> {

@@ -19,6 +19,7 @@ import { isCurrent, type Validity } from '../core/time.ts';
 import type { IntelCollateral } from '../types.ts';
 import { commonName } from '../x509/certificate.ts';
 import { type Crl, parseCrl } from '../x509/crl.ts';
+import type { Evaluations } from './floors.ts';
 import type { PckExtension } from './pck.ts';
 
 const MEMBERS = [
@@ -185,6 +186,14 @@ export const parseQeIdentity: (text: string) => QeIdentity = memoize((text) => {
 });
 
 export const parseHexCrl: (hex: string) => Crl = memoize((hex) => parseCrl(asHex(hex, 'a CRL in the collateral')));
+
+/** The evaluations that collateral claims. Nothing is verified here. */
+export function evaluationsOf(collateral: IntelCollateral): Evaluations {
+  return {
+    info: attempt(() => parseTcbInfo(collateral.tcb_info).evaluation) ?? 0,
+    identity: attempt(() => parseQeIdentity(collateral.qe_identity).evaluation) ?? 0,
+  };
+}
 
 /** Whether collateral says that it is for this kind of platform. Nothing is verified here. */
 export function isFor(

@@ -117,3 +117,17 @@ export function bootDigests({ events, required }: EventLog): Record<string, stri
   });
   return Object.fromEntries(registers);
 }
+
+/**
+ * The payloads that a rule may name: those of the runtime events that occur once. A running app can log any event, so
+ * it could repeat one of the boot's. A digest does not show where a name ends, because a payload may hold the colon
+ * that follows it. A name with a colon therefore counts as a repeat of its first part.
+ */
+export function singleEvents(events: { name: string; payload: string }[]): Record<string, string | undefined> {
+  const payloads = new Map<string, string | undefined>();
+  for (const { name, payload } of events) {
+    const [stem = ''] = name.split(':', 1);
+    payloads.set(stem, stem === name && !payloads.has(stem) ? payload : undefined);
+  }
+  return Object.fromEntries(payloads);
+}

@@ -13,7 +13,15 @@ import { buildPresentedChain, type Chain, describeChain, requireChainCurrent } f
 import { INTEL_ANCHORS } from './anchors.ts';
 import { appraise } from './appraise.ts';
 import { checkEnclave, checkTd, enclaveFlags, tdFlags } from './attributes.ts';
-import { bootDigests, type EventLog, parseCcel, parseDstackLog, parseEventLog, replay } from './event-log.ts';
+import {
+  bootDigests,
+  type EventLog,
+  parseCcel,
+  parseDstackLog,
+  parseEventLog,
+  replay,
+  singleEvents,
+} from './event-log.ts';
 import { embeddedChain, pckOf } from './pck.ts';
 import { parseQuote, type Quote } from './quote.ts';
 
@@ -107,7 +115,10 @@ async function verifyQuote(quote: Quote, extras: QuoteExtras, context: VerifyCon
   else await checkTd(quote.report, extras.paravisor ?? false, context);
 
   const measured = measure(quote);
-  const fields = { ...fieldsOf(quote, chain.leaf), ...(tcb && { tcb_evaluation_data_number: tcb.evaluation }) };
+  const fields: EvidenceFields = {
+    ...fieldsOf(quote, chain.leaf),
+    ...(tcb && { tcb_evaluation_data_number: tcb.evaluation }),
+  };
   const platformData: EvidenceFields = { ...fields };
   const booted: Proven['events'] = {};
   for (const log of [...(extras.logs ?? []), ...(eventLog ? [parseEventLog(eventLog)] : [])]) {
@@ -116,7 +127,9 @@ async function verifyQuote(quote: Quote, extras: QuoteExtras, context: VerifyCon
     const events = log.events.flatMap(({ runtime }) =>
       runtime ? { name: runtime.name, payload: runtime.payload } : [],
     );
-    if (events.length > 0) platformData.events = events;
+    if (events.length === 0) continue;
+    platformData.events = events;
+    fields.events = singleEvents(events);
   }
 
   const reportData = asHex(quote.report.report_data, 'report_data');

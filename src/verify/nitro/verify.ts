@@ -84,6 +84,7 @@ export function chainedEvidence(tpmBytes: Uint8Array, snp: Evidence): Evidence {
         claims: { ...cpu.claims, signed_data: tpm.claims.signed_data, platform_data },
         fields: { ...tpm.fields, ...cpu.fields },
         masked: cpu.masked,
+        shortfalls: cpu.shortfalls,
         measured: [...tpm.measured, ...cpu.measured],
         chains: [...cpu.chains, ...tpm.chains],
         reportData: tpm.reportData,

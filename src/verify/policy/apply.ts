@@ -50,6 +50,9 @@ export async function applyPolicy(input: Input, proven: Proven, context: VerifyC
   if (measurements?.includes(digest)) {
     list.pass('measurement', `pinned: ${digest}`);
     pinned.push(launch);
+  } else if (measurements?.length === 0) {
+    const problem = "the measurement that was given is not among the policy's, and evidence must meet both";
+    list.fail('measurement', 'policy-violation', `${problem}; this evidence has ${digest}`);
   } else if (measurements) {
     const register = `${launch} is fed by ${feeds[launch]}`;
     list.fail('measurement', 'policy-violation', `the measurement ${digest} is not one of those pinned; ${register}`);
@@ -65,7 +68,7 @@ export async function applyPolicy(input: Input, proven: Proven, context: VerifyC
     else list.fail(name, 'policy-violation', detail + (await explainRule(rule, platform, policy, proven.events)));
     if (holds && !denies) pinned.push(rule.field);
   }
-  if (policy.endorsements) {
+  if (policy.endorsements && !context.endorsedLater) {
     list.fail(
       'endorsements',
       'collateral-unavailable',
@@ -80,6 +83,7 @@ export function policyForDependencies(policy: Policy): Policy {
   return {
     'tcb-status': policy['tcb-status'],
     'deny-advisories': policy['deny-advisories'],
+    'allow-advisories': policy['allow-advisories'],
     'max-age': policy['max-age'],
   };
 }

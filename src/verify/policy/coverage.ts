@@ -1,7 +1,10 @@
 /** How far the pins that were checked reach: the firmware, then the kernel, then the workload. */
+import type { Checklist } from '../checklist.ts';
 import { violation } from '../core/fail.ts';
 import { isDevice, PLATFORMS, registersOf } from '../platforms.ts';
 import type { Layer, Policy, VerifyResult } from '../types.ts';
+import { NO_COMMON_DIGEST } from './parse.ts';
+import { readRules } from './rules.ts';
 
 const LAYERS: Layer[] = ['firmware', 'kernel', 'workload'];
 
@@ -18,6 +21,9 @@ type Coverage = Pick<VerifyResult, 'pinned' | 'covers'>;
 
 /** Nothing was measured into such a register, so pinning it pins nothing. PCR 12 is meant to be empty. */
 const MUST_BE_EXTENDED = ['rt_mr1', 'rt_mr2', 'pcrs.4'];
+
+/** The software in the VM chooses these values, so any program could show them. */
+const SELF_STATED = /^(data|events)\./;
 
 const isEmpty = (hex = ''): boolean => !/[^0]/.test(hex);
 const listed = (names: string[]): string => names.join(', ').replace(/, (?!.*,)/, ' and ');
@@ -38,14 +44,23 @@ function kernelGaps(machine: MeasuredMachine, pinned: string[]): { missing: stri
   };
 }
 
+/** Whether the guest has measured an app, as dstack does, and no pin says which. */
+function hasUnpinnedApp(machine: MeasuredMachine, pinned: string[]): boolean {
+  const { app } = PLATFORMS[machine.platform];
+  if (!app || isEmpty(registersIn(machine)[app.register])) return false;
+  return !pinned.includes(app.register) && !pinned.includes(app.rule);
+}
+
 /** Every one of `all` has been found to match the machine. */
 export function coverageOf(machine: MeasuredMachine, ...all: Pins[]): Coverage {
-  const { firmware, kernel, reach } = PLATFORMS[machine.platform];
+  const { firmware, kernel, app, reach } = PLATFORMS[machine.platform];
   const registers = registersIn(machine);
-  const pinned = Object.keys(registers).filter((field) => all.some(({ fields }) => fields.includes(field)));
+  const pinnable = [...Object.keys(registers), ...(app ? [app.rule] : [])];
+  const pinned = pinnable.filter((field) => all.some(({ fields }) => fields.includes(field)));
   if (!firmware.some((field) => pinned.includes(field) && !isEmpty(registers[field]))) return { pinned, covers: [] };
   const { missing, empty } = kernelGaps(machine, pinned);
   if (missing.length + empty.length > 0) return { pinned, covers: ['firmware'] };
+  if (hasUnpinnedApp(machine, pinned)) return { pinned, covers: ['firmware', 'kernel'] };
   const vouching = kernel.length === 0 && all.some(({ unsigned }) => unsigned) ? [] : all;
   const furthest = Math.max(...vouching.map(({ cover = reach }) => LAYERS.indexOf(cover)), LAYERS.indexOf(reach));
   return { pinned, covers: LAYERS.slice(0, furthest + 1) };
@@ -56,12 +71,15 @@ export function describeCoverage(result: MeasuredMachine & Coverage): string {
   if (isDevice(result.platform))
     return 'Device evidence does not show which machine holds the devices, or what it runs.';
   const { missing, empty } = kernelGaps(result, result.pinned);
-  const { launch } = PLATFORMS[result.platform];
+  const { launch, app } = PLATFORMS[result.platform];
   const rest = 'Firmware is pinned. The kernel and workload are not';
   switch (result.covers.at(-1)) {
     case 'workload':
       return 'The firmware, kernel and workload are pinned.';
     case 'kernel':
+      if (app && hasUnpinnedApp(result, result.pinned)) {
+        return `The firmware and kernel are pinned. The app that they started is not: add a rule on ${app.rule}, or pin ${app.register}.`;
+      }
       return 'The firmware and kernel are pinned. The workload is not: if the pinned command line names its hash, say so with "pins-cover: workload".';
     case 'firmware':
       if (empty.length > 0) return `${rest}, and cannot be: this boot measured nothing into ${listed(empty)}.`;
@@ -73,18 +91,51 @@ export function describeCoverage(result: MeasuredMachine & Coverage): string {
   }
 }
 
-/** The check for a policy's `must-cover`. Returns its detail. */
-export function requireCovered(result: MeasuredMachine & Coverage, layer: Layer): string {
-  if (result.covers.includes(layer)) return `the pins cover the ${layer}`;
-  return violation(`the pins must cover the ${layer}. ${describeCoverage(result)}`);
+/** The checks of a policy that depend on how far all of the pins reach, an endorsement's included. */
+export async function checkReach(result: MeasuredMachine & Coverage, policy: Policy, list: Checklist): Promise<void> {
+  const { 'must-cover': layer, gpus, validation_rules: rules } = policy;
+  if (layer) {
+    await list.check('must-cover', () =>
+      result.covers.includes(layer)
+        ? `the pins cover the ${layer}`
+        : violation(`the pins must cover the ${layer}. ${describeCoverage(result)}`),
+    );
+  }
+  if (result.covers.length > 0 || isDevice(result.platform)) return;
+  const stated = readRules(rules).flatMap(({ field }) => (SELF_STATED.test(field) ? field : []));
+  const demands = [...new Set(stated), ...(gpus ? ['gpus'] : [])];
+  if (demands.length === 0) return;
+  const problem = `any program could meet the policy's ${listed(demands)} by copying the values`;
+  list.fail('stated-values', 'policy-violation', `${problem}. ${describeCoverage(result)}`);
 }
 
-/** Puts other launch digests in a policy. What its author said of its own digests does not carry over to these. */
-export function withMeasurements(policy: Policy, measurements: string[] | undefined): Policy {
-  if (!measurements) return policy;
-  const { 'pins-cover': cover, ...rest } = policy;
-  const vouched = measurements.every((digest) => policy.measurements?.includes(digest) !== false);
-  return { ...(vouched ? policy : rest), measurements };
+/**
+ * Whether an SEV-SNP launch digest may include the kernel, which a report does not say. It does not on AWS, the cloud
+ * that signs with a VLEK, or on GCP: both boot a disk that their firmware does not measure into the digest.
+ */
+function mayIncludeKernel({ platform, claims, claimed_platform: label, data }: VerifyResult): boolean {
+  return (
+    platform === 'snp' && claims.platform_data.csp_id === undefined && ![label, data?.platform].includes('gcp-snp')
+  );
+}
+
+/** What a client asks before it sends, unless its policy has a `must-cover` of its own. Returns the check's detail. */
+export function requireFitToSend(result: VerifyResult): string {
+  const { covers, pinned } = result;
+  const refuse = (risk: string, advice: string): never =>
+    violation(`nothing is sent, because the server could run ${risk}. ${describeCoverage(result)}${advice}`);
+  const accept = (layer: Layer): string => ` To send anyway, put "must-cover: ${layer}" in the policy.`;
+  if (covers.length === 0) refuse('any software', '');
+  if (!covers.includes('kernel') && !mayIncludeKernel(result)) refuse('any kernel', accept('firmware'));
+  if (hasUnpinnedApp(result, pinned)) refuse('any app', accept('kernel'));
+  return `the pins cover the ${covers.at(-1)}`;
+}
+
+/** Narrows a policy to the launch digests that were given beside it. Evidence must meet both. */
+export function withMeasurements(policy: Policy, given: string[] | undefined): Policy {
+  if (!given) return policy;
+  const common = given.filter((digest) => policy.measurements?.includes(digest) !== false);
+  return { ...policy, measurements: common.length > 0 ? common : NO_COMMON_DIGEST };
 }
 
 /** Whether a policy says which software to trust. Rules alone may not, but with `must-cover` they have to. */

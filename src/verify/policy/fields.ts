@@ -58,6 +58,7 @@ const INTEL: TypedField[] = [
   ...hex(['pce_id'], 2),
   ...hex(['ppid', 'platform_instance_id', 'pck.cpu_svn'], 16),
   ...named('number', ['sgx_type', 'pck.pce_svn', 'tcb_evaluation_data_number']),
+  ...hex(['events.compose-hash'], 32),
   ['ca', { type: 'text', choices: ['platform', 'processor'] }],
 ];
 
@@ -75,7 +76,7 @@ const TPM: TypedField[] = [
 const DATA: TypedField[] = [
   ...hex(['config_digest', 'hpke_key', 'batch_root', 'tls.public', 'tls.spki', 'tls.private', 'tls.client'], 32),
   ...named('hex', ['nonce']),
-  ...named('text', ['timestamp', 'request_id', 'version']),
+  ...named('text', ['timestamp', 'request_id', 'version', 'platform']),
   ...named('boolean', ['tls.key_stored', 'secure_boot', 'behind_envoy']),
   ...named('number', ['dependency_count']),
   ...hex(['gpus.digest'], 32),

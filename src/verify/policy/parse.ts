@@ -3,10 +3,23 @@ import { parseDuration } from '../../util/units.ts';
 import { quoted } from '../core/fail.ts';
 import { TCB_STATUSES } from '../intel/statuses.ts';
 import { LABELS, PLATFORMS } from '../platforms.ts';
-import type { EndorsementPolicy, GpuPolicy, PlatformLabel, Policy } from '../types.ts';
+import type { EndorsementPolicy, GpuPolicy, Layer, PlatformLabel, Policy } from '../types.ts';
 import { GPU_LISTS } from './gpus.ts';
 import { readRules } from './rules.ts';
-import { describeValue, isBlank, oneOf, readCount, readHex, readList, readText, refuse } from './values.ts';
+import {
+  describeValue,
+  isBlank,
+  oneOf,
+  readCount,
+  readHex,
+  readList,
+  readText,
+  readWrittenList,
+  refuse,
+} from './values.ts';
+
+/** The only empty list of launch digests that is no mistake: what two lists leave that have none in common. */
+export const NO_COMMON_DIGEST: string[] = [];
 
 /** An empty list could mean "anything" or "nothing", and a template that failed to fill must not mean "anything". */
 function choices(read: (value: unknown, where: string) => string): (value: unknown, where: string) => string[] {
@@ -27,11 +40,14 @@ function readPlatform(value: unknown, where: string): string {
   return label;
 }
 
-function readAdvisory(value: unknown, where: string): string {
-  const id = readText(value, where).toUpperCase();
-  return /^INTEL-[A-Z]+-\d{5,}$/.test(id)
-    ? id
-    : refuse(where, `expected an id like INTEL-SA-00615, found ${quoted(id)}`);
+const readDigests = choices((value, where) => readHex(value, where, [32, 48]));
+
+function advisories(form: RegExp, example: string): (value: unknown, where: string) => string[] {
+  return (value, where) =>
+    readWrittenList(value, where).map((one) => {
+      const id = readText(one, where).toUpperCase();
+      return form.test(id) ? id : refuse(where, `expected an id like ${example}, found ${quoted(id)}`);
+    });
 }
 
 export function maxAgeMs(value: unknown): number {
@@ -55,8 +71,8 @@ function readEndorsements(value: unknown, where: string): EndorsementPolicy {
   };
 }
 
-function readLayer(value: unknown, where: string): 'kernel' | 'workload' {
-  return oneOf(value, ['kernel', 'workload'], where, 'layer') as 'kernel' | 'workload';
+function layers<Name extends Layer>(...names: Name[]): (value: unknown, where: string) => Name {
+  return (value, where) => oneOf(value, names, where, 'layer') as Name;
 }
 
 function readGpuText(value: unknown, where: string): string {
@@ -80,15 +96,19 @@ function readGpus(value: unknown, where: string): GpuPolicy {
 
 const READERS: { [Key in keyof Required<Policy>]: (value: unknown, where: string) => Policy[Key] } = {
   platforms: choices(readPlatform),
-  measurements: choices((value, where) => readHex(value, where, [32, 48])),
+  measurements: (value, where) => (value === NO_COMMON_DIGEST ? NO_COMMON_DIGEST : readDigests(value, where)),
   'tcb-status': choices((value, where) => oneOf(value, TCB_STATUSES, where, 'status')),
-  'deny-advisories': (value, where) => readList(value).map((one) => readAdvisory(one, where)),
+  'deny-advisories': advisories(/^INTEL-[A-Z]+-\d{5,}$/, 'INTEL-SA-00615'),
+  'allow-advisories': advisories(/^AMD-SB-\d{4,}$/, 'AMD-SB-3020'),
   'max-age': readMaxAge,
   endorsements: readEndorsements,
-  'must-cover': readLayer,
-  'pins-cover': readLayer,
+  'must-cover': layers('firmware', 'kernel', 'workload'),
+  'pins-cover': layers('kernel', 'workload'),
   gpus: readGpus,
-  validation_rules: (value) => (readRules(value).length > 0 ? (value as JsonObject) : {}),
+  validation_rules: (value, where) => {
+    if (readRules(value).length === 0) refuse(where, 'it is empty; write at least one rule, or leave the key out');
+    return value as JsonObject;
+  },
   metadata: (value, where) => (isBlank(value) ? {} : readMapping(value, where)),
 };
 

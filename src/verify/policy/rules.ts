@@ -13,8 +13,8 @@ import {
   readBoolean,
   readCount,
   readHex,
-  readList,
   readText,
+  readWrittenList,
   refuse,
   toBoolean,
 } from './values.ts';
@@ -39,6 +39,8 @@ export interface Rule {
 
 const MAX_FIELDS = 500;
 const MAX_FIELD_LENGTH = 256;
+/** A dstack app may log events of any name. */
+const EVENT = /^events\.[^:]{1,128}$/;
 
 function readValue(value: unknown, { type, sizes, choices }: FieldType, where: string): Value {
   if (choices) return oneOf(readText(value, where), choices, where, 'value');
@@ -55,7 +57,7 @@ function readRule(field: string, given: FieldType, name: string, value: unknown)
   if (needed && type.type !== needed) {
     refuse(where, `${kind} needs a field that is ${needed === 'number' ? 'a number' : 'true or false'}`);
   }
-  const values = kind.endsWith('_list') ? readList(value) : [value];
+  const values = kind.endsWith('_list') ? readWrittenList(value, `${where}.${kind}`) : [value];
   if (kind === 'allow_list' && values.length === 0) refuse(where, 'an empty allow_list would refuse everything');
   return { field, kind, type, values: values.map((one) => readValue(one, type, `${where}.${kind}`)) };
 }
@@ -64,6 +66,7 @@ function readRule(field: string, given: FieldType, name: string, value: unknown)
 function typeOf(field: string, value: unknown): FieldType | undefined {
   const type = FIELDS.get(field);
   if (type) return type;
+  if (EVENT.test(field)) return { type: 'hex' };
   const names = [...FIELDS.keys()];
   if (names.some((known) => known.startsWith(`${field}.`))) return undefined;
   const meant = nearest(field, [...names, ...names.map((known) => known.split('.')[0] ?? '')]) ?? '';
@@ -96,7 +99,10 @@ export function readRules(rules: unknown, prefix = '', seen = { fields: 0 }): Ru
 function find({ field, type: { type, sizes, choices } }: Rule, fields: EvidenceFields): Value | undefined {
   const member = (node: unknown, name: string): unknown =>
     typeof node === 'object' && node && Object.hasOwn(node, name) ? (node as EvidenceFields)[name] : undefined;
-  const found = field.split('.').reduce(member, fields);
+  const found = (EVENT.test(field) ? ['events', field.slice('events.'.length)] : field.split('.')).reduce(
+    member,
+    fields,
+  );
   if (typeof found === 'number' || typeof found === 'boolean') {
     return type === 'any' || type === typeof found ? found : undefined;
   }
@@ -119,7 +125,12 @@ export function evaluate(rule: Rule, fields: EvidenceFields, masked: Proven['mas
   const { field, kind, values } = rule;
   const found = find(rule, fields);
   const demand = `${field} must ${KINDS[kind].says} ${values.join(', ')}`;
-  if (found === undefined) return [false, `${demand}, but this evidence does not prove that field`];
+  if (found === undefined) {
+    const lack = EVENT.test(field)
+      ? 'has no event log in which that event occurs exactly once'
+      : 'does not prove that field';
+    return [false, `${demand}, but this evidence ${lack}`];
+  }
   if (kind === 'deny_list' && values.length > 0 && field in masked) {
     const hidden = masked[field];
     if (hidden === undefined) return [false, `${demand}, but the host has masked that field`];

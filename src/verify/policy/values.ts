@@ -75,3 +75,8 @@ export function readList(value: unknown): unknown[] {
   if (isBlank(value)) return [];
   return Array.isArray(value) ? value : [value];
 }
+
+/** For a list that may be empty. It must say so, because a template that failed to fill leaves a blank. */
+export function readWrittenList(value: unknown, where: string): unknown[] {
+  return isBlank(value) ? refuse(where, 'it is blank; name at least one value, or write []') : readList(value);
+}

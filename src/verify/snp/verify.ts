@@ -22,6 +22,7 @@ import {
   signerOf,
   tcbDifferences,
 } from './certificates.ts';
+import { shortfallsOf } from './floors.ts';
 import { checkGuest } from './guest.ts';
 import { parseSnpReport, REPORT_SIZE, SIGNED_SIZE, type SnpReport } from './report.ts';
 import { readAttached } from './table.ts';
@@ -106,7 +107,7 @@ async function verifySnp(unverified: SnpReport, own: Bundle, context: VerifyCont
       return `not on the CRL of ${commonName(chain.root.subject)}`;
     });
   }
-  await list.check('chip-identity', () => checkIdentity(leaf, report, issuedFor));
+  const identified = await list.check('chip-identity', () => checkIdentity(leaf, report, issuedFor));
   await list.check('reported-tcb', () => {
     const differences = tcbDifferences(leaf, report);
     if (differences.length > 0) fail('tcb-rejected', `the TCB is not the certified one: ${differences.join('; ')}`);
@@ -134,6 +135,8 @@ async function verifySnp(unverified: SnpReport, own: Bundle, context: VerifyCont
     chains: [chain],
     reportData,
     bindsInitData: (expected) => equalPadded(expected, bytes.subarray(0xc0, 0xe0)),
+    // Which floors apply depends on the product.
+    shortfalls: identified ? shortfallsOf(fields, at) : undefined,
   };
 }
 

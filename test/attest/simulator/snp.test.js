@@ -5,9 +5,9 @@ import { simulateSnp } from '../../../src/testing.ts';
 const snp = await simulateSnp();
 
 it.each([
-  ['Milan', 'vcek', '0a01000000001b54', 'teegate SIMULATED'],
-  ['Genoa', 'vlek', '0a01000000001b54', '\0'.repeat(64)],
-  ['Turin', 'vcek', '020a011b00000054', 'teegateS'.padEnd(64, '\0')],
+  ['Milan', 'vcek', '0a01000000001bde', 'teegate SIMULATED'],
+  ['Genoa', 'vlek', '0a01000000001b58', '\0'.repeat(64)],
+  ['Turin', 'vcek', '020a011b00000051', 'teegateS'.padEnd(64, '\0')],
 ])("writes a %s report under a %s that OpenSSL's primitives verify", (product, signer, tcb, chipId) => {
   const chip = snp.with({ product, signer });
   const [leaf, ask, root] = [chip.leaf, chip.ask, chip.root].map((der) => new X509Certificate(der));

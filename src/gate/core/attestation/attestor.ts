@@ -165,8 +165,8 @@ export class Attestor {
   async #tinfoil({ tls, nonce }: DocumentRequest & { kind: 'tinfoil' }, signal: AbortSignal): Promise<DocumentReply> {
     const { device, gpus, hpkeKey } = this.#sources;
     // v3 names the key alone, so without a mark a relay could shed the certificate by which clients know a gate.
-    // A v2 document already allows that, and then Tinfoil's clients get only the items that they know.
-    const marked = this.#settings['tinfoil-format'] === 'v1';
+    // Under v2, Tinfoil's clients get only the items that they know, unless the key could be in a relay's hands.
+    const marked = this.#settings['tinfoil-format'] === 'v1' || tls.key_stored === true;
     const { freshDocument } = await import('./tinfoil/fresh.ts');
     const queued = { attest: this.#inLine('tinfoil', signal), collateral: device.collateral };
     return { parts: [await freshDocument(queued, { nonce, tls, hpkeKey, marked, gpus: gpus?.current() })] };

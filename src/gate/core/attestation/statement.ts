@@ -47,6 +47,8 @@ export async function describeMachine(
     secure_boot: secureBoot,
     hpke_key: hpkeKey.toString('hex'),
     version: VERSION,
+    // Tells clients of a cloud whose launch digest leaves out the kernel, which no signature shows.
+    platform,
     // Tells clients that this gate cannot bind evidence to a connection.
     behind_envoy: behindEnvoy || undefined,
   };

@@ -113,6 +113,7 @@ export async function openTrust(
     (await import('../../../trust/dependencies.ts')).createDependencies({
       endpoints: endpoints.map((endpoint) => ({ policy, ...endpoint })),
       credentials,
+      buildInfo,
       allowSimulated: simulated,
       skip: config.collateral.enabled ? [] : ['revocation', 'tcb'],
       source: (await import('../../../collateral/index.ts')).createCollateralSource({
