@@ -47,7 +47,7 @@ export const LIMITS = {
       reloads: true,
       guard: true,
       about:
-        "Each key's [budget](inference.md#budgets) of input and output tokens for a minute. A reload applies a change, unless that would turn the [reading of bodies](inference.md#how-bodies-are-read) on or off.",
+        "Each key's [budget](billing.md#budgets) of input and output tokens for a minute. A reload applies a change, unless that would turn the [reading of bodies](inference.md#how-bodies-are-read) on or off.",
     },
     'tokens-per-day': {
       kind: tokens,

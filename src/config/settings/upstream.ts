@@ -102,7 +102,7 @@ export const UPSTREAM = {
     url: {
       kind: is.secureUrl,
       guard: true,
-      about: 'The URL that [usage records](inference.md#records) are posted to. It must be HTTPS, or HTTP on loopback.',
+      about: 'The URL that [usage records](billing.md#records) are posted to. It must be HTTPS, or HTTP on loopback.',
     },
     'ca-file': {
       kind: is.file,

@@ -1,13 +1,12 @@
 /** What happens to an admitted request when the gate reads bodies: the body, the model, the budget, and then a replica. */
 
 import { hkdfSync, randomUUID } from 'node:crypto';
-import type { Budget, Standing } from '../../../access/budgets.ts';
+import type { Budget } from '../../../access/budgets.ts';
 import type { Caller } from '../../../access/caller.ts';
 import { pathOf } from '../../../access/paths.ts';
 import { countsTokens, upstreamsOf } from '../../../config/inference.ts';
 import { apiAt, FREE } from '../../../inference/apis/index.ts';
 import type { Api } from '../../../inference/apis/types.ts';
-import { outputToHold } from '../../../inference/cost.ts';
 import { BadBody } from '../../../inference/request/fields.ts';
 import { createSalter, type Salter } from '../../../inference/request/isolation.ts';
 import {
@@ -25,7 +24,7 @@ import type { Sealer } from '../../forward/body.ts';
 import type { ForwardingRules, Relay } from '../../forward/relay.ts';
 import { receiveBody, refuseFraming } from '../../forward/request-body.ts';
 import type { Rules } from '../rules.ts';
-import { refuseSpent, refuseTooLarge, showStanding } from './budget-replies.ts';
+import { budgetOf, openAccount } from './account.ts';
 import { ModelCall } from './call.ts';
 import { asksForModels, listModels } from './model-list.ts';
 import { Replicas } from './replicas.ts';
@@ -41,12 +40,6 @@ interface Job {
   budget: Budget | undefined;
   counts: boolean;
   sealer?: Sealer;
-}
-
-function budgetOf({ config: { limits } }: Rules, caller: Caller | undefined): Budget | undefined {
-  const minute = caller?.tokensPerMinute ?? (limits['tokens-per-minute'] || undefined);
-  const day = caller?.tokensPerDay ?? (limits['tokens-per-day'] || undefined);
-  return (minute ?? day) === undefined ? undefined : { minute, day };
 }
 
 function modelsInQuery({ target }: Exchange): string[] {
@@ -146,29 +139,9 @@ export class Inference {
     const model = named ?? (this.#replicas.routes ? this.#replicas.models(caller?.models)[0] : undefined);
     if (model === undefined && this.#replicas.routes) return exchange.refuse('model_not_found');
     job.call.body = request.body;
-    if (request.counter) this.#checkBudget(job, request, model);
-    else this.#send(job, model, []);
-  }
-
-  #checkBudget(job: Job, { demand, counter }: InferenceRequest, model: string | undefined): undefined {
-    const { exchange, call, budget } = job;
-    const least = Math.min(budget?.minute ?? Number.POSITIVE_INFINITY, budget?.day ?? Number.POSITIVE_INFINITY);
-    const output = outputToHold(demand, least);
-    // One answer ends with the model's context, but nothing else limits many.
-    if (demand.choices > 1 && output > least) return refuseTooLarge(exchange, least);
-    const rule = String(exchange.route);
-    const path = rule.endsWith('*') ? (job.api.path ?? rule) : rule;
-    const claim = budget && { holder: call.holder, budget, tokens: demand.maxInput + output };
-    const accounts = this.#accounts;
-    call.account = counter && { accounts, counter, choices: demand.choices, budgeted: Boolean(budget) };
-    const waiting = accounts.open({ id: exchange.id, keyId: exchange.callerId, model, path, demand, claim });
-    const proceed = (standing: Standing): void => {
-      showStanding(exchange, standing, demand.input);
-      if (standing.refused) refuseSpent(exchange, standing);
-      else this.#send(job, model, []);
-    };
-    if (waiting) waiting.then(proceed).catch((error) => this.#fail(exchange, error));
-    else this.#send(job, model, []);
+    const send = (): boolean => this.#send(job, model, []);
+    if (!request.counter) send();
+    else openAccount(this.#accounts, job, request, model, send)?.catch((error) => this.#fail(exchange, error));
   }
 
   /** A replica that refuses the connection has seen nothing, so the next may be tried. */
