@@ -24,6 +24,8 @@ const FILES = {
   yaml: ['util/yaml.ts'],
   attest: ['attest/device.ts', 'attest/host/secure-boot.ts', 'certs/key-pair.ts'],
   keys: ['access/keys.ts'],
+  // The browser client shares these names with the gate, and must import nothing else of it.
+  sealed: ['sealed/protocol.ts'],
   forward: ['gate/accept/cors.ts', 'gate/accept/server.ts', 'gate/forward/pool.ts', 'gate/forward/relay.ts'],
   settings: ['config/resolve.ts'],
   gate: ['gate/lifecycle/log.ts', 'gate/lifecycle/start.ts', 'gate/lifecycle/engine.ts'],

@@ -7,8 +7,8 @@
  */
 export const LAYERS = {
   cli: 'all',
-  gate: ['access', 'attest', 'certs', 'collateral', 'config', 'disk', 'inference', 'net', 'trust', 'verify'],
-  client: ['collateral', 'disk', 'net', 'trust', 'verify'],
+  gate: ['access', 'attest', 'certs', 'collateral', 'config', 'disk', 'inference', 'net', 'sealed', 'trust', 'verify'],
+  client: ['collateral', 'disk', 'net', 'sealed', 'trust', 'verify'],
   witness: ['attest', 'certs/key-pair.ts', 'collateral', 'disk', 'net', 'verify'],
   web: ['verify'],
   measure: ['verify'],
@@ -20,12 +20,14 @@ export const LAYERS = {
   attest: ['certs/key-pair.ts', 'collateral', 'disk', 'net', 'verify'],
   collateral: ['disk', 'net', 'verify'],
   verify: [],
+  sealed: [],
   net: [],
   disk: [],
   util: [],
 
   'gate/lifecycle': ['accept', 'admit', 'core', 'forward', 'metrics', 'routes'],
-  'gate/admit': ['accept', 'core', 'forward', 'routes'],
+  'gate/admit': ['accept', 'core', 'forward', 'routes', 'sealed'],
+  'gate/sealed': ['accept', 'core', 'forward'],
   'gate/routes': ['accept', 'core', 'metrics'],
   'gate/core': ['accept', 'forward', 'metrics'],
   'gate/forward': ['accept'],
@@ -44,4 +46,4 @@ export const LAYERS = {
 };
 
 /** These run in browsers too, so they import none of Node's modules. */
-export const PORTABLE = ['util', 'verify', 'web'];
+export const PORTABLE = ['sealed', 'util', 'verify', 'web'];

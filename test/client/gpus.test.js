@@ -127,7 +127,10 @@ describe('a client that holds the evidence', () => {
     const client = browserClient({ maxAge: '1ms', policy: {} });
     async function prove() {
       await sleep(2);
-      await (await client(url)).text();
+      // The relay answers the request itself, which the client can find out only after it has verified the gate.
+      await client(url).catch((error) => {
+        if (!error.message.includes('without a seal')) throw error;
+      });
       return { sent: 'gpu_evidence' in relay.replies.at(-1), gpus: client.lastResult.gpus.length };
     }
     return Object.assign(relay, { prove, client });

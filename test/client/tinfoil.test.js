@@ -206,7 +206,8 @@ describe('in a browser', () => {
     const fetch = browserFetch({ ...BROWSER, fallback: true });
     await expect(fetch(url)).rejects.toThrow('it may be a relay');
     answer = relayTo(unmarked);
-    expect((await fetch(url)).status).toBe(200);
+    // This relay passes on the gate's evidence, but not the sealed request that follows it.
+    await expect(fetch(url)).rejects.toThrow('without a seal');
     answer = onlyTinfoil(unmarked);
     await fetch.close();
     await expect(fetch(url)).rejects.toThrow('teegate-attestation answered 404');

@@ -139,7 +139,9 @@ export async function send(port, path, { body, ...options } = {}) {
   const { status, headers } = await response;
   const bytes = Buffer.concat(await reading);
   const text = String(bytes);
-  return { status, headers, bytes, text, json: /^[{[]/.test(text) ? JSON.parse(text) : undefined };
+  // A sealed reply begins with a random byte.
+  const isJson = /^[{[]/.test(text) && !headers['content-type']?.startsWith('message/');
+  return { status, headers, bytes, text, json: isJson ? JSON.parse(text) : undefined };
 }
 
 /** Writes bytes to a socket and resolves to all that comes back before it closes. */

@@ -37,5 +37,7 @@ export interface Client {
   readonly limits: Limits;
   readonly draining: boolean;
   drain(): void;
+  /** Hands a request to the handler, under the rules that hold now. */
+  serve(exchange: object): void;
   remove(exchange: object): void;
 }

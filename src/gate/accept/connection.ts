@@ -11,7 +11,7 @@ export interface Handler {
   request(exchange: Exchange): void;
   /** Called once for each exchange, however it ended. */
   finished(exchange: Exchange): void;
-  closed?(connection: Connection): void;
+  closed?(connection: Client): void;
 }
 
 /** One client connection and the exchanges that are open on it. */
@@ -37,6 +37,10 @@ export class Connection implements Client {
 
   add(exchange: Exchange): void {
     this.exchanges.push(exchange);
+    this.serve(exchange);
+  }
+
+  serve(exchange: Exchange): void {
     this.#handler.request(exchange);
   }
 
@@ -45,7 +49,9 @@ export class Connection implements Client {
     if (last && last !== exchange) this.exchanges[this.exchanges.indexOf(exchange)] = last;
     if (this.exchanges.length === 0)
       this.#idleBy = this.draining && !this.session ? performance.now() + LAST_REQUEST_MS : 0;
-    this.#handler.finished(exchange);
+    const { inner } = exchange;
+    this.#handler.finished(inner ?? exchange);
+    if (inner) this.#handler.closed?.(inner.connection);
   }
 
   /** Enforces every deadline. One timer calls this for all connections, so a request sets none of its own. */
@@ -56,11 +62,7 @@ export class Connection implements Client {
       if (this.draining) this.socket.destroy();
       else this.drain();
     }
-    for (const exchange of [...this.exchanges]) {
-      if (exchange.sendBy !== 0 && now > exchange.sendBy) exchange.break();
-      else if (exchange.receiveBy !== 0 && now > exchange.receiveBy) exchange.refuse('request_timeout');
-      else exchange.producer?.sweep?.(now);
-    }
+    for (const exchange of [...this.exchanges]) exchange.sweep(now);
   }
 
   /** Takes no more requests, and closes once the open ones are done. */

@@ -53,6 +53,10 @@ export abstract class Exchange {
   /** Told once that the exchange is over, whoever was producing its reply. */
   account: { close(): void } | undefined = undefined;
   producer: Producer | undefined = undefined;
+  /** The request that was sealed inside this one, which is counted and logged in its place. */
+  declare inner?: Exchange;
+  /** Called when it has passed the checks of its key, its path and its rate. */
+  declare onAdmitted?: () => void;
   /** By when the client must send more of the body, and take more of the reply. 0 while nothing is awaited. */
   receiveBy = 0;
   sendBy = 0;
@@ -141,6 +145,13 @@ export abstract class Exchange {
     if (!this.cancelled) this.outcome = 'broken';
     this.reset();
     this.close();
+  }
+
+  /** Enforces the client's deadlines, and lets the producer enforce its own. */
+  sweep(now: number): void {
+    if (this.sendBy !== 0 && now > this.sendBy) this.break();
+    else if (this.receiveBy !== 0 && now > this.receiveBy) this.refuse('request_timeout');
+    else this.producer?.sweep?.(now);
   }
 
   onDrain(): void {

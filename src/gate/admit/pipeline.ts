@@ -4,6 +4,7 @@ import { rateOf } from '../../access/buckets.ts';
 import type { Caller, Decision, Denial } from '../../access/caller.ts';
 import { ADMITTED, type Admission, type Quota, TOO_MANY_AT_ONCE } from '../../access/limiter.ts';
 import { pathOf } from '../../access/paths.ts';
+import { SEALED_PATH } from '../../sealed/protocol.ts';
 import { messageOf } from '../../util/errors.ts';
 import type { Log } from '../../util/log.ts';
 import { applyCors } from '../accept/cors.ts';
@@ -72,6 +73,7 @@ function route(exchange: Exchange, context: Context): undefined {
   }
   if (!context.relay) return exchange.refuse('not_found');
   if (applyCors(exchange, rules.config.cors.origins)) return;
+  if (path === SEALED_PATH) return later(exchange, context, unseal(exchange, context));
   if (context.state.halted.length > 0) return exchange.refuse('unavailable');
 
   const open = rules.publicPaths.match(path);
@@ -85,6 +87,14 @@ function route(exchange: Exchange, context: Context): undefined {
       decision.then((made) => checkKey(exchange, context, path, made)),
     );
   else checkKey(exchange, context, path, decision);
+}
+
+/** The request inside comes to `handle` like any other. */
+async function unseal(exchange: Exchange, { state, core, rules }: Context): Promise<void> {
+  exchange.route = SEALED_PATH;
+  exchange.own = true;
+  const { openSealed } = await import('../sealed/gateway.ts');
+  await openSealed(exchange, { hpke: state.hpke, core, checksKeys: rules.credentials !== undefined });
 }
 
 function checkKey(exchange: Exchange, context: Context, path: string, decision: Decision): undefined {
@@ -134,6 +144,7 @@ function proceed(
     return;
   }
   exchange.holder = holder;
+  exchange.onAdmitted?.();
   const { inference, relay, rules, state } = context;
   if (inference) return inference.serve(exchange, rules, state, caller);
   later(exchange, context, relay?.send(exchange, rules.forwarding[0] as ForwardingRules, state.hpke));

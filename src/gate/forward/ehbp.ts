@@ -1,8 +1,7 @@
-/** The Encrypted HTTP Body Protocol: bodies sealed to the attested HPKE key, for clients that cannot see TLS. */
+/** The Encrypted HTTP Body Protocol: bodies sealed to the attested HPKE key, for Tinfoil's clients. */
 
 import { createCipheriv, randomBytes } from 'node:crypto';
 import { Readable } from 'node:stream';
-import { KEM_DHKEM_X25519_HKDF_SHA256 } from '@panva/hpke-noble';
 import {
   computeNonce,
   deriveResponseKeys,
@@ -12,7 +11,8 @@ import {
   PROTOCOL,
   RESPONSE_NONCE_LENGTH,
 } from 'ehbp';
-import { AEAD_AES_256_GCM, CipherSuite, KDF_HKDF_SHA256, type RecipientContext } from 'hpke';
+import type { RecipientContext } from 'hpke';
+import { createSuite } from '../../sealed/suite.ts';
 import { fromHex, utf8 } from '../../util/bytes.ts';
 import type { Exchange } from '../accept/exchange.ts';
 import type { Body, HpkeKeys, Opened, Sealer } from './body.ts';
@@ -20,8 +20,7 @@ import { FrameTooLarge, frames, LENGTH_BYTES, MAX_FRAME_BYTES, TooMuchHeld } fro
 
 const PIECE_BYTES = 2 ** 16;
 
-// WebCrypto's X25519 is still experimental on Node 20.
-const suite = new CipherSuite(KEM_DHKEM_X25519_HKDF_SHA256, KDF_HKDF_SHA256, AEAD_AES_256_GCM);
+const suite = createSuite();
 
 class Undecryptable extends Error {}
 

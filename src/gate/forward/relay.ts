@@ -1,6 +1,6 @@
 /** Sends an admitted request to one upstream by the means that suits it. */
 
-import type { Connection } from '../accept/connection.ts';
+import type { Client } from '../accept/client.ts';
 import type { Exchange } from '../accept/exchange.ts';
 import { type Http1Exchange, isUpgrade } from '../accept/http1.ts';
 import type { HpkeKeys, Opened } from './body.ts';
@@ -66,7 +66,7 @@ export class Relay {
     (await import('./websocket.ts')).tunnel(exchange, headers, this.#destination(rules));
   }
 
-  forget(connection: Connection): void {
+  forget(connection: Client): void {
     this.#pool.forget(connection);
   }
 

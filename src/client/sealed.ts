@@ -1,0 +1,141 @@
+/** Sends a whole request to a teegate in chunked Oblivious HTTP, and opens its reply. */
+import { type BHttpEvent, BHttpRequestStreamEncoder, BHttpStreamDecoder } from 'bhttp-ts';
+import { AeadId, ChunkedOHTTPClient, KdfId, KemId, MediaType } from 'ohttp-ts';
+import { type ChunkOpener, decodeMessage, openFrames, REPLY_PREFIX_BYTES, sealFrames } from '../sealed/chunks.ts';
+import { KEY_ID, KEY_PROBLEM, SEALED_PATH } from '../sealed/protocol.ts';
+import { createSuite } from '../sealed/suite.ts';
+import { concat, fromHex } from '../util/bytes.ts';
+import { fail } from '../verify/core/fail.ts';
+import { BODY_HEADER, BODYLESS, isWrongKey } from './replies.ts';
+
+/** More than the gate takes of an upstream's head. */
+const MAX_HEAD_BYTES = 2 ** 17;
+const REDIRECTS = [301, 302, 303, 307, 308];
+
+interface Sealed {
+  bytes: Uint8Array;
+  openerFor(nonce: Uint8Array): Promise<ChunkOpener>;
+}
+
+function encodeRequest(request: Request, content: Uint8Array, date: Date): Uint8Array {
+  const { host, pathname, search } = new URL(request.url);
+  const headers = new Headers(request.headers);
+  headers.set('date', date.toUTCString());
+  // The browser cannot decompress what is inside the seal.
+  headers.set('accept-encoding', 'identity');
+  if (content.length > 0) headers.set('content-length', String(content.length));
+  const encoder = new BHttpRequestStreamEncoder();
+  return concat(
+    encoder.encodePreamble(request.method, 'https', host, pathname + search, headers),
+    ...(content.length > 0 ? encoder.encodeContentChunkParts(content) : []),
+    encoder.encodeEnd(),
+  );
+}
+
+async function seal(message: Uint8Array, key: string): Promise<Sealed> {
+  const config = {
+    keyId: KEY_ID,
+    kemId: KemId.X25519_HKDF_SHA256,
+    publicKey: fromHex(key) ?? fail('malformed', 'the HPKE key is not in hex'),
+    symmetricAlgorithms: [{ kdfId: KdfId.HKDF_SHA256, aeadId: AeadId.AES_256_GCM }],
+  };
+  const client = new ChunkedOHTTPClient(createSuite(), config, { maxMessageSize: Number.MAX_SAFE_INTEGER });
+  const context = await client.createRequestContext();
+  return {
+    bytes: concat(context.header, ...(await sealFrames(context, message, true))),
+    openerFor: (nonce) => context.createResponseContext(nonce),
+  };
+}
+
+/** Nothing that it says is passed on but its status, and that as a claim. */
+async function refuseUnsealed(response: Response): Promise<never> {
+  const { status } = response;
+  await response.body?.cancel();
+  const said = `${SEALED_PATH} answered ${status} without a seal`;
+  if (status === 408 || status === 429 || status >= 500) {
+    return fail('collateral-unavailable', `${said}: the gate or a proxy before it is busy or failing`);
+  }
+  return fail(
+    'binding-mismatch',
+    `${said}: either a relay interfered, or the gate is too old to seal and must be upgraded`,
+  );
+}
+
+/** Safari cannot iterate over a stream. */
+async function* piecesOf(reader: ReadableStreamDefaultReader<Uint8Array>): AsyncGenerator<Uint8Array> {
+  for (let read = await reader.read(); !read.done; read = await reader.read()) yield read.value;
+}
+
+async function openReply(outer: Response, method: string, sealed: Sealed, signal: AbortSignal): Promise<Response> {
+  const reader = (outer.body as ReadableStream<Uint8Array>).getReader();
+  const plaintext = openFrames(piecesOf(reader), REPLY_PREFIX_BYTES, sealed.openerFor);
+  const events = decodeMessage(plaintext, new BHttpStreamDecoder({ maxMetadataSize: MAX_HEAD_BYTES }));
+
+  function broken(): never {
+    reader.cancel().catch(() => {});
+    signal.throwIfAborted();
+    return fail('binding-mismatch', 'the sealed reply was cut short or changed, or is not from the attested gate');
+  }
+  /** Passes over interim replies and trailers. */
+  async function next(): Promise<BHttpEvent> {
+    const { value } = await events.next().catch(broken);
+    return value.type === 'informational' || value.type === 'trailers' ? next() : value;
+  }
+
+  const head = await next();
+  if (head.type !== 'response-preamble') return broken();
+  const { status, headers } = head;
+  if (REDIRECTS.includes(status) && headers.has('location')) {
+    await reader.cancel();
+    throw new TypeError(`the gate answered with a redirect (${status}), which the browser client does not follow`);
+  }
+  headers.set(BODY_HEADER, 'encrypted');
+  if (method === 'HEAD' || BODYLESS.includes(status)) {
+    return (await next()).type === 'end' ? new Response(null, { status, headers }) : broken();
+  }
+  const body = new ReadableStream<Uint8Array>({
+    async pull(controller) {
+      const event = await next();
+      signal.throwIfAborted();
+      if (event.type === 'content') controller.enqueue(event.data);
+      else controller.close();
+    },
+    cancel: (reason) => reader.cancel(reason),
+  });
+  return new Response(body, { status, headers });
+}
+
+/** Whether the gate refused the request's date, as it does when its clock or ours has been set since it was attested. */
+export function isOutOfDate({ status, headers }: Response): boolean {
+  return status === 400 && headers.get('vary') === 'date';
+}
+
+/**
+ * Returns a function that sends the request, and resolves to nothing if the server claims to have another key. A relay
+ * can make that claim of a request that has run. So each key gets the same bytes every time, which its gate runs once.
+ */
+export function sealedSender(
+  request: Request,
+  signal: AbortSignal,
+): (key: string, clockLeadMs: number) => Promise<Response | undefined> {
+  const byKey = new Map<string, Sealed>();
+  let content: Uint8Array | undefined;
+  return async (key, clockLeadMs) => {
+    content ??= new Uint8Array(await request.arrayBuffer());
+    const sealed =
+      byKey.get(key) ?? (await seal(encodeRequest(request, content, new Date(Date.now() + clockLeadMs)), key));
+    byKey.set(key, sealed);
+    const outer = await fetch(new URL(SEALED_PATH, request.url), {
+      method: 'POST',
+      headers: { 'content-type': MediaType.CHUNKED_REQUEST },
+      body: sealed.bytes as Uint8Array<ArrayBuffer>,
+      credentials: 'omit',
+      referrerPolicy: 'no-referrer',
+      redirect: 'error',
+      signal,
+    });
+    if (await isWrongKey(outer, KEY_PROBLEM)) return undefined;
+    const isSealed = outer.status === 200 && outer.headers.get('content-type') === MediaType.CHUNKED_RESPONSE;
+    return isSealed && outer.body ? openReply(outer, request.method, sealed, signal) : refuseUnsealed(outer);
+  };
+}
