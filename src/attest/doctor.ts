@@ -12,6 +12,7 @@ import { readPcrs } from './devices/tpm/pcrs.ts';
 import type { Diagnosis, Finding } from './diagnosis.ts';
 import { floorFindings } from './floors.ts';
 import { isTooNew } from './formats/describe.ts';
+import { countPresentGpus } from './gpu/present.ts';
 import { readSecureBoot } from './host/secure-boot.ts';
 import { openAttester } from './open.ts';
 import { DEFAULT_LIMITS, FRAGILE_LIMITS } from './queue.ts';
@@ -133,11 +134,26 @@ async function examineCpu(options: AttesterOptions, source?: CollateralSource): 
   }
 }
 
-/** Without a source, nothing is fetched. `gpus` is the fewest to accept; without it they are left alone. */
+async function examinePresentGpus(
+  options: AttesterOptions,
+  source: CollateralSource | undefined,
+  least: number | undefined,
+): Promise<Pick<Diagnosis, 'verdict' | 'checks'> | undefined> {
+  let count: number;
+  try {
+    count = least ?? (options.simulate ? 0 : await countPresentGpus(options.root));
+  } catch (error) {
+    const fix = 'mount sysfs at /sys, or give the gate attestation.gpus';
+    return { verdict: 'failed', checks: [{ name: 'gpus', status: 'failed', detail: messageOf(error), fix }] };
+  }
+  return count > 0 ? (await import('./gpu/doctor.ts')).examineGpus({ ...options, count }, source) : undefined;
+}
+
+/** Without a source, nothing is fetched. `gpus` is the fewest to accept, and defaults to those that are present. */
 export async function examine(options: AttesterOptions, source?: CollateralSource, gpus?: number): Promise<Diagnosis> {
   const cpu = await examineCpu(options, source);
-  if (gpus === undefined) return cpu;
-  const found = await (await import('./gpu/doctor.ts')).examineGpus({ ...options, count: gpus }, source);
+  const found = await examinePresentGpus(options, source, gpus);
+  if (!found) return cpu;
   const worst = (['failed', 'undecided'] as const).find((verdict) => [cpu.verdict, found.verdict].includes(verdict));
   return { ...cpu, verdict: worst ?? 'healthy', checks: [...cpu.checks, ...found.checks] };
 }

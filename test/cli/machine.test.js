@@ -92,6 +92,13 @@ describe('teegate doctor', () => {
     expect([status, (await teegate(['verify', file, ...VERIFY])).status]).toEqual([0, 0]);
   });
 
+  it('looks at a GPU that is present without being asked', async () => {
+    const machine = await standInMachine('dstack');
+    machine.put('sys/bus/pci/devices/0000:01:00.0/vendor', '0x10de\n');
+    machine.put('sys/bus/pci/devices/0000:01:00.0/class', '0x030200\n');
+    expect(await on(machine, 'doctor')).toMatchObject({ status: 1, stdout: expect.stringContaining('libnvidia-ml') });
+  });
+
   it('saves bad evidence too', async () => {
     const machine = await standInMachine('dstack');
     const file = join(scratch(), 'saved.json');

@@ -36,7 +36,7 @@ function verdictOf({ verdict, simulated, launch_digest }: Diagnosis): string {
 
 export function define(command: Command): void {
   addServiceFlags(addDeviceFlags(command))
-    .option('--gpus <count>', 'also attest the NVIDIA GPUs, of which there must be this many or more', gpuCount)
+    .option('--gpus <count>', 'the fewest NVIDIA GPUs to accept (default: those that are present)', gpuCount)
     .option('--offline', 'fetch no collateral')
     .option('--save <file>', 'save the evidence and findings for a bug report (they identify the chip)')
     .option('--json', 'print the findings as JSON')
