@@ -21,6 +21,8 @@ export function findBlanks(layers: ConfigLayer[], merged: unknown, config: Confi
     const written = valueAt(merged, path);
     // `[]` is how one says that no key has been revoked yet.
     if (path[0] === 'revoked-keys' && Array.isArray(written)) return false;
+    // A program's `undefined` leaves the default, which attests every GPU.
+    if (path[1] === 'gpus' && layers.every(({ values }) => valueAt(values, path) === undefined)) return false;
     // Text such as "," or "{}" shows that it is empty only once it is parsed.
     const isBlank = written === undefined || holdsNothing(valueAt(config, path));
     return isBlank && layers.some(({ values }) => isNamed(values, path));
