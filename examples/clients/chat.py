@@ -1,6 +1,6 @@
 """Streams a chat completion with Python's standard library. `teegate connect` does the verifying:
 
-    teegate connect https://gate.example --measurement <hex> &
+    teegate connect https://gate.example --policy policy.yaml &
     API_KEY=<key> MODEL=<name> python3 chat.py "Hello"
 
 With the openai package, the same is OpenAI(base_url="http://127.0.0.1:8080/v1").

@@ -1,7 +1,7 @@
 #!/bin/sh
 # Streams a chat completion with curl. `teegate connect` does the verifying:
 #
-#   teegate connect https://gate.example --measurement <hex> &
+#   teegate connect https://gate.example --policy policy.yaml &
 #   API_KEY=<key> MODEL=<name> sh curl.sh
 set -eu
 

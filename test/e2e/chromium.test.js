@@ -290,7 +290,7 @@ describeWith(['chromium', FIXTURES], 'the verification page on evidence from rea
       PHONE,
     );
     expect((await verdictOf(page)).text).toMatch(
-      /No software is pinned.*Not checked: revocation, dependency-list, tcb-status/,
+      /No software is pinned.*Not checked: revocation, dependency-list, tcb-floor, tcb-status/,
     );
     const count = (selector) => page.locator(selector).count();
     expect([await count('.graph rect'), await count('.graph path')]).toEqual([4, 3]);

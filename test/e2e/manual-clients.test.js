@@ -22,7 +22,12 @@ async function setUp() {
     },
     flags: { connect: SIMULATED, verify: SIMULATED },
     options: { 'teegate/client': { attestedFetch: { allowSimulated: true, offline: true } } },
-    files: { 'me.pem': caller.cert, 'me.key': caller.key, 'ca.pem': caller.ca },
+    files: {
+      'policy.json': JSON.stringify({ measurements: [snp.measurement] }),
+      'me.pem': caller.cert,
+      'me.key': caller.key,
+      'ca.pem': caller.ca,
+    },
     env: { KEY: newKey() },
   });
 }
