@@ -41,7 +41,8 @@ type Proofs = LRUCache<string, Promise<boolean>>;
 /** Such a key may be in other hands, such as those of a replica with another config. */
 function hasLeftVm({ data }: VerifyResult): boolean {
   const { key_origin: origin = 'generated', key_stored: stored = false } = isObject(data?.tls) ? data.tls : {};
-  return origin !== 'generated' || stored !== false;
+  // Envoy reads its key from a file, whichever certificate it shows.
+  return origin !== 'generated' || stored !== false || data?.behind_envoy === true;
 }
 
 export class AttestedConnector {

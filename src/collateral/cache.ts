@@ -40,7 +40,7 @@ interface Copy {
 
 interface CacheEntry {
   copy?: Copy;
-  pending?: Promise<string>;
+  pending?: { text: Promise<string>; optional?: boolean };
   failure?: { error: unknown; at: number };
 }
 
@@ -106,9 +106,14 @@ export function createCache(folder: string | undefined, log: Log): Cache {
     slots.set(resource.key, slot);
     const [oldest = ''] = slots.keys();
     if (slots.size > MAX_ENTRIES) slots.delete(oldest);
-    slot.pending ??= obtain(resource, slot, refresh).finally(() => {
-      slot.pending = undefined;
-    });
-    return resource.read(await slot.pending).value;
+    // An optional request gives up early, so a caller who needs the resource asks again after one.
+    if (slot.pending?.optional && !resource.optional) await slot.pending.text.catch(() => {});
+    slot.pending ??= {
+      optional: resource.optional,
+      text: obtain(resource, slot, refresh).finally(() => {
+        slot.pending = undefined;
+      }),
+    };
+    return resource.read(await slot.pending.text).value;
   };
 }

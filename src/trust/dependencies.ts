@@ -12,6 +12,7 @@ import { isObject, type JsonObject } from '../util/object.ts';
 import { withoutSecrets } from '../util/url.ts';
 import { attempt } from '../verify/core/fail.ts';
 import { parseJson } from '../verify/core/json.ts';
+import { KEEPS_BULLETINS } from '../verify/options.ts';
 import { pinsSoftware } from '../verify/policy/coverage.ts';
 import { parsePolicy } from '../verify/policy/parse.ts';
 import type { EvidenceEntry, Policy, VerifyResult } from '../verify/types.ts';
@@ -122,7 +123,15 @@ export function createDependencies(options: DependencyOptions): Dependencies {
     // Over plain HTTP a sidecar holds the TLS session, and only the proof of our client certificate shows it.
     const channel = { nonce, certificate: reply.certificate, clientCertificate: new X509Certificate(cert).raw };
     const { policy } = endpoint;
-    const given = { ...endpoint.vendor.current(), policy, channel, allowSimulated, skip, source };
+    const given = {
+      ...endpoint.vendor.current(),
+      policy,
+      channel,
+      allowSimulated,
+      skip,
+      source,
+      [KEEPS_BULLETINS]: true,
+    };
     await verifyEndorsed(reply.body, given, async (result) => {
       if (path.length + depthOf(result) > MAX_DEPTH) throw new Error(`the chain is over ${MAX_DEPTH} services deep`);
       if (!pinsSoftware(policy)) return endorsements.checkUnpinned(result, options.buildInfo);

@@ -32,6 +32,8 @@ export interface VerifyContext extends Supplies {
   policy: Policy;
   /** The caller goes on to check the policy's `endorsements`, and how far the pins then reach. */
   endorsedLater?: boolean;
+  /** `tcb` is skipped only for want of collateral, which AMD's floors do not need. */
+  keepsBulletins?: boolean;
   /** The fields that the policy has rules on. */
   ruled: Set<string>;
   maxVmpl: number;

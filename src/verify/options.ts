@@ -16,7 +16,11 @@ export type ParsedOptions = Omit<VerifyContext, 'list' | 'ruled'> &
 /** The key of an internal option. See `VerifyContext.endorsedLater`. */
 export const ENDORSED_LATER: unique symbol = Symbol('endorsed later');
 
+/** The key of an internal option. See `VerifyContext.keepsBulletins`. */
+export const KEEPS_BULLETINS: unique symbol = Symbol('keeps bulletins');
+
 interface InternalOptions {
+  [KEEPS_BULLETINS]?: boolean;
   [GPU_VERDICTS]?: GpuVerdicts;
   [ENDORSED_LATER]?: boolean;
 }
@@ -79,6 +83,7 @@ export function readOptions(options: VerifyOptions & InternalOptions): ParsedOpt
     initData,
     channel,
     gpuVerdicts: options[GPU_VERDICTS],
+    keepsBulletins: options[KEEPS_BULLETINS],
     endorsedLater: options[ENDORSED_LATER],
   };
 }

@@ -84,13 +84,16 @@ describe('a burst of connections', () => {
   });
 });
 
-it('a gate behind Envoy, whose key is always in a file, is asked on each connection', async () => {
+it.each(['public', 'private'])('a gate behind Envoy, with its %s key, is asked on each connection', async (role) => {
   const identity = ca.issue('envoy');
   const { cert, key } = pemFiles(identity);
-  const gate = await openGate({ 'behind-envoy': true, tls: { cert, key }, mtls: pemFiles(ca.issue('own')) }, null);
+  const keys =
+    role === 'public' ? { tls: { cert, key }, mtls: pemFiles(ca.issue('own')) } : { mtls: pemFiles(identity) };
+  const gate = await openGate({ 'behind-envoy': true, ...keys }, null);
   const envoy = await openImpostor(identity, async ({ pathname, search }) => {
     if (pathname === '/v1/chat') return { text: 'answer', headers: { connection: 'close' } };
-    const reply = await fetch(`http://127.0.0.1:${gate.port}${pathname}${search}`);
+    const headers = { 'x-forwarded-client-cert': `Hash=${'ab'.repeat(32)}` };
+    const reply = await fetch(`http://127.0.0.1:${gate.port}${pathname}${search}`, { headers });
     return { status: reply.status, text: await reply.text() };
   });
   const { post, proofs } = client();

@@ -93,6 +93,12 @@ it('refuses a dependency without a valid CRL, unless revocation is skipped', asy
   expect(await fetchFrom(endpoints, { skip: ['revocation'] })).toHaveLength(1);
 });
 
+it("holds a dependency to AMD's floors even without collateral", async () => {
+  const old = snp.with({ tcb: { snp: 8 } });
+  const endpoints = [await startDependency(child, (data, response) => response.end(text(data, old)))];
+  await expect(fetchFrom(endpoints, { skip: ['revocation', 'tcb'] })).rejects.toThrow('AMD-SB-3020');
+});
+
 describe("the vendor's revocation lists", () => {
   const HOUR = 3_600_000;
   const advance = (ms) => vi.setSystemTime(Date.now() + ms);

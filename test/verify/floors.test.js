@@ -1,5 +1,5 @@
 /** The oldest firmware and collateral that pass by default. Real reports are in test/e2e/verify-cases.test.js. */
-import { describe, expect, it, onTestFinished } from 'vitest';
+import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { createCollateralSource, verifyOnline } from '../../src/collateral/index.ts';
 import { simulateAzure, simulateNitro, simulateSnp, simulateTdx, startPcs } from '../../src/testing.ts';
 import { verify } from '../../src/verify/index.ts';
@@ -115,6 +115,7 @@ describe("Intel's evaluations", () => {
     const source = createCollateralSource({ pcsUrl: pcs.url });
     return {
       pcs,
+      source,
       online: (machine, options) => verifyOnline(entriesOf(machine), { source, allowSimulated: true, ...options }),
     };
   }
@@ -150,6 +151,16 @@ describe("Intel's evaluations", () => {
     expect((await online(tdx)).tcb_status).toBe('UpToDate');
     pcs.intercept = undefined;
     expect((await online(tdx)).tcb_status).toBe('UpToDate');
+  });
+
+  it('are waited for in full by a caller who has none, beside one who gives up', async () => {
+    const { pcs, source, online } = await intel(tdx);
+    pcs.intercept = () => new Promise(() => {});
+    const hasty = online(tdx);
+    await vi.waitUntil(() => pcs.requests.length === 4);
+    pcs.intercept = undefined;
+    expect((await verifyOnline(tdx.quote(), { source, allowSimulated: true })).tcb_status).toBe('UpToDate');
+    await hasty;
   });
 
   it('hang up on a silent Intel, so that a command can end', async () => {

@@ -9,8 +9,8 @@ export function checkDebug(enabled: boolean, { list, allowDebug }: VerifyContext
   else list.fail(name, 'debug-enabled', 'debugging is on, so the host can read the guest; --allow-debug accepts it');
 }
 
-function checkBulletins(shortfalls: Shortfall[], { list, skip, policy }: VerifyContext): void {
-  if (skip.includes('tcb')) {
+function checkBulletins(shortfalls: Shortfall[], { list, skip, keepsBulletins, policy }: VerifyContext): void {
+  if (skip.includes('tcb') && !keepsBulletins) {
     list.skip('tcb-floor', 'skipped on request');
     return;
   }

@@ -9,6 +9,7 @@ import type { Endorsements } from '../../../trust/endorsements/index.ts';
 import { AttestationPathError, DependencyCycleError, extendPath, serviceIdentity } from '../../../trust/path.ts';
 import { UsageError } from '../../../util/errors.ts';
 import type { Log } from '../../../util/log.ts';
+import { pinsSoftware } from '../../../verify/policy/coverage.ts';
 import type { DocumentReply, State } from '../state.ts';
 import type { ListSigner } from './list-signer.ts';
 import type { Provenance } from './statement.ts';
@@ -108,6 +109,9 @@ export async function openTrust(
   // A fetch reads it too, but its failure would pass for an outage.
   await optionalAuthorities(config.collateral['ca-file']);
   const endorsements = urls.length + endpoints.length > 0 ? await openEndorsements(config, log) : undefined;
+  if (!config.endorsements.sigstore && endpoints.some((endpoint) => !pinsSoftware(endpoint.policy ?? policy ?? {}))) {
+    log.warn({}, 'endorsements.sigstore is off, so a dependency that no policy pins may run any software');
+  }
   const dependencies =
     endpoints.length > 0 &&
     (await import('../../../trust/dependencies.ts')).createDependencies({
