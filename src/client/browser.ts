@@ -23,7 +23,7 @@ import {
   type Requirements,
   readRequirements,
 } from './requirements.ts';
-import { isOutOfDate, sealedSender } from './sealed.ts';
+import { isRefusedAsCopy, sealedSender } from './sealed.ts';
 
 export { VerificationError } from '../verify/errors.ts';
 export type { Policy, VerifyResult } from '../verify/types.ts';
@@ -136,8 +136,11 @@ export function attestedFetch(given: AttestedOptions = {}): AttestedFetch {
       const { key, clockLeadMs } = await unlessAborted(server, signal);
       const sending = clockLeadMs === undefined ? sendWithEhbp(request, key, signal) : sendSealed(key, clockLeadMs);
       const response = await unlessAborted(sending, signal);
-      if (!response || isOutOfDate(response)) forget(origin, server);
-      if (response) return response;
+      if (response && !isRefusedAsCopy(response)) return response;
+      forget(origin, server);
+      // A relay can hand back the refusal of its own copy, so this must not pass for a request that never ran.
+      if (response)
+        fail('binding-mismatch', 'the gate refused a repeated or outdated request, which may have run once');
     }
     return fail('binding-mismatch', `${origin} does not hold the key that it attests`);
   }

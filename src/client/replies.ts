@@ -12,7 +12,7 @@ const MAX_PROBLEM_BYTES = 4096;
 /** Whether an unsealed reply claims that the server has another key. Anyone on the way could have written it. */
 export async function isWrongKey(response: Response, problemType: string): Promise<boolean> {
   if (response.status !== 422 || !response.headers.get('content-type')?.startsWith(PROBLEM_JSON)) return false;
-  const problem = await readCapped(response, MAX_PROBLEM_BYTES);
+  const problem = await readCapped(response, MAX_PROBLEM_BYTES).catch(() => undefined);
   if (new TextDecoder().decode(problem).includes(problemType)) return true;
   return fail('binding-mismatch', 'the server refused the encrypted request');
 }

@@ -105,8 +105,8 @@ async function openReply(outer: Response, method: string, sealed: Sealed, signal
   return new Response(body, { status, headers });
 }
 
-/** Whether the gate refused the request's date, as it does when its clock or ours has been set since it was attested. */
-export function isOutOfDate({ status, headers }: Response): boolean {
+/** Whether the gate took the request for a copy: it had come before, or either clock has been set since the proof. */
+export function isRefusedAsCopy({ status, headers }: Response): boolean {
   return status === 400 && headers.get('vary') === 'date';
 }
 

@@ -158,8 +158,7 @@ it('runs a request once although a relay claims that the key is stale after it h
     await reply.stream.toArray();
     res.writeHead(STALE.status, STALE.headers).end(STALE.text);
   });
-  const reply = await attestedFetch(PINNED)(relay.url, POST);
-  expect([reply.status, (await reply.json()).error.message]).toEqual([400, expect.stringContaining('already')]);
+  await expect(attestedFetch(PINNED)(relay.url, POST)).rejects.toThrow('may have run once');
   expect([relay.posts.length, relay.gate.upstream.requests.length]).toEqual([2, 1]);
 });
 
@@ -170,9 +169,14 @@ it("dates a request by the gate's clock, and attests again once either clock has
   const statuses = [];
   for (const minutes of [10, 10, 0]) {
     vi.setSystemTime(Date.now() + minutes * 60_000);
-    statuses.push((await attested(gate.url, POST)).status);
+    statuses.push(
+      await attested(gate.url, POST).then(
+        ({ status }) => status,
+        ({ code }) => code,
+      ),
+    );
   }
-  expect([statuses, gate.upstream.requests.length]).toEqual([[200, 400, 200], 2]);
+  expect([statuses, gate.upstream.requests.length]).toEqual([[200, 'binding-mismatch', 200], 2]);
 });
 
 it('attests again when the gate has a new key, but not for ever', async () => {

@@ -1,7 +1,8 @@
 /** Lets each sealed request run once, although a relay can copy it (RFC 9458, section 6.5). */
 
 const MAX_AGE_SECONDS = 300;
-const MAX_LEAD_SECONDS = 60;
+/** Clients go by the gate's own clock. A flood that is dated ahead would push honest requests out of memory first. */
+const MAX_LEAD_SECONDS = 5;
 const CAPACITY = 250_000;
 
 /** `id` is the request's encapsulated key, and `second` is its sealed date, in seconds since 1970. */

@@ -118,12 +118,13 @@ function refuseUnopened(outer: Exchange, error: unknown): undefined {
   answerProblem(outer, 422, KEY_PROBLEM, "The request is not sealed to this gate's key.");
 }
 
+/** Both refusals have `Vary: date`, by which a client knows that an earlier copy of its request may have run. */
 function refuseReplay(inner: Exchange, novelty: Novelty): undefined {
-  if (novelty === 'repeated') {
-    return inner.refuse('bad_request', { message: 'This sealed request has already been received.' });
-  }
-  const headers = ['date', new Date().toUTCString(), 'vary', 'date'];
-  answerProblem(inner, 400, DATE_PROBLEM, "The sealed request's date is missing, or is not the gate's.", headers);
+  const title =
+    novelty === 'repeated'
+      ? 'This sealed request has already been received.'
+      : "The sealed request's date is missing, or is not the gate's.";
+  answerProblem(inner, 400, DATE_PROBLEM, title, ['date', new Date().toUTCString(), 'vary', 'date']);
 }
 
 /** Answers a request for the gateway, or hands the request inside it to the connection's handler. */

@@ -1,4 +1,4 @@
-/** Holds a sealed request to the rules that Node's parsers apply to any other. */
+/** Refuses in a sealed request what Node's parsers refuse in any other. A repeated header is joined with commas. */
 import { type IncomingHttpHeaders, METHODS } from 'node:http';
 import type { BHttpEvent } from 'bhttp-ts';
 import { pathOf } from '../../access/paths.ts';
