@@ -30,7 +30,7 @@ const wanted = {
 };
 
 for (const [path, content] of Object.entries(wanted)) {
-  const text = formatted(path, content);
+  const text = path === SCHEMA ? formatted(path, content) : content;
   if (text === read(path)) continue;
   if (process.argv.includes('--check')) {
     console.error(`${path} does not match src/config/settings/. Run: npm run settings`);
