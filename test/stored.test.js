@@ -1,5 +1,5 @@
 /**
- * `stored/` holds version 1 of each format that teegate keeps on disk, as commit 02e56ac wrote it. Never write these anew:
+ * `stored/` holds version 1 of each format that teegate keeps on disk, as it was first written. Never write these anew:
  * users have such files. Their keys were made for this test and guard nothing. Witness records are in `witness/stored/`.
  */
 import { createPrivateKey } from 'node:crypto';
@@ -15,6 +15,7 @@ import { silentLog } from '../src/util/log.ts';
 import { parseSnpReport } from '../src/verify/snp/report.ts';
 import { scratch } from './support/cli.js';
 import { bearer, openGate, send } from './support/gate.js';
+import { ask, openCounting } from './support/inference.js';
 import { ROOT } from './support/needs.js';
 
 const SOON_AFTER = new Date('2027-01-02T11:15:00Z');
@@ -38,6 +39,19 @@ it("a signer file's old key opens a gate, and so does one that it issues now", a
   for (const one of [key, issueKey(signer)]) expect((await send(port, '/', { headers: bearer(one) })).status).toBe(200);
   // Lists of revoked keys hold this.
   expect(parseKey(key).id).toBe('67925407aa469a97c603116b31530ef8');
+});
+
+it("a key with a plan finds its budget in a killed gate's folder, and the records that waited there are posted", async () => {
+  const signer = JSON.parse(read('signer.json')).public_key;
+  const gate = await openCounting({ 'api-signer-public-key': signer, 'state-dir': join(folder, 'state') });
+  const { headers } = await ask(gate.port, '{"model":"tiny"}', { headers: bearer(read('plan-key.txt').trim()) });
+  // Two whole requests, one that the kill cut off, and this one's input.
+  expect(Number(headers['x-ratelimit-remaining-tokens'])).toBe(1e6 - 16 - 16 - 10 - 4);
+  expect(await gate.recorded()).toMatchObject([
+    { id: 'e8843310-6b4d-49f3-9d61-7b240d713205', output_tokens: 9, estimated: false },
+    { id: 'b86aec49-a55e-4d06-84a8-2a4dc3ba7130', output_tokens: 3, estimated: true },
+    { key_id: '688870aed27512d29e72dee2dd938e90', customer: 'acme' },
+  ]);
 });
 
 it("an ACME account's key is found and read", async () => {

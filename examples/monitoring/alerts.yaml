@@ -54,7 +54,14 @@ groups:
         for: 5m
         labels: { severity: warning }
         annotations: { summary: "{{ $labels.instance }} cannot post its usage records; its log says why." }
-      - alert: TeegateUsageRecordsLost
-        expr: increase(teegate_usage_records_dropped_total[10m]) > 0
+      - alert: TeegateUsageRecordsRefused
+        expr: teegate_usage_records_refused > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          { summary: "The receiver refuses some records of {{ $labels.instance }}, whose log has their ids." }
+      - alert: TeegateStateDown
+        expr: teegate_state_up == 0
+        for: 1m
         labels: { severity: critical }
-        annotations: { summary: "{{ $labels.instance }} is losing usage records." }
+        annotations: { summary: "{{ $labels.instance }} would lose records and budgets in a crash; its log says why." }

@@ -1,17 +1,32 @@
 /**
- * Budgets of tokens, in windows that start with a caller's first request. A request is admitted while any of the budget
- * is left, and holds the most that it can cost until it ends. So only the last one admitted can overspend.
+ * Budgets of tokens. A request is admitted while any of the budget is left, and holds the most that it can cost until it
+ * ends. So only the last one admitted can overspend.
  */
-import { type RateLimiterAbstract, RateLimiterMemory, RateLimiterRedis } from 'rate-limiter-flexible';
 import { storeKey } from './caller.ts';
-import type { RedisLimiter } from './redis.ts';
 
-const SECONDS = { minute: 60, day: 86_400 };
-/** Nothing is given back to a window this near its end, lest the next one get it. */
-const MARGIN_MS = 1000;
+const MAX_WINDOWS = 500_000;
+const SWEEP_MS = 10_000;
 
-type Window = keyof typeof SECONDS;
-export type Budget = Partial<Record<Window, number>>;
+/** When a window that opens now ends. */
+export const WINDOW_END = {
+  minute: (now: number): number => now + 60_000,
+  day: (now: number): number => now + 86_400_000,
+  month: (now: number): number => Date.UTC(new Date(now).getUTCFullYear(), new Date(now).getUTCMonth() + 1),
+};
+
+export type Period = keyof typeof WINDOW_END;
+export type Budget = Partial<Record<Period, number>>;
+const PERIODS = Object.keys(WINDOW_END) as Period[];
+
+/** One caller's minute, day or month. */
+export interface Window {
+  readonly key: string;
+  readonly period: Period;
+  endsAt: number;
+  spent: number;
+  /** By this gate's open requests. */
+  held: number;
+}
 
 /** How the window with the least left stood before a request. */
 export interface Standing {
@@ -19,114 +34,112 @@ export interface Standing {
   remaining: number;
   resetMs: number;
   /** The window that is spent, or `held` if open requests may yet give enough back. */
-  refused?: Window | 'held';
+  refused?: Period | 'held';
 }
 
 export interface Reservation {
   standing: Standing;
-  /** Replaces what was held by what was used. A refused request has nothing to settle. */
-  settle(used: number): Promise<unknown>;
+  /** Where the tokens are held. A refused request holds none. */
+  windows: Window[];
+  tokens: number;
 }
 
-/** What a request holds in one window of one store. */
-interface Hold {
+/** Where budgets are kept beyond this process. */
+export interface BudgetStore {
+  /** Tells other gates what is held, brings the windows up to date, and resolves to what those gates hold in each. */
+  hold?(windows: Window[]): Promise<number[]>;
+  /** Keeps what has just been added to a window's `spent`, and what it holds now. Never rejects. */
+  spend(window: Window, tokens: number): Promise<unknown> | undefined;
+}
+
+interface Reading {
   window: Window;
   limit: number;
-  tokens: number;
-  before: number;
-  endsAt: number;
+  held: number;
 }
 
-/** Each window has two counters: what is spent or held, and what is spent. */
-class BudgetCounters {
-  readonly #counters: RateLimiterAbstract;
+function standingOf(readings: Reading[]): Standing {
+  const left = ({ window, limit, held }: Reading): number => limit - window.spent - held;
+  const spent = readings.filter(({ window, limit }) => window.spent >= limit);
+  // Of several that are spent, the caller must wait for the last to end.
+  const last = spent.sort((a, b) => b.window.endsAt - a.window.endsAt)[0];
+  const shown = last ?? readings.reduce((a, b) => (left(b) < left(a) ? b : a));
+  return {
+    limit: shown.limit,
+    remaining: Math.max(0, left(shown)),
+    resetMs: Math.max(0, shown.window.endsAt - Date.now()),
+    refused: last?.window.period ?? (left(shown) > 0 ? undefined : 'held'),
+  };
+}
 
-  constructor(counters: RateLimiterAbstract) {
-    this.#counters = counters;
+/** The windows in memory decide, so an outage of the store leaves in force what this gate knows. */
+export class Budgets {
+  readonly #windows = new Map<string, Window>();
+  readonly #store: BudgetStore;
+  #sweptAt = 0;
+
+  constructor(store: BudgetStore) {
+    this.#store = store;
   }
 
-  async add(key: string, tokens: number, ms: number): Promise<{ total: number; endsAt: number }> {
-    const options = { customDuration: Math.max(1, Math.ceil(ms / 1000)) };
-    const { consumedPoints: total, msBeforeNext } = await this.#counters.penalty(key, tokens, options);
-    if (!Number.isFinite(total + msBeforeNext)) throw new Error('the reply is not a number');
-    // A store that has lost its data must not turn what is given back into credit.
-    if (total < 0 && tokens < 0) await this.#counters.penalty(key, Math.min(-total, -tokens), options);
-    return { total, endsAt: Date.now() + msBeforeNext };
+  /** Those that have not ended. */
+  windows(): Window[] {
+    this.#sweptAt = Date.now();
+    for (const [key, { endsAt }] of this.#windows) if (endsAt <= this.#sweptAt) this.#windows.delete(key);
+    return [...this.#windows.values()];
   }
 
-  async reserve(id: string, wanted: Hold[], tokens: number): Promise<{ holds: Hold[]; standing: Standing }> {
-    const hold = async ({ window, limit }: Hold): Promise<Hold> => {
-      const { total, endsAt } = await this.add(storeKey(id, window), tokens, 1000 * SECONDS[window]);
-      return { window, limit, tokens, before: total - tokens, endsAt };
-    };
-    const holds = await Promise.all(wanted.map(hold));
-    const full = holds.filter(({ before, limit }) => before >= limit);
-    if (full.length === 0) {
-      const tightest = holds.reduce((a, b) => (b.limit - b.before < a.limit - a.before ? b : a));
-      return { holds, standing: standingOf(tightest) };
-    }
-    const [spent] = await Promise.all([
-      Promise.all(full.map((one) => this.#spend(id, one, 0))),
-      this.settle(id, holds, 0),
-    ]);
-    const last = full.findLast(({ limit }, at) => (spent[at] as number) >= limit);
-    return { holds: [], standing: { ...standingOf(last ?? (full[0] as Hold)), refused: last?.window ?? 'held' } };
+  /** The window that is open under `key`. If there is none, it opens one that ends at `endsAt`. */
+  window(key: string, period: Period, endsAt: number = WINDOW_END[period](Date.now())): Window {
+    const found = this.#windows.get(key);
+    if (found && found.endsAt > Date.now()) return found;
+    const window = { key, period, endsAt, spent: 0, held: 0 };
+    this.#windows.set(key, window);
+    return window;
+  }
+
+  async reserve(holder: string, budget: Budget, tokens: number): Promise<Reservation> {
+    if (Date.now() - this.#sweptAt > SWEEP_MS) this.windows();
+    const readings = PERIODS.flatMap((period): Reading[] => {
+      const limit = budget[period];
+      if (limit === undefined) return [];
+      // Redis counts a key's life in whole seconds, which would carry one month's tokens into the next.
+      const key = storeKey(holder, period === 'month' ? new Date().toISOString().slice(0, 7) : period);
+      if (this.#windows.size >= MAX_WINDOWS && !this.#windows.has(key)) {
+        throw new Error(`callers have ${MAX_WINDOWS} budgets running, which is the most that a gate keeps`);
+      }
+      const window = this.window(key, period);
+      return [{ window, limit, held: window.held }];
+    });
+    const own = standingOf(readings);
+    if (own.refused) return { standing: own, windows: [], tokens };
+    const windows = readings.map(({ window }) => window);
+    for (const window of windows) window.held += tokens;
+    if (!this.#store.hold) return { standing: own, windows, tokens };
+
+    const elsewhere = await this.#store.hold(windows);
+    // Requests that were ahead of this one may have ended meanwhile.
+    for (const [at, one] of readings.entries())
+      one.held = Math.min(one.held, one.window.held - tokens) + (elsewhere[at] ?? 0);
+    const standing = standingOf(readings);
+    if (!standing.refused) return { standing, windows, tokens };
+    await this.settle({ windows, tokens }, 0);
+    return { standing, windows: [], tokens };
   }
 
   /** A request counts in the window that admitted it. Only what it used beyond its hold can fall into a later one. */
-  settle(id: string, holds: Hold[], used: number): Promise<unknown[]> {
-    const steps = holds.flatMap((hold) => {
-      const isOver = Date.now() > hold.endsAt - MARGIN_MS;
-      const change = isOver ? Math.max(0, used - hold.tokens) : used - hold.tokens;
-      const spent = isOver ? change : used;
-      return [
-        change && this.add(storeKey(id, hold.window), change, 1000 * SECONDS[hold.window]),
-        spent && this.#spend(id, hold, spent),
-      ];
+  settle({ windows, tokens }: Omit<Reservation, 'standing'>, used: number): Promise<unknown> | undefined {
+    const steps = windows.flatMap((window) => {
+      window.held -= tokens;
+      if (window.endsAt > Date.now()) return this.charge(window, used) ?? [];
+      const isCarried = used > tokens && window.period !== 'month';
+      return (isCarried ? this.charge(this.window(window.key, window.period), used - tokens) : undefined) ?? [];
     });
-    return Promise.all(steps);
+    return steps.length > 0 ? Promise.all(steps) : undefined;
   }
 
-  async #spend(id: string, { window, endsAt }: Hold, tokens: number): Promise<number> {
-    const left = endsAt - Date.now();
-    return (await this.add(storeKey(id, `${window}:spent`), tokens, left > 0 ? left : 1000 * SECONDS[window])).total;
-  }
-}
-
-function standingOf({ limit, before, endsAt }: Hold): Standing {
-  return { limit, remaining: Math.max(0, limit - before), resetMs: Math.max(0, endsAt - Date.now()) };
-}
-
-/** The library only counts here: limits differ from caller to caller, and each call gives its own duration. */
-const COUNTING = { points: 1, duration: 1, keyPrefix: '' };
-
-/** Every request must pass the local budget too, so an outage of Redis leaves that one in force. */
-export class Budgets {
-  readonly #local = new BudgetCounters(new RateLimiterMemory(COUNTING));
-  readonly #shared: <T>(work: (store: BudgetCounters) => Promise<T>) => Promise<T | undefined> | undefined;
-
-  constructor(redis: RedisLimiter | undefined) {
-    const store = redis && new BudgetCounters(new RateLimiterRedis({ ...COUNTING, storeClient: redis.client }));
-    this.#shared = (work) => store && redis?.share(() => work(store));
-    if (redis && store) redis.alsoProbe = () => store.add(storeKey('probe', 'minute'), 0, 1000);
-  }
-
-  async reserve(id: string, budget: Budget, tokens: number): Promise<Reservation> {
-    const empty = (Object.keys(SECONDS) as Window[]).flatMap((window): Hold[] => {
-      const limit = budget[window];
-      return limit === undefined ? [] : [{ window, limit, tokens: 0, before: 0, endsAt: 0 }];
-    });
-    const local = await this.#local.reserve(id, empty, tokens);
-    const shared = local.standing.refused ? undefined : await this.#shared((store) => store.reserve(id, empty, tokens));
-    if (shared?.standing.refused) await this.#local.settle(id, local.holds, 0);
-    const isTighter = shared && (shared.standing.refused || shared.standing.remaining < local.standing.remaining);
-    return {
-      standing: isTighter ? shared.standing : local.standing,
-      settle: (used) =>
-        Promise.all([
-          this.#local.settle(id, local.holds, used),
-          this.#shared((store) => store.settle(id, shared?.holds ?? empty, used)),
-        ]),
-    };
+  charge(window: Window, tokens: number): Promise<unknown> | undefined {
+    window.spent += tokens;
+    return this.#store.spend(window, tokens);
   }
 }

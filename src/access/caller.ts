@@ -3,8 +3,12 @@ import type { PathRules } from './paths.ts';
 
 /** Whoever presented a valid credential. */
 export interface Caller {
-  /** Names the credential in limits, revocation, logs and upstream headers. It reveals nothing of the credential. */
+  /** Names the credential in revocation, logs and upstream headers. It reveals nothing of the credential. */
   id: string;
+  /** Text from outside, which goes into usage records alone. */
+  customer?: string;
+  /** Takes the place of `id` in limits and budgets, so that a customer's keys share them. */
+  customerId?: string;
   /** In Unix milliseconds. */
   expiresAt: number;
   /** Narrows the gate's own paths. */
@@ -13,6 +17,7 @@ export interface Caller {
   burst?: number;
   tokensPerMinute?: number;
   tokensPerDay?: number;
+  tokensPerMonth?: number;
   /** Narrows the gate's own models. */
   models?: string[];
 }
@@ -35,7 +40,10 @@ export interface Denial {
 export type Decision = Caller | Denial;
 
 /** 32 hex digits. `kind` keeps different kinds of caller from sharing an id. */
-export function callerId(kind: 'key' | 'jwt' | 'opaque' | 'address', identity: string | Uint8Array): string {
+export function callerId(
+  kind: 'key' | 'jwt' | 'opaque' | 'customer' | 'address',
+  identity: string | Uint8Array,
+): string {
   return createHash('sha256').update(`teegate ${kind}\0`).update(identity).digest().toString('hex', 0, 16);
 }
 

@@ -6,13 +6,12 @@ import { callerId, type Decision } from './caller.ts';
 import { CredentialHistory } from './history.ts';
 import type { JwtOptions, JwtVerifier } from './jwt.ts';
 import type { KeyServer, KeyServerOptions } from './key-server.ts';
-import { importPublicKey, parseKey, verifyKey } from './keys.ts';
+import { importPublicKey, isPlanKey, MAX_TOKEN_LENGTH, parseKey, verifyKey } from './keys.ts';
 
 const MAX_CACHED = 100_000;
 const MAX_CACHED_CHARACTERS = 16 * 2 ** 20;
 /** Charging this much for each entry bounds their number. With `max`, the cache would make room for all at the start. */
 const LEAST_CHARACTERS = Math.ceil(MAX_CACHED_CHARACTERS / MAX_CACHED);
-const MAX_TOKEN_LENGTH = 8192;
 const JWT = /^ey[\w-]+\.[\w-]+\.[\w=-]*$/;
 
 /** sev-shim takes a key with or without the scheme. */
@@ -68,9 +67,11 @@ export class Credentials {
     const known = this.#verified.get(header);
     if (known && 'denied' in known) return known;
     if (known && Date.now() >= known.expiresAt) return { denied: 'expired' };
-    if (known && (!this.#jwt || this.#jwt.keySet.keys || !header.includes('.'))) return known;
+    if (known && (!this.#jwt || this.#jwt.keySet.keys)) return known;
 
     const token = tokenOf(header);
+    // Only an issuer's token depends on the key set.
+    if (known && (isPlanKey(token) || !token.includes('.'))) return known;
     if (!token) return { denied: 'missing' };
     const fingerprint = callerId('opaque', token);
     const acceptedBefore = addressGroup === undefined || this.#history.accepted.has(fingerprint);
@@ -97,12 +98,15 @@ export class Credentials {
 
   #examine(token: string, path: string, acceptedBefore: boolean): Decision | Promise<Decision> {
     if (token.length > MAX_TOKEN_LENGTH || /[^!-~]/.test(token)) return { denied: 'invalid' };
+    const askServer = (): Decision | Promise<Decision> =>
+      this.#keyServer?.decide(token, path, acceptedBefore) ?? { denied: 'invalid' };
+    if (isPlanKey(token)) {
+      const verifying = import('./plan-keys.ts').then(({ verifyPlanKey }) => verifyPlanKey(token, this.#signers));
+      return verifying.then((decision) => decision ?? askServer());
+    }
     if (this.#jwt && JWT.test(token)) return this.#jwt.verify(token);
     const key = this.#signers.length > 0 ? parseKey(token) : undefined;
-    return (
-      (key && verifyKey(key, this.#signers, Date.now())) ??
-      this.#keyServer?.decide(token, path, acceptedBefore) ?? { denied: 'invalid' }
-    );
+    return (key && verifyKey(key, this.#signers, Date.now())) ?? askServer();
   }
 
   close(): void {

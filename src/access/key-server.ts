@@ -5,6 +5,7 @@ import { createClient, type HttpClient, retryAfterMs } from '../net/http.ts';
 import { messageOf } from '../util/errors.ts';
 import type { Log } from '../util/log.ts';
 import { callerId, type Decision, type Denial } from './caller.ts';
+import { type Claims, findBadClaim, planOf } from './claims.ts';
 import { ADMITTED, LocalLimiter } from './limiter.ts';
 
 const MAX_CACHED = 50_000;
@@ -31,12 +32,33 @@ export interface KeyServerOptions {
   log: Log;
 }
 
+/** A body that is not meant as a JSON object, such as `OK`, has no claims. One that is must be readable. */
+function claimsIn(body: Uint8Array): Claims {
+  const text = Buffer.from(body).toString().trim();
+  try {
+    return text.startsWith('{') ? JSON.parse(text) : {};
+  } catch {
+    // The parser's message would quote the text, which may repeat the key.
+    throw new Error('its answer is not valid JSON');
+  }
+}
+
+function callerFrom(key: string, claims: Claims): Decision {
+  const { exp = Number.POSITIVE_INFINITY } = claims;
+  const bad = typeof exp === 'number' ? findBadClaim(claims) : { name: 'exp', expected: 'a time in Unix seconds' };
+  if (bad) throw new Error(`"${bad.name}" in its answer must be ${bad.expected}`);
+  const expiresAt = Number(exp) * 1000;
+  // Not `expired`, which is remembered for good: the key server may yet renew the key.
+  return Date.now() < expiresAt ? { ...planOf(claims), id: callerId('opaque', key), expiresAt } : { denied: 'invalid' };
+}
+
 export class KeyServer {
   readonly #options: KeyServerOptions;
   readonly #client: HttpClient;
   readonly #answers = new LRUCache<string, Decision>({
     maxSize: MAX_CACHED,
-    sizeCalculation: () => 1,
+    // A long list of models or paths counts as several answers.
+    sizeCalculation: (decision) => 1 + (JSON.stringify(decision).length >> 10),
     ttlResolution: 0,
   });
   readonly #lookups = new Map<string, Promise<Decision>>();
@@ -61,7 +83,8 @@ export class KeyServer {
       this.#lookups.delete(question);
       this.#shares.release(share);
       const refusal = 'denied' in decision ? decision.denied : undefined;
-      const ttl = Math.ceil(Math.min(this.#options.cacheTtlMs, refusal ? REFUSAL_TTL_MS : Number.POSITIVE_INFINITY));
+      const lasts = 'id' in decision ? decision.expiresAt - Date.now() : REFUSAL_TTL_MS;
+      const ttl = Math.ceil(Math.min(this.#options.cacheTtlMs, lasts));
       if (ttl > 0 && refusal !== 'unavailable') this.#answers.set(question, decision, { ttl });
       return decision;
     });
@@ -72,14 +95,14 @@ export class KeyServer {
   async #ask(key: string, path: string): Promise<Decision> {
     const { url, timeoutMs, log } = this.#options;
     try {
-      const { status, headers } = await this.#client.fetch(url, {
+      const { status, headers, body } = await this.#client.fetch(url, {
         method: 'POST',
         headers: { ...this.#options.headers, 'content-type': 'application/json' },
         body: JSON.stringify({ api_key: key, path }),
         timeoutMs,
         maxBytes: 2 ** 16,
       });
-      if (status === 200) return { id: callerId('opaque', key), expiresAt: Number.POSITIVE_INFINITY };
+      if (status === 200) return callerFrom(key, claimsIn(body));
       const denied = REFUSALS[status];
       if (!denied) throw new Error(`it answered ${status}`);
       return { denied, retryAfterMs: retryAfterMs(headers['retry-after']) };

@@ -1,4 +1,4 @@
-/** Limits shared through Redis or Valkey, which sees key ids and nothing else of a request. */
+/** Limits shared through Redis or Valkey, which sees ids and usage records, and nothing else of a request. */
 import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
 import { isIP } from 'node:net';
@@ -14,7 +14,7 @@ const COMMAND_TIMEOUT_MS = 500;
 const PROBE_MS = 1000;
 const MAX_CAUSES_LOGGED = 8;
 /** A place is held as a lease, so that the places of a gate that died come free. */
-const LEASE_MS = 60_000;
+export const LEASE_MS = 60_000;
 
 /** The arithmetic of `LocalLimiter`, on Redis's clock. Keys: bucket, leases. Arguments: rate, burst, concurrency, lease. */
 const ADMIT = `
@@ -55,11 +55,13 @@ const leasesKey = (id: string): string => storeKey(id, 'leases');
 const ignore = (): void => {};
 
 /** Connects in the background, for ever. A command fails at once while there is no connection. */
-export function connectRedis(url: string, ca: string | undefined): Redis {
-  const { protocol, hostname } = new URL(url);
+export function connectRedis(url: string, ca: string | undefined, password?: string): Redis {
+  const parsed = new URL(url);
+  const { protocol, hostname } = parsed;
+  if (password) parsed.password = encodeURIComponent(password);
   // ioredis sends no SNI of its own accord, and SNI cannot be an address.
   const servername = isIP(hostname.replace(/[[\]]/g, '')) ? undefined : hostname.replace(/\.$/, '');
-  return new Redis(url, {
+  return new Redis(password ? parsed.href : url, {
     protocol: 2,
     // Said outright, or an environment variable could turn the check off. ioredis would also miss `REDISS:`.
     ...(protocol === 'rediss:' && { tls: { rejectUnauthorized: true, servername, ca } }),
@@ -98,8 +100,7 @@ export class RedisLimiter implements Limiter {
   #cause: string | undefined;
   /** The latest quota that was asked for, which decides what commands Redis must take. */
   #quota: Quota;
-  /** Further commands that Redis must take, to count as working. */
-  alsoProbe: (() => Promise<unknown>) | undefined;
+  readonly #probes: (() => Promise<unknown>)[] = [];
   /** Requests that were decided without Redis. */
   fallbacks = 0;
 
@@ -119,6 +120,11 @@ export class RedisLimiter implements Limiter {
     await once(this.#redis, 'ready', { signal: AbortSignal.timeout(2000) }).catch(ignore);
     this.#working = await this.#probe();
     if (!this.#working) this.#recover().catch(ignore);
+  }
+
+  /** From now on Redis counts as working only if it takes these commands too. */
+  alsoProbe(commands: () => Promise<unknown>): void {
+    this.#probes.push(commands);
   }
 
   get client(): Redis {
@@ -146,9 +152,7 @@ export class RedisLimiter implements Limiter {
 
   /** Runs other commands under the same rules. It resolves to nothing, at once, during an outage. */
   async share<T>(commands: () => Promise<T>): Promise<T | undefined> {
-    const result = this.#working ? await this.#attempt(commands) : undefined;
-    if (result === undefined) this.fallbacks++;
-    return result;
+    return this.#working ? this.#attempt(commands) : undefined;
   }
 
   #ask(id: string, { rate, burst, concurrency }: Quota, lease: string): Promise<Admission | undefined> {
@@ -176,7 +180,7 @@ export class RedisLimiter implements Limiter {
     const rate = concurrency && !this.#quota.rate ? 0 : 1e6;
     if ((await this.#ask('probe', { rate, burst: 1e9, concurrency }, this.#name)) === undefined) return false;
     if (concurrency) await this.#redis.zrem(leasesKey('probe'), this.#name).catch(ignore);
-    if (this.alsoProbe && (await this.#attempt(this.alsoProbe)) === undefined) return false;
+    if ((await this.#attempt(() => Promise.all(this.#probes.map((probe) => probe())))) === undefined) return false;
     this.#cause = undefined;
     return true;
   }

@@ -3,7 +3,8 @@
 import { createPrivateKey, createPublicKey, type KeyObject, randomBytes, sign } from 'node:crypto';
 import { UsageError } from '../util/errors.ts';
 import { checkOptions, tableOf } from '../util/options.ts';
-import { ISSUED_AT, SIGNED_BYTES, VALIDITY } from './keys.ts';
+import { type Claims, findBadClaim } from './claims.ts';
+import { ISSUED_AT, MAX_TOKEN_LENGTH, PLAN_KEY_START, SIGNED_BYTES, VALIDITY } from './keys.ts';
 
 const FORMAT = 'teegate-signer';
 /** RFC 8410: the PKCS #8 wrapping of an Ed25519 seed. */
@@ -62,6 +63,48 @@ export interface IssueOptions {
   validitySeconds?: number;
   /** Defaults to now. */
   issuedAt?: Date;
+  /** Whose key it is. A customer's keys share their limits and budgets, and usage records name the customer. */
+  customer?: string;
+  /** The only models that the key may ask for. */
+  models?: string[];
+  /** Requests a second, in place of the gate's `rate-limit`. */
+  rateLimit?: number;
+  /** In place of the gate's `limits.tokens-per-minute`. 0 allows nothing. */
+  tokensPerMinute?: number;
+  /** In place of the gate's `limits.tokens-per-day`. 0 allows nothing. */
+  tokensPerDay?: number;
+  /** In place of the gate's `limits.tokens-per-month`. 0 allows nothing. */
+  tokensPerMonth?: number;
+}
+
+const CLAIM_OF = {
+  customer: 'sub',
+  models: 'models',
+  rateLimit: 'rate_limit',
+  tokensPerMinute: 'tokens_per_minute',
+  tokensPerDay: 'tokens_per_day',
+  tokensPerMonth: 'tokens_per_month',
+} as const;
+const PLAN_OPTIONS = Object.keys(CLAIM_OF) as (keyof typeof CLAIM_OF)[];
+
+/** The claims that the options ask for. `label` gives the name by which the user knows an option. */
+export function claimsFor(options: IssueOptions, label = (option: string): string => option): Claims {
+  const given = PLAN_OPTIONS.filter((option) => options[option] !== undefined);
+  for (const option of given) {
+    const bad = findBadClaim({ [CLAIM_OF[option]]: options[option] });
+    if (bad) throw new UsageError(`${label(option)}: expected ${bad.expected}`);
+  }
+  return Object.fromEntries(given.map((option) => [CLAIM_OF[option], options[option]]));
+}
+
+/** Not with jose, which could only make `issueKey` asynchronous. */
+function signPlan(claims: Claims, privateKey: KeyObject): string {
+  const signed = PLAN_KEY_START + Buffer.from(JSON.stringify(claims)).toString('base64url');
+  const key = `${signed}.${sign(null, Buffer.from(signed), privateKey).toString('base64url')}`;
+  if (key.length <= MAX_TOKEN_LENGTH) return key;
+  throw new UsageError(
+    `the key would be longer than the ${MAX_TOKEN_LENGTH} characters that a gate takes; list fewer models`,
+  );
 }
 
 /**
@@ -73,20 +116,28 @@ export interface IssueOptions {
  * ```
  *
  * @param signer The text of a signer file, as `teegate keys new-signer` writes it.
- * @param options When the key's validity starts, and how long it lasts.
- * @throws {UsageError} If the signer file is damaged, or the validity is not a whole number of seconds.
+ * @param options When the key's validity starts, how long it lasts, and any customer and plan.
+ * @throws {UsageError} If the signer file is damaged, or an option has a bad value.
  */
 export function issueKey(signer: ApiKeySigner | string, options: IssueOptions = {}): string {
   const { privateKey, validitySeconds: usual } = typeof signer === 'string' ? parseSigner(signer) : signer;
   const { validitySeconds = usual, issuedAt = new Date() } = checkOptions(
     options,
-    tableOf(['validitySeconds', 'issuedAt']),
+    tableOf(['validitySeconds', 'issuedAt', ...PLAN_OPTIONS]),
   );
   if (!Number.isSafeInteger(validitySeconds) || validitySeconds < 1) {
     throw new UsageError(`a key's validity is a whole number of seconds, 1 or more; found ${validitySeconds}`);
   }
+  const [plan, iat] = [claimsFor(options), Math.floor(issuedAt.getTime() / 1000)];
+  if (!(iat >= 0)) throw new UsageError('issuedAt: expected a date since 1970');
+  if (Object.keys(plan).length > 0) {
+    return signPlan(
+      { ...plan, jti: randomBytes(16).toString('base64url'), iat, exp: iat + validitySeconds },
+      privateKey,
+    );
+  }
   const signed = randomBytes(SIGNED_BYTES);
-  signed.writeBigUInt64BE(BigInt(Math.floor(issuedAt.getTime() / 1000)), ISSUED_AT);
+  signed.writeBigUInt64BE(BigInt(iat), ISSUED_AT);
   signed.writeBigUInt64BE(BigInt(validitySeconds), VALIDITY);
   return Buffer.concat([signed, sign(null, signed, privateKey)]).toString('base64url');
 }

@@ -1,6 +1,6 @@
 /** Settings that are each valid but do not make sense together. */
 import { isDeepStrictEqual } from 'node:util';
-import { hasLogin, isRemotePlainHttp } from '../util/url.ts';
+import { hasLogin, isLoopback, isRemotePlainHttp } from '../util/url.ts';
 import { countsTokens, readsBodies } from './inference.ts';
 import { type Config, schema } from './schema.ts';
 
@@ -52,6 +52,21 @@ function serviceRules({ url, headers, 'ca-file': ca }: Config['usage'], name: st
       url && hasLogin(new URL(url)) && headers.authorization,
       `${name}.url`,
       `its user and password would not be sent, since ${name}.headers has authorization; remove one of the two`,
+    ],
+  ];
+}
+
+function redisRules({ 'redis-url': url, 'redis-password': password, usage }: Config): ConflictRule[] {
+  if (!url) return [[password, 'redis-password', 'redis-url is required']];
+  const parsed = new URL(url);
+  const inUrl = parsed.password || parsed.searchParams.has('password');
+  const secret = password || inUrl ? 'its password' : usage.url && 'usage records';
+  return [
+    [password && inUrl, 'redis-password', 'redis-url has a password too; remove one of the two'],
+    [
+      secret && parsed.protocol === 'redis:' && !isLoopback(parsed.hostname),
+      'redis-url',
+      `${secret} would go to ${parsed.host} in clear; use rediss://, with redis-ca-file for a CA of your own`,
     ],
   ];
 }
@@ -141,6 +156,7 @@ export function findConflicts(config: Config): Conflict[] {
       'issuer, audience and algorithms are required',
     ],
     ...serviceRules(config['key-server'], 'key-server'),
+    ...redisRules(config),
     [
       collateral['nvidia-key'] &&
         [collateral['rim-url'], collateral['ocsp-url']].some((url) => url && isRemotePlainHttp(new URL(url))),

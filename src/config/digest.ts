@@ -28,6 +28,7 @@ export function publicConfig(config: Config): JsonObject {
   const { 'eab-hmac-key': hmacKey, 'dns-hook': hook } = config.acme;
   if (hmacKey) setValue(copy, 'acme.eab-hmac-key', HIDDEN);
   if (config.collateral['nvidia-key']) setValue(copy, 'collateral.nvidia-key', HIDDEN);
+  if (config['redis-password']) copy['redis-password'] = HIDDEN;
   if (hook) setValue(copy, 'acme.dns-hook', [hook[0], ...hook.slice(1).map(hashed)]);
   copy.upstream = withoutSecrets(config.upstream);
   copy['key-server'] = withoutSecrets(config['key-server']);

@@ -2,7 +2,8 @@
 import type { Config, UpstreamConfig } from './schema.ts';
 
 export function countsTokens({ usage, limits }: Config): boolean {
-  return Boolean(usage.enabled || usage.url || limits['tokens-per-minute'] || limits['tokens-per-day']);
+  const hasBudget = limits['tokens-per-minute'] || limits['tokens-per-day'] || limits['tokens-per-month'];
+  return Boolean(usage.enabled || usage.url || hasBudget);
 }
 
 export function readsBodies(config: Config): boolean {

@@ -28,7 +28,7 @@ export async function writeAtomic(path: string, data: string | Uint8Array, optio
 }
 
 /** Makes the new name durable. Not every system can sync a folder, and the file is whole either way. */
-async function syncFolder(path: string): Promise<void> {
+export async function syncFolder(path: string): Promise<void> {
   const folder = await open(path, 'r').catch(() => undefined);
   await folder?.sync().catch(() => {});
   await folder?.close();

@@ -18,7 +18,7 @@ export interface Gate {
   readonly mtlsPort: number | undefined;
   /** Applies new keys, paths and limits without dropping a request. Bad settings reject and change nothing. */
   reload(settings: Settings): Promise<void>;
-  /** Stops accepting, and lets open requests finish until `drain-timeout`. */
+  /** Stops accepting, and lets open requests finish until `drain-timeout`. It rejects if a usage record is lost. */
   close(): Promise<void>;
 }
 

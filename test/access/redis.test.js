@@ -3,6 +3,8 @@ import { connect } from 'node:net';
 import { join } from 'node:path';
 import { createServer } from 'node:tls';
 import { expect, it, onTestFinished } from 'vitest';
+import { publicConfig } from '../../src/config/digest.ts';
+import { configFrom } from '../../src/config/resolve.ts';
 import { createCa } from '../support/ca.js';
 import { run, scratch } from '../support/cli.js';
 import { eventually, openGate, scrape, send, spawnGate } from '../support/gate.js';
@@ -123,6 +125,40 @@ describeWith(['redis-server'], 'a Redis that cannot be used', () => {
     await send(gate.port, '/');
     await eventually(gate.causes).toContainEqual(expect.stringContaining('NOAUTH'));
   });
+});
+
+describeWith(['redis-server'], 'redis-password', () => {
+  const password = 'p@ss:/%41 #?';
+
+  it.each([
+    ['', ['--requirepass', password]],
+    ['gate@', ['--user', 'gate', 'on', `>${password}`, '~*', '+@all', '--user', 'default', 'off']],
+  ])('logs in as "%s"', async (user, args) => {
+    const gate = await gateOn(`redis://${user}127.0.0.1:${await redisWith(...args)}`, { 'redis-password': password });
+    await eventually(gate.up).toBe(1);
+  });
+});
+
+it.each([
+  [{ 'redis-url': 'redis://redis.test', 'redis-password': 'hunter2' }, /password would go to redis.test in clear/],
+  [{ 'redis-url': 'REDIS://:hunter2@redis.test' }, /in clear; use rediss/],
+  [{ 'redis-url': 'redis://redis.test?password=hunter2' }, /in clear; use rediss/],
+  [{ 'redis-url': 'redis://redis.test', usage: { url: 'https://bills.test' } }, /usage records would go/],
+  [{ 'redis-url': 'rediss://:a@redis.test', 'redis-password': 'hunter2' }, /remove one of the two/],
+  [{ 'redis-password': 'hunter2' }, /redis-url is required/],
+])('refuses %j', async (settings, message) => {
+  const refusal = await configFrom({ 'upstream-port': 1, ...settings }).then(String, String);
+  expect(refusal).toMatch(message);
+  expect(refusal).not.toContain('hunter2');
+});
+
+it('keeps redis-password out of the config that is shown and digested', async () => {
+  const config = await configFrom({
+    'upstream-port': 1,
+    'redis-url': 'rediss://redis.test',
+    'redis-password': 'hunter2',
+  });
+  expect(publicConfig(config)['redis-password']).toBe('[secret]');
 });
 
 describeWith(['redis-server'], "the manual's ACL", () => {

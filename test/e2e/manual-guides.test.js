@@ -1,5 +1,5 @@
-/** The three guides, followed from their first command to their last. */
-import { cpSync, existsSync, mkdirSync, symlinkSync } from 'node:fs';
+/** The guides, followed from their first command to their last. */
+import { cpSync, existsSync, mkdirSync, readFileSync, symlinkSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, onTestFinished } from 'vitest';
 import { run, scratch } from '../support/cli.js';
@@ -11,7 +11,7 @@ import { freePort } from '../support/servers.js';
 import { openTerminal, quote } from '../support/terminal.js';
 
 const { runs } = manualPart('guides');
-const [SERVE, VERIFY, PRODUCTION] = ['serve-a-model', 'verify-and-pin', 'production'].map(
+const [SERVE, VERIFY, PRODUCTION, SELL] = ['serve-a-model', 'verify-and-pin', 'production', 'sell-access'].map(
   (name) => `docs/guides/${name}.md`,
 );
 const OFFLINE = ['--offline'];
@@ -19,7 +19,7 @@ const blockOf = (page, text) => blocksIn(read(page)).find(({ code }) => code.inc
 
 async function openFolder(modelPort) {
   const swap = { 8000: modelPort ?? (await freePort()) };
-  for (const port of [8080, 8081, 8443]) swap[port] = await freePort();
+  for (const port of [8080, 8081, 8091, 8443]) swap[port] = await freePort();
   return openTerminal({
     swap,
     flags: { keys: [], check: [], '-c': [], attest: [], inspect: [], verify: OFFLINE, connect: OFFLINE },
@@ -154,5 +154,43 @@ runs(
     expect(await terminal.run(revoke)).toContain('revoked_api_key');
     expect(await terminal.run(stop)).toMatch(/^HTTP\/1.1 503/);
     await eventually(async () => (await terminal.attempt({ code: stop.code.split('\n').at(-2) })).status).toBe(7);
+  },
+);
+
+runs(
+  'two customers on different plans are served and billed',
+  {
+    page: SELL,
+    texts: ['mkdir', 'new-signer', 'model.log', '--models', 'cat > chat.sh', '-KILL', '--totals'],
+    needs: ['curl'],
+  },
+  async (copy, setUp, start, issue, chat, replace, totals) => {
+    const terminal = await openFolder();
+    const clone = join(scratch(), 'teegate');
+    cpSync(join(ROOT, 'examples'), join(clone, 'examples'), { recursive: true });
+    await terminal.run(copy, {}, clone);
+    const folder = join(clone, '../my-shop');
+    const inShop = (block) => terminal.run(block, {}, folder);
+    let pids = [];
+    onTestFinished(() => {
+      for (const pid of pids) signal(pid, 'SIGKILL');
+    });
+    const notePids = () => {
+      pids = ['model', 'receiver', 'gate'].map((name) => Number(readFileSync(join(folder, `${name}.pid`), 'utf8')));
+    };
+
+    expect(await inShop(setUp)).toContain('The config is valid');
+    await inShop(start).finally(notePids);
+    expect(await inShop(issue)).toMatch(/customer +acme\n.*tokens_per_month +5000000\n/s);
+    expect(await inShop(chat)).toMatch(/^(.*You said.*\n){4}.*tokens for the month are spent.*\n$/);
+    expect(await inShop(replace).finally(notePids)).toMatch(
+      /^.*revoked_api_key.*\n.*You said.*\n.*insufficient_quota.*\n$/,
+    );
+    const lines = (await inShop(totals)).trim().split('\n');
+    expect(lines.map((line) => JSON.parse(line))).toMatchObject([
+      { customer: 'acme', requests: 3, input_tokens: 3, output_tokens: 9 },
+      { customer: 'bolt', requests: 2, input_tokens: 2, output_tokens: 6 },
+    ]);
+    expect(read(SELL)).toContain(lines.join('\n'));
   },
 );

@@ -255,7 +255,7 @@ describeWith(['prometheus', 'promtool'], 'Prometheus', () => {
     expect(await run('promtool', ['check', 'metrics'], { input })).toEqual({ status: 0, stdout: '', stderr: '' });
     expect(await run('promtool', ['check', 'config', example('prometheus.yaml')])).toMatchObject({
       status: 0,
-      stdout: expect.stringContaining('11 rules found'),
+      stdout: expect.stringContaining('12 rules found'),
     });
 
     const folder = scratch();

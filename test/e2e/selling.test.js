@@ -1,6 +1,6 @@
 /** Records and budgets across processes and machines, while parts of the whole are killed. */
 import { once } from 'node:events';
-import { readFileSync } from 'node:fs';
+import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, it } from 'vitest';
 import { run, scratch } from '../support/cli.js';
@@ -9,6 +9,7 @@ import { ask, CHAT, openCounting, startModel, startReceiver } from '../support/i
 import { describeWith, ROOT } from '../support/needs.js';
 import { freePort } from '../support/servers.js';
 import { startRedis, startService } from '../support/services.js';
+import { journalIn } from '../support/state.js';
 
 /** With the stand-in's seven tokens of input. */
 const [REQUEST, COST] = [{ max_tokens: 93, stream: true }, 100];
@@ -77,17 +78,47 @@ describeWith(['redis-server'], 'with Redis', () => {
   });
 });
 
-it('charges and records the streams of a worker that is killed', async () => {
-  const [model, receiver] = [await startModel({ pauseMs: 20 }), await startReceiver()];
-  const settings = { ...KEYED, 'upstream-port': model.port, workers: 2, verbose: true, usage: { url: receiver.url } };
-  const [gate, headers] = [await spawnGate({ ...settings, limits: { 'tokens-per-day': 1e5 } }, null), bearer()];
-  const { upload, response } = begin(gate.port, CHAT, { method: 'POST', headers });
-  upload.end('{"stream":true,"max_tokens":1000000}');
-  const reply = await response;
-  await once(reply.stream, 'data');
+it("bills the streams of a worker that is killed by each one's last count", async () => {
+  const counting = (req, res) => {
+    if (req.url !== CHAT) return res.end();
+    res.writeHead(200, { 'content-type': 'text/event-stream' });
+    const last = Number(req.headers['x-count']);
+    for (const count of [1, last]) {
+      const usage = { prompt_tokens: 7, completion_tokens: count };
+      res.write(`data: ${JSON.stringify({ choices: [{ index: 0, delta: { content: 'a' } }], usage })}\n\n`);
+    }
+  };
+  const [receiver, state] = [await startReceiver(), scratch()];
+  const settings = { ...KEYED, workers: 2, verbose: true, usage: { url: receiver.url }, 'state-dir': state };
+  const gate = await spawnGate({ ...settings, limits: { 'tokens-per-day': 1e5 } }, counting);
+  const headers = bearer();
+  for (const count of [785, 14]) {
+    const { upload, response } = begin(gate.port, CHAT, { method: 'POST', headers: { ...headers, 'x-count': count } });
+    upload.end('{"stream":true,"max_tokens":40000}');
+    await once((await response).stream, 'data');
+    await eventually(() => journalIn(state)).toContain(`"output_tokens":${count},`);
+  }
   for (const { pid } of gate.logs().filter(({ msg }) => msg === 'worker started')) process.kill(pid, 'SIGKILL');
-  await eventually(() => receiver.records).toMatchObject([{ id: reply.headers['x-request-id'], estimated: true }]);
-  await eventually(() => ask(gate.port, {}, { headers }).then(({ status }) => status, String)).toBe(200);
+  await eventually(() => receiver.records.toSorted((a, b) => b.output_tokens - a.output_tokens)).toMatchObject([
+    { status: 200, input_tokens: 7, output_tokens: 785, estimated: true },
+    { status: 200, input_tokens: 7, output_tokens: 14, estimated: true },
+  ]);
+  await eventually(() => journalIn(state)).toContain(`"spent":${785 + 14 + 2 * 7}}`);
+});
+
+it("has an example receiver that prints each customer's totals for one month", async () => {
+  const file = join(scratch(), 'usage.jsonl');
+  const line = (customer, time) =>
+    `${JSON.stringify({ customer, key_id: 'k', time, input_tokens: 5, output_tokens: 2, cached_tokens: 1 })}\n`;
+  const january = ['b', '__proto__', 'b', null].map((name) => line(name, '2027-01-31T23:59:59.999Z'));
+  writeFileSync(file, [...january, line('b', '2027-02-01T00:00:00.000Z'), '{"cust'].join(''));
+  const totals = (month) => run(process.execPath, [join(ROOT, 'examples/usage/receiver.js'), file, '--totals', month]);
+  expect(JSON.parse(`[${(await totals('2027-01')).stdout.trim().split('\n')}]`)).toMatchObject([
+    { customer: '__proto__', requests: 1 },
+    { customer: 'b', requests: 2, input_tokens: 10, output_tokens: 4, cached_tokens: 2 },
+    { key_id: 'k', requests: 1 },
+  ]);
+  expect((await totals('2027-1')).status).toBe(1);
 });
 
 it('has an example receiver that keeps each record once, across a restart', async () => {

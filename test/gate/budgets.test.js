@@ -4,7 +4,7 @@ import { exportJWK, generateKeyPair, SignJWT } from 'jose';
 import { expect, it, onTestFinished, vi } from 'vitest';
 import { Budgets } from '../../src/access/budgets.ts';
 import { scratch } from '../support/cli.js';
-import { bearer, eventually, openGate, send } from '../support/gate.js';
+import { bearer, eventually, newKey, openGate, send } from '../support/gate.js';
 import { ask, openCounting, startModel } from '../support/inference.js';
 
 const limited = (limits, upstream) => openCounting({ limits }, upstream);
@@ -99,13 +99,13 @@ it('refuses answers that together could use more than the whole budget', async (
 it('starts each window afresh, and gives nothing back to the wrong one', async () => {
   vi.useFakeTimers({ toFake: ['Date'] });
   onTestFinished(vi.useRealTimers);
-  const budgets = new Budgets(undefined);
+  const budgets = new Budgets({ spend() {} });
   const reserve = (tokens) => budgets.reserve('a', { minute: 100 }, tokens);
   const long = await reserve(5000);
   expect((await reserve(1)).standing.refused).toBe('held');
   vi.setSystemTime(Date.now() + 61_000);
-  await (await reserve(100)).settle(100);
-  await long.settle(10);
+  budgets.settle(await reserve(100), 100);
+  budgets.settle(long, 10);
   expect((await reserve(1)).standing.refused).toBe('minute');
 });
 
@@ -147,9 +147,54 @@ it('has no upstream for a JWT that names no known model', async () => {
   expect((await send(gate.port, '/version', await holding({ models: [] }))).status).toBe(404);
 });
 
-it('says once that it ignores those claims when it reads no bodies', async () => {
+it('says when each spent minute in a row ends', async () => {
+  vi.useFakeTimers({ toFake: ['Date'] });
+  onTestFinished(vi.useRealTimers);
+  const budgets = new Budgets({ spend() {} });
+  const reserve = () => budgets.reserve('a', { minute: 100 }, 50);
+  for (let minute = 0; minute < 3; minute++) {
+    const first = await reserve();
+    vi.setSystemTime(Date.now() + 10_500);
+    budgets.settle(first, 100);
+    expect((await reserve()).standing).toMatchObject({ refused: 'minute', resetMs: 49_500 });
+    vi.setSystemTime(Date.now() + 49_500);
+  }
+});
+
+it('keeps a budget for each calendar month in UTC', async () => {
+  vi.useFakeTimers({ toFake: ['Date'], now: new Date('2027-12-01T00:00:00Z') });
+  onTestFinished(vi.useRealTimers);
+  const budgets = new Budgets({ spend() {} });
+  const reserve = () => budgets.reserve('a', { month: 100 }, 50);
+  budgets.settle(await reserve(), 100);
+  vi.setSystemTime(new Date('2027-12-31T23:59:59Z'));
+  expect((await reserve()).standing).toMatchObject({ refused: 'month', resetMs: 1000 });
+  vi.setSystemTime(new Date('2028-01-01T00:00:00Z'));
+  expect((await reserve()).standing).toEqual({ limit: 100, remaining: 100, resetMs: 31 * 86_400_000 });
+});
+
+it('tells a key whose month is spent not to retry', async () => {
+  const [gate, options] = [await limited({ 'tokens-per-month': 10 }), { headers: bearer() }];
+  await ask(gate.port, {}, options);
+  const { json, headers } = await ask(gate.port, {}, options);
+  expect(json.error).toMatchObject({ code: 'insufficient_quota', message: expect.stringContaining('month') });
+  expect(headers['x-should-retry']).toBe('false');
+});
+
+it("enforces a JWT's plan with no other setting", async () => {
+  const [{ jwt, holding }, { port }] = [await issuer(), await startModel()];
+  const gate = await openGate({ jwt, 'upstream-port': port }, null);
+  const statusOf = async (claims) => (await ask(gate.port, {}, await holding(claims))).status;
+  const plans = [{ models: 5 }, { models: ['x'] }, { tokens_per_day: 0 }, { tokens_per_month: 0 }, {}];
+  expect(await Promise.all(plans.map(statusOf))).toEqual([401, 404, 429, 429, 200]);
+});
+
+it("records a JWT's subject, who does not draw on the budget of a customer with that name", async () => {
   const { jwt, holding } = await issuer();
-  const gate = await openGate({ jwt });
-  for (const models of [5, ['x']]) expect((await ask(gate.port, {}, await holding({ models }))).status).toBe(200);
-  expect(gate.logs.filter(({ claim }) => claim)).toMatchObject([{ level: 'warn', claim: 'models' }]);
+  const gate = await openCounting({ jwt, limits: { 'tokens-per-day': 1 } });
+  await ask(gate.port, {}, await holding({ sub: 'acme' }));
+  await ask(gate.port, {}, { headers: bearer(newKey({ customer: 'acme' })) });
+  await ask(gate.port, {}, await holding({ sub: 42 }));
+  await ask(gate.port);
+  expect((await gate.recorded()).map(({ customer }) => customer)).toEqual(['acme', 'acme', '42', null]);
 });

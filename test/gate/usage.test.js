@@ -6,6 +6,7 @@ import { describe, expect, it, onTestFinished } from 'vitest';
 import { WebSocket, WebSocketServer } from 'ws';
 import { Outbox } from '../../src/gate/core/usage/outbox.ts';
 import { createClient } from '../../src/net/http.ts';
+import { silentLog } from '../../src/util/log.ts';
 import {
   bearer,
   begin,
@@ -47,7 +48,15 @@ describe.each(PROTOCOLS)('over %s', (protocol) => {
     expect(json.usage.completion_tokens).toBe(9);
     const keyId = gate.model.requests[0].headers['x-teegate-key-id'];
     const time = expect.stringMatching(/^\d{4}-.*Z$/);
-    const record = { ...EXACT, id: headers['x-request-id'], time, key_id: keyId, model: 'tiny', path: CHAT };
+    const record = {
+      ...EXACT,
+      customer: null,
+      id: headers['x-request-id'],
+      time,
+      key_id: keyId,
+      model: 'tiny',
+      path: CHAT,
+    };
     expect(await gate.recorded()).toEqual([record]);
   });
 
@@ -237,20 +246,32 @@ describe('records', () => {
   });
 
   async function outboxTo(receiver) {
-    const [client, errors] = [createClient({}), []];
+    const client = createClient({});
     onTestFinished(client.close);
-    const log = { info() {}, warn() {}, error: (fields) => errors.push(fields) };
-    const outbox = new Outbox(client, receiver.url, {}, log);
-    return { outbox, errors, values: () => outbox.metrics().map(({ values }) => values[0].value) };
+    return { outbox: new Outbox(client, receiver.url, {}, () => {}, silentLog) };
   }
 
-  it('are counted when the queue overflows, and when shutdown cannot post them', async () => {
-    const { outbox, errors, values } = await outboxTo(Object.assign(await startReceiver(), { status: 500 }));
-    for (let id = 0; id < 100_005; id++) outbox.add({ id });
-    expect(values()).toEqual([100_000, 0, 5]);
-    await outbox.flush();
-    expect(values()).toEqual([0, 0, 100_005]);
-    expect(errors).toEqual([{ queued: 100_000 }, { lost: 100_000 }]);
+  it.each([400, 403, 409, 413, 422, 500])('are not held up by those that get %i, which are kept', async (status) => {
+    let bad = [0, 500, 501, 1999];
+    const statusFor = (batch) => (batch.some(({ id }) => bad.includes(id)) ? status : 200);
+    const receiver = Object.assign(await startReceiver(), { statusFor });
+    const { outbox } = await outboxTo(receiver);
+    for (let id = 0; id < 2000; id++) outbox.add({ id });
+    await eventually(() => outbox.metrics().map(({ values }) => values[0].value)).toEqual([4, 1996, 4]);
+    bad = [];
+    expect(await outbox.flush()).toBe(0);
+    expect(receiver.records.map(({ id }) => id).sort((a, b) => a - b)).toEqual([...Array(2000).keys()]);
+  });
+
+  it('are not held up by a long run of refused ones', async () => {
+    const receiver = Object.assign(await startReceiver(), { statusFor: (batch) => (batch[0].id < 900 ? 400 : 200) });
+    const { outbox } = await outboxTo(receiver);
+    for (let id = 0; id < 900; id++) outbox.add({ id });
+    await eventually(() => receiver.requests.length).toBeGreaterThan(0);
+    outbox.add({ id: 900 });
+    await eventually(() => receiver.records).toEqual([{ id: 900 }]);
+    receiver.statusFor = undefined;
+    expect(await outbox.flush()).toBe(0);
   });
 
   it('go in smaller batches to a receiver that limits bodies', async () => {

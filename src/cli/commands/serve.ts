@@ -41,10 +41,9 @@ async function serve(flags: ConfigFlags & { simulate?: 'snp' | 'tdx' }): Promise
   tuneForServing();
   await stop;
   log.info({}, 'draining');
-  await gate.close();
-  log.info({}, 'stopped');
   // A device call or a name look-up cannot be cancelled, and must not outlast the deadline.
-  setTimeout(() => process.exit(), GRACE_MS).unref();
+  await gate.close().finally(() => setTimeout(() => process.exit(), GRACE_MS).unref());
+  log.info({}, 'stopped');
 }
 
 export function define(command: Command): void {

@@ -23,7 +23,12 @@ export const LIMITS = {
     kind: is.urlWithLogin('redis', 'rediss'),
     guard: true,
     about:
-      'The `redis://` or `rediss://` URL of a server through which several machines share rate limits, concurrency limits, budgets and ACME challenges.',
+      'The `redis://` or `rediss://` URL of a server through which several machines share limits, budgets, waiting usage records and ACME challenges. Beyond loopback, a password or `usage.url` needs `rediss://`.',
+  },
+  'redis-password': {
+    kind: is.matching(/^[^\p{C}]{1,1024}$/u, 'a password of up to 1024 characters', true),
+    guard: true,
+    about: 'The password for `redis-url`. A user name goes in the URL.',
   },
   'redis-ca-file': {
     kind: is.file,
@@ -56,6 +61,14 @@ export const LIMITS = {
       reloads: true,
       guard: true,
       about: "Each key's budget of tokens for a day. It reloads on the same condition as `limits.tokens-per-minute`.",
+    },
+    'tokens-per-month': {
+      kind: tokens,
+      default: 0,
+      unset: 'no limit',
+      reloads: true,
+      guard: true,
+      about: "Each key's budget of tokens for a calendar month in UTC.",
     },
     'body-size': {
       kind: is.size(1, 2 ** 50),

@@ -28,6 +28,13 @@ export const PROCESS = {
       'The port that serves `/metrics`, `/healthz` and `/readyz`, over plain HTTP and with no key. 0 turns it off.',
   },
   workers: { kind: is.integer(1, 256), default: 1, about: 'How many processes accept connections.' },
+  'state-dir': {
+    kind: is.file,
+    unset: '`$STATE_DIRECTORY`, or `$XDG_STATE_HOME/teegate`',
+    guard: true,
+    about:
+      'The folder that [keeps waiting usage records and budgets](billing.md#what-outlasts-a-crash) where there is no `redis-url`. It never holds a key or a prompt.',
+  },
   'drain-timeout': {
     kind: is.duration(0),
     default: 30 * SECOND,

@@ -4,6 +4,7 @@ import { rateOf } from '../../access/buckets.ts';
 import type { Caller, Decision, Denial } from '../../access/caller.ts';
 import { ADMITTED, type Admission, type Quota, TOO_MANY_AT_ONCE } from '../../access/limiter.ts';
 import { pathOf } from '../../access/paths.ts';
+import { readsBodies } from '../../config/inference.ts';
 import { SEALED_PATH } from '../../sealed/protocol.ts';
 import { messageOf } from '../../util/errors.ts';
 import type { Log } from '../../util/log.ts';
@@ -118,7 +119,7 @@ function quotaOf(caller: Caller | undefined, usual: Quota): Quota {
 function limit(exchange: Exchange, context: Context, rule: string, caller: Caller | undefined): undefined {
   exchange.route = rule;
   const quota = quotaOf(caller, context.rules.quota);
-  const id = caller?.id ?? exchange.connection.addressGroup;
+  const id = caller?.customerId ?? caller?.id ?? exchange.connection.addressGroup;
   const holder = quota.concurrency > 0 ? id : undefined;
   const admission = quota.rate > 0 || holder ? context.core.limiter.admit(id, quota) : ADMITTED;
   if (typeof admission === 'number') proceed(exchange, context, caller, admission, holder);
@@ -146,6 +147,8 @@ function proceed(
   exchange.holder = holder;
   exchange.onAdmitted?.();
   const { inference, relay, rules, state } = context;
-  if (inference) return inference.serve(exchange, rules, state, caller);
+  const hasPlan =
+    (caller?.models ?? caller?.tokensPerMinute ?? caller?.tokensPerDay ?? caller?.tokensPerMonth) !== undefined;
+  if (inference && (hasPlan || readsBodies(rules.config))) return inference.serve(exchange, rules, state, caller);
   later(exchange, context, relay?.send(exchange, rules.forwarding[0] as ForwardingRules, state.hpke));
 }

@@ -53,7 +53,6 @@ async function credentialOptions(config: Config, log: Log): Promise<CredentialOp
     const freshness = { refreshMs: jwt['refresh-interval'], maxStaleMs: jwt['max-stale'] };
     const allowProxy = mayProxy(source.url, proxy);
     options.jwt = { issuer, audience, audienceClaim, algorithms, ...source, ...freshness, allowProxy, log };
-    options.jwt.readsBodies = readsBodies(config);
   }
   return options;
 }

@@ -27,8 +27,8 @@ export interface Tap {
   /** These two return what is to be passed on. */
   read(chunk: Buffer): Buffer;
   end(): Buffer;
-  /** The reply is whole, and its last bytes are about to go. */
-  close(): void;
+  /** The reply is whole, and its last bytes are about to go. They wait for a promise, which never rejects. */
+  close(): Promise<unknown> | undefined;
 }
 
 export interface Destination {
@@ -173,9 +173,14 @@ class Forwarding implements Borrower, Receiver, Producer {
   onEnd(): void {
     const { tap } = this.#destination;
     if (tap) this.#pass(tap.end());
-    tap?.close();
+    const recording = tap?.close();
     this.#over = true;
     this.#connection = undefined;
+    if (recording) void recording.then(() => this.#end());
+    else this.#end();
+  }
+
+  #end(): void {
     this.#exchange.end('proxied', this.#last ?? this.#proofOfEmptiness());
   }
 

@@ -1,6 +1,7 @@
 /** The half of a gate that accepts connections and runs the pipeline. Each worker is one. */
 import { METHODS } from 'node:http';
 import { CredentialHistory } from '../../access/history.ts';
+import { requiresCredentials } from '../../config/conflicts.ts';
 import { readsBodies, upstreamsOf } from '../../config/inference.ts';
 import type { Config, UpstreamConfig } from '../../config/schema.ts';
 import type { Log } from '../../util/log.ts';
@@ -61,7 +62,8 @@ export async function openFront(
     return new Relay(pool, gateReplies(target, upstream, log), meter?.forwarding);
   };
   const relays = config['behind-envoy'] ? [] : await Promise.all(upstreamsOf(config).map(relayTo));
-  const steps = readsBodies(config) ? await import('../admit/inference/steps.ts') : undefined;
+  const steps =
+    readsBodies(config) || requiresCredentials(config) ? await import('../admit/inference/steps.ts') : undefined;
   const inference =
     steps && new steps.Inference(state, relays, core.accounts, (exchange, error) => fail(exchange, { log }, error));
   const rules = await compileRules(config, history, log);

@@ -6,7 +6,7 @@ import type { DeviceOptions } from '../../attest/types.ts';
 import { Challenges } from '../../certs/challenges.ts';
 import { optionalAuthorities } from '../../certs/files.ts';
 import { findWarnings } from '../../config/conflicts.ts';
-import { readsBodies, upstreamsOf } from '../../config/inference.ts';
+import { upstreamsOf } from '../../config/inference.ts';
 import type { Config } from '../../config/schema.ts';
 import type { Log } from '../../util/log.ts';
 import { usualQuota } from '../admit/rules.ts';
@@ -18,6 +18,7 @@ import { checkReloadableFiles } from '../core/preflight.ts';
 import { createReplayGuard } from '../core/replays.ts';
 import type { CoreServices, Ports } from '../core/state.ts';
 import type { UpstreamHealth } from '../core/upstream-health.ts';
+import { openBilling } from '../core/usage/billing.ts';
 import { healthOf } from '../routes/health.ts';
 import { serveHttpChallenges, serveOperations } from '../routes/side-ports.ts';
 import { openFront } from './front.ts';
@@ -88,26 +89,24 @@ export async function runGate(config: Config, simulate: Simulated, log: Log): Pr
     let challenges = new Challenges();
     if (config['redis-url']) {
       const { connectRedis, RedisLimiter } = await import('../../access/redis.ts');
-      const redis = connectRedis(config['redis-url'], await optionalAuthorities(config['redis-ca-file']));
+      const ca = await optionalAuthorities(config['redis-ca-file']);
+      const redis = connectRedis(config['redis-url'], ca, config['redis-password']);
       shared = new RedisLimiter(redis, usualQuota(config), log);
       challenges = new Challenges(redis);
       undo.push(() => [shared?.close(), redis.disconnect()]);
     }
-    const ledger = readsBodies(config)
-      ? await (await import('../core/usage/ledger.ts')).Ledger.create(config, shared, log)
-      : undefined;
-    undo.push(() => ledger?.flush());
     await shared?.start();
 
     const sources = { public: await publicSource(config, challenges, log), private: await privateSource(config, log) };
     const core = await Core.open(config, device, gpus, sources, log);
     undo.push(() => core.close());
-    ledger?.follow(() => core.state.config);
+    const ledger = await openBilling(() => core.state.config, shared, log);
+    undo.push(() => ledger.close());
     const upstream = await watchHealth(core, log);
     undo.push(() => upstream?.close());
     const services: CoreServices = {
       limiter: shared ?? new LocalLimiter(),
-      accounts: { open: (opening) => ledger?.open(opening), close: (closing) => ledger?.close(closing) },
+      accounts: ledger.accounts,
       document: (request, signal) => core.attestor.answer(request, signal),
       challenge: (name) => challenges.find(name),
       novelty: createReplayGuard(),

@@ -6,7 +6,7 @@ import type { Device } from '../../attest/types.ts';
 import type { Core } from '../core/core.ts';
 import type { Fronts } from '../core/state.ts';
 import type { UpstreamHealth } from '../core/upstream-health.ts';
-import type { Ledger } from '../core/usage/ledger.ts';
+import type { Billing } from '../core/usage/billing.ts';
 import { PROCESS, type Reading, readAll } from '../metrics/metric.ts';
 import type { Health } from './side-ports.ts';
 
@@ -17,7 +17,7 @@ interface Parts {
   fronts: Fronts;
   shared: RedisLimiter | undefined;
   upstream: UpstreamHealth | undefined;
-  ledger: Ledger | undefined;
+  ledger: Billing;
   isClosing(): boolean;
 }
 
@@ -61,7 +61,7 @@ export function healthOf(parts: Parts): Health {
   function problems(): string[] {
     // One model's outage must not take the others out of service.
     const allDown = upstream?.down().length === (core.state.config.upstreams?.length ?? 1);
-    const others = [...core.problems(), ...(allDown ? ['the upstream is not healthy'] : [])];
+    const others = [...core.problems(), ...ledger.problems(), ...(allDown ? ['the upstream is not healthy'] : [])];
     if (isClosing()) return ['shutting down', ...others];
     return fronts.count() === 0 ? ['no worker is running', ...others] : others;
   }
@@ -70,11 +70,7 @@ export function healthOf(parts: Parts): Health {
     metrics: async () => {
       // prom-client takes a fifth of a start to load, and only a scrape needs it.
       const { render } = await import('../metrics/aggregate.ts');
-      return render([
-        readAll(readings(parts, problems().length === 0)),
-        ledger?.metrics() ?? [],
-        ...(await fronts.metrics()),
-      ]);
+      return render([readAll(readings(parts, problems().length === 0)), ledger.metrics(), ...(await fronts.metrics())]);
     },
   };
 }

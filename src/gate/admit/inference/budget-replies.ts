@@ -25,9 +25,10 @@ export function showStanding(exchange: Exchange, { limit, remaining, resetMs }: 
 }
 
 export function refuseSpent(exchange: Exchange, { refused, resetMs }: Standing): undefined {
-  if (refused === 'day') {
+  if (refused === 'day' || refused === 'month') {
+    const message = `This API key's tokens for the ${refused} are spent.`;
     addHeaders(exchange, ['x-should-retry', 'false']);
-    return exchange.refuse('insufficient_quota', { retryAfterMs: resetMs });
+    return exchange.refuse('insufficient_quota', { retryAfterMs: resetMs, message });
   }
   const retryAfterMs = Math.max(1, Math.ceil(refused === 'held' ? Math.min(HELD_RETRY_MS, resetMs) : resetMs));
   const message =

@@ -13,6 +13,16 @@ import type { Replica } from './replicas.ts';
 const NOTHING = Buffer.alloc(0);
 const BUDGET_HEADER = /^x-ratelimit-\w+-tokens$/;
 
+/** How far the core's count of a stream may lag, which is what a worker's death leaves unbilled. */
+const NOTE_MS = 200;
+/** The streams that have moved since the core was last told. */
+const moved = new Set<ModelCall>();
+
+function noteMoved(): void {
+  for (const call of moved) call.note();
+  moved.clear();
+}
+
 interface Account {
   accounts: Accounts;
   counter: Counter;
@@ -101,24 +111,35 @@ export class ModelCall implements Tap {
     const reader = this.#reader;
     if (!reader) return chunk;
     const kept = reader.read(chunk);
-    if (this.#firstTextAt === 0 && reader.hasText) this.#firstTextAt = performance.now();
+    if (this.#firstTextAt === 0 && reader.hasText) {
+      this.#firstTextAt = performance.now();
+      this.note();
+    } else if (reader.isStream) {
+      if (moved.size === 0) setTimeout(noteMoved, NOTE_MS).unref();
+      moved.add(this);
+    }
     return kept;
+  }
+
+  note(): void {
+    const { id, status } = this.exchange;
+    this.account?.accounts.note({ id, status: status || CALLER_LEFT, reading: this.#reader?.result() });
   }
 
   end(): Buffer {
     return this.#reader?.end() ?? NOTHING;
   }
 
-  close(): void {
+  close(): Promise<unknown> | undefined {
     const { account, exchange } = this;
     const status = this.#replica ? exchange.status || CALLER_LEFT : 0;
     this.account = undefined;
     this.#release();
     this.moveTo(undefined);
-    if (!account) return;
+    if (!account) return undefined;
     const at = this.#firstTextAt;
     const [first, rest] = [(at - exchange.startedAt) / 1000, (performance.now() - at) / 1000];
     const pace = at > 0 ? { first, rest, choices: account.choices } : undefined;
-    account.accounts.close({ id: exchange.id, status, reading: this.#reader?.result(), pace });
+    return account.accounts.close({ id: exchange.id, status, reading: this.#reader?.result(), pace });
   }
 }

@@ -1,23 +1,25 @@
-/** The gate's books: one entry for each counted request, from its admission to its record. They are kept in the core. */
-import type { Budget, Budgets, Reservation, Standing } from '../../../access/budgets.ts';
-import type { RedisLimiter } from '../../../access/redis.ts';
-import { countsTokens } from '../../../config/inference.ts';
+/** One account for each counted request, from its admission to its record. They are kept in the core. */
+import type { Budget, Reservation, Standing } from '../../../access/budgets.ts';
 import type { Config } from '../../../config/schema.ts';
-import { CALLER_LEFT, costOf } from '../../../inference/cost.ts';
+import { CALLER_LEFT, type Cost, costOf } from '../../../inference/cost.ts';
 import type { ReplyCounts } from '../../../inference/reply/reader.ts';
 import type { Demand } from '../../../inference/request/read.ts';
 import { messageOf } from '../../../util/errors.ts';
 import type { Log } from '../../../util/log.ts';
 import type { Metric } from '../../metrics/metric.ts';
+import type { Books } from './books.ts';
 import { ModelNames, OTHER_MODEL } from './model-names.ts';
-import type { Outbox } from './outbox.ts';
+import type { Entry, UsageRecord, WindowName } from './store.ts';
 import { type Pace, TokenMetrics } from './token-metrics.ts';
 
 const MODEL_NAME = /^[\w.:/+-]{1,128}$/;
+/** How often a running stream's count is stored. */
+const CHECKPOINT_MS = 1000;
 
 export interface Opening {
   id: string;
   keyId: string | undefined;
+  customer: string | undefined;
   model: string | undefined;
   path: string;
   demand: Demand;
@@ -25,7 +27,8 @@ export interface Opening {
   claim?: { holder: string; budget: Budget; tokens: number };
 }
 
-export interface Closing {
+/** How a request stands. */
+export interface Progress {
   id: string;
   /** 0 if the request never left the gate. */
   status: number;
@@ -33,115 +36,169 @@ export interface Closing {
   pace?: Pace;
 }
 
-/** What a front asks of the ledger. */
-export interface Accounts {
-  /** Only a request with a claim has to wait. One that is refused needs no closing. */
-  open(opening: Opening): Promise<Standing> | undefined;
-  close(closing: Closing): void;
+export interface Verdict {
+  /** Present for a request with a claim. */
+  standing?: Standing;
+  /** The request would go unbilled. */
+  unavailable?: true;
 }
 
-interface Entry extends Opening {
+/** What a front asks of the ledger. Only a request with a claim or a record has to wait, and no promise rejects. */
+export interface Accounts {
+  /** A request that is refused needs no closing. */
+  open(opening: Opening): Promise<Verdict> | undefined;
+  /** What to charge if the account is never closed. */
+  note(progress: Progress): void;
+  /** Resolves once the charge would outlast the gate. Without a status, the last note counts. */
+  close(closing: Progress | { id: string }): Promise<unknown> | undefined;
+}
+
+interface Account extends Opening {
   time: number;
+  last: Progress;
+  /** Present once the request is admitted, if it is kept. */
+  books?: Books;
   reservation?: Reservation;
+  isAdmitted: boolean;
 }
 
 export class Ledger implements Accounts {
-  readonly #open = new Map<string, Entry>();
-  readonly #settling = new Set<Promise<unknown>>();
-  readonly #budgets: () => Promise<Budgets>;
-  readonly #outbox: Outbox | undefined;
+  readonly #open = new Map<string, Account>();
+  readonly #noted = new Set<Account>();
+  readonly #pending = new Set<Promise<unknown>>();
+  readonly #books: () => Promise<Books | undefined>;
+  readonly #records: boolean;
   readonly #metrics: TokenMetrics | undefined;
   readonly #names: ModelNames;
   readonly #log: Log;
+  #loggedAt = Number.NEGATIVE_INFINITY;
 
-  private constructor(config: Config, budgets: () => Promise<Budgets>, outbox: Outbox | undefined, log: Log) {
-    this.#budgets = budgets;
-    this.#outbox = outbox;
-    this.#metrics = config['metrics-port'] && countsTokens(config) ? new TokenMetrics() : undefined;
+  /** `current` follows reloads, which can change the headers that the upstream needs. */
+  constructor(current: () => Config, books: () => Promise<Books | undefined>, log: Log) {
+    const config = current();
+    this.#books = books;
+    this.#records = Boolean(config.usage.url);
+    this.#metrics = config['metrics-port'] ? new TokenMetrics() : undefined;
     this.#names = new ModelNames(config);
+    this.#names.current = current;
     this.#log = log;
   }
 
-  static async create(config: Config, redis: RedisLimiter | undefined, log: Log): Promise<Ledger> {
-    const { limits, jwt, usage } = config;
-    const mayHaveBudgets = Boolean(limits['tokens-per-minute'] || limits['tokens-per-day'] || jwt.issuer);
-    let loading: Promise<Budgets> | undefined;
-    function budgets(): Promise<Budgets> {
-      loading ??= import('../../../access/budgets.ts').then(({ Budgets }) => new Budgets(redis));
-      return loading;
-    }
-    // Otherwise only a reload can bring one.
-    if (mayHaveBudgets) await budgets();
-    const outbox = usage.url ? await (await import('./outbox.ts')).openOutbox(config, log) : undefined;
-    return new Ledger(config, budgets, outbox, log);
-  }
-
-  /** Follows a reload, which can change the headers that the upstream needs. */
-  follow(current: () => Config): void {
-    this.#names.current = current;
-  }
-
-  open(opening: Opening): Promise<Standing> | undefined {
-    const entry: Entry = { time: Date.now(), ...opening };
-    const { id, claim } = entry;
-    this.#open.set(id, entry);
-    if (!claim) return undefined;
-    const reserving = this.#budgets().then((budgets) => budgets.reserve(claim.holder, claim.budget, claim.tokens));
-    return reserving.then((reservation) => {
-      if (reservation.standing.refused) this.#open.delete(id);
-      else if (this.#open.has(id)) entry.reservation = reservation;
-      else this.#await(reservation.settle(0));
-      return reservation.standing;
+  open(opening: Opening): Promise<Verdict> | undefined {
+    const { id, claim } = opening;
+    const isAdmitted = !claim && !this.#records;
+    const account: Account = { ...opening, time: Date.now(), last: { id, status: CALLER_LEFT }, isAdmitted };
+    this.#open.set(id, account);
+    if (isAdmitted) return undefined;
+    return this.#await(this.#admit(account)).then((verdict) => {
+      if (!account.isAdmitted) this.#open.delete(id);
+      return verdict ?? { unavailable: true };
     });
   }
 
-  close({ id, status, reading, pace }: Closing): void {
-    const entry = this.#open.get(id);
-    if (!entry) return;
-    this.#open.delete(id);
-    const wasSent = status !== 0 && (!entry.claim || entry.reservation);
-    const cost = wasSent ? costOf(entry.demand, status, reading, (Date.now() - entry.time) / 1000) : undefined;
-    if (entry.reservation) this.#await(entry.reservation.settle(cost ? cost.input + cost.output : 0));
-    if (!cost || (!this.#outbox && !this.#metrics)) return;
-
-    const report = (known: string | undefined): void => {
-      // The caller's own word is taken only where the upstream lists no models, and has served a name like this.
-      const served =
-        this.#names.isEmpty && status < 300 && MODEL_NAME.test(entry.model ?? '') ? entry.model : undefined;
-      this.#metrics?.add(known ?? OTHER_MODEL, cost, pace);
-      this.#outbox?.add({
-        id,
-        time: new Date(entry.time).toISOString(),
-        key_id: entry.keyId ?? null,
-        model: known ?? served ?? OTHER_MODEL,
-        path: entry.path,
-        status,
-        input_tokens: cost.input,
-        output_tokens: cost.output,
-        cached_tokens: cost.cached,
-        estimated: cost.estimated,
-      });
-    };
-    const known = this.#names.find(entry.model);
-    if (known instanceof Promise) this.#await(known.then(report));
-    else report(known);
+  async #admit(account: Account): Promise<Verdict | undefined> {
+    const { id, claim } = account;
+    const books = await this.#books();
+    if (!books || books.problem) return undefined;
+    const reservation = claim && (await books.budgets.reserve(claim.holder, claim.budget, claim.tokens));
+    const standing = reservation?.standing;
+    if (standing?.refused) return { standing };
+    if (!this.#open.has(id)) {
+      if (reservation) await books.budgets.settle(reservation, 0);
+      return undefined;
+    }
+    Object.assign(account, { books, reservation, isAdmitted: true });
+    await books.put(this.#draft(account));
+    return { standing };
   }
 
-  #await(work: Promise<unknown>): void {
-    const done: Promise<unknown> = work
-      .catch((error) => this.#log.error({ error: messageOf(error) }, 'a request could not be charged'))
-      .then(() => this.#settling.delete(done));
-    this.#settling.add(done);
+  #costOf({ demand, time, last }: Account): Cost {
+    return costOf(demand, last.status, last.reading, (Date.now() - time) / 1000);
+  }
+
+  #recordOf(account: Account, cost: Cost, known: string | undefined): UsageRecord | undefined {
+    if (!this.#records) return undefined;
+    const { model = '', last } = account;
+    // The caller's own word is taken only where the upstream lists no models, and has served a name like this.
+    const served = this.#names.isEmpty && last.status < 300 && MODEL_NAME.test(model) ? model : undefined;
+    return {
+      id: account.id,
+      time: new Date(account.time).toISOString(),
+      key_id: account.keyId ?? null,
+      customer: account.customer ?? null,
+      model: known ?? served ?? OTHER_MODEL,
+      path: account.path,
+      status: last.status,
+      input_tokens: cost.input,
+      output_tokens: cost.output,
+      cached_tokens: cost.cached,
+      estimated: cost.estimated,
+    };
+  }
+
+  /** What the next gate is to charge, if this one dies now. */
+  #draft(account: Account, cost = this.#costOf(account)): Entry {
+    const held = account.reservation?.windows ?? [];
+    const windows = held.map(({ key, period, endsAt }): WindowName => [key, period, endsAt]);
+    const record = this.#recordOf(account, cost, this.#names.nearest(account.model));
+    return { id: account.id, record, open: { tokens: cost.input + cost.output, windows } };
+  }
+
+  note(progress: Progress): void {
+    const account = this.#open.get(progress.id);
+    if (!account) return;
+    const isFirst = !account.last.reading;
+    account.last = progress;
+    if (isFirst) return void account.books?.put(this.#draft(account));
+    if (this.#noted.size === 0) setTimeout(() => this.#checkpoint(), CHECKPOINT_MS).unref();
+    this.#noted.add(account);
+  }
+
+  #checkpoint(): void {
+    for (const account of this.#noted) if (this.#open.has(account.id)) void account.books?.put(this.#draft(account));
+    this.#noted.clear();
+  }
+
+  close(closing: Progress | { id: string }): Promise<unknown> | undefined {
+    const { id } = closing;
+    const account = this.#open.get(id);
+    this.#open.delete(id);
+    if (!account?.isAdmitted) return undefined;
+    if ('status' in closing) account.last = closing;
+    const { books, reservation, last } = account;
+    const cost = last.status === 0 ? undefined : this.#costOf(account);
+    const charging = reservation && books?.budgets.settle(reservation, cost ? cost.input + cost.output : 0);
+    account.reservation = undefined;
+
+    const finish = (known: string | undefined): Promise<unknown> | undefined => {
+      if (cost) this.#metrics?.add(known ?? OTHER_MODEL, cost, last.pace);
+      return books?.put({ id, record: cost && this.#recordOf(account, cost, known) });
+    };
+    const known = cost && (this.#records || this.#metrics) ? this.#names.find(account.model) : undefined;
+    // The reply does not wait while the upstream is asked for its models' names.
+    if (known instanceof Promise) void this.#await(known.then(finish));
+    const keeping = known instanceof Promise ? books?.put(this.#draft(account, cost)) : finish(known);
+    return charging || keeping ? this.#await(Promise.all([charging, keeping])) : undefined;
+  }
+
+  #await<T>(work: Promise<T>): Promise<T | undefined> {
+    const done = work.catch((error): undefined => {
+      if (performance.now() - this.#loggedAt < 1000) return;
+      this.#loggedAt = performance.now();
+      this.#log.error({ error: messageOf(error) }, 'a request could not be charged');
+    });
+    this.#pending.add(done);
+    void done.then(() => this.#pending.delete(done));
+    return done;
   }
 
   metrics(): Metric[] {
-    return [...(this.#metrics?.read() ?? []), ...(this.#outbox?.metrics() ?? [])];
+    return this.#metrics?.read() ?? [];
   }
 
   /** Call it once the fronts have closed. */
   async flush(): Promise<void> {
-    for (const id of [...this.#open.keys()]) this.close({ id, status: CALLER_LEFT });
-    await Promise.all(this.#settling);
-    await this.#outbox?.flush();
+    for (const id of [...this.#open.keys()]) void this.close({ id });
+    await Promise.all(this.#pending);
   }
 }

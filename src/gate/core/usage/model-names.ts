@@ -35,11 +35,11 @@ export class ModelNames {
   find(asked: string | undefined): string | undefined | Promise<string | undefined> {
     if (asked !== undefined && this.#names.has(asked)) return asked;
     if (!this.current().upstreams && performance.now() - this.#askedAt > PAUSE_MS) this.#asking ??= this.#ask();
-    return this.#asking?.then(() => this.#nearest(asked)) ?? this.#nearest(asked);
+    return this.#asking?.then(() => this.nearest(asked)) ?? this.nearest(asked);
   }
 
   /** Ollama adds a tag to a name without one, and a server with one model may answer to any name. */
-  #nearest(asked = ''): string | undefined {
+  nearest(asked = ''): string | undefined {
     const names = this.#names;
     return [asked, `${asked}:latest`].find((name) => names.has(name)) ?? (names.size === 1 ? [...names][0] : undefined);
   }

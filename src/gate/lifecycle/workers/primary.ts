@@ -5,7 +5,6 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { fileURLToPath } from 'node:url';
 import { type Attempt, CredentialHistory } from '../../../access/history.ts';
 import { ADMITTED } from '../../../access/limiter.ts';
-import { CALLER_LEFT } from '../../../inference/cost.ts';
 import { within } from '../../../util/deadline.ts';
 import { messageOf } from '../../../util/errors.ts';
 import type { Log } from '../../../util/log.ts';
@@ -51,8 +50,8 @@ function fork(core: CoreServices, announce: (attempt: Attempt) => void, log: Log
   };
   const accounts = new Set<string>();
   const releaseAll = (): void => {
-    // Its callers were cut off, and are charged as if they had hung up.
-    for (const id of accounts) core.accounts.close({ id, status: CALLER_LEFT });
+    // Its callers were cut off, and are charged by the last count that it sent.
+    for (const id of accounts) void core.accounts.close({ id });
     accounts.clear();
     for (const id of [...held.keys()]) while (held.has(id)) release(id);
   };
@@ -68,9 +67,10 @@ function fork(core: CoreServices, announce: (attempt: Attempt) => void, log: Log
       accounts.add(opening.id);
       return core.accounts.open(opening);
     },
+    noteAccount: (progress) => core.accounts.note(progress),
     closeAccount(closing) {
       accounts.delete(closing.id);
-      core.accounts.close(closing);
+      return core.accounts.close(closing)?.then(() => {});
     },
     log: ([level, fields, message]) => log[level](fields, message),
     async admit([id, quota]) {

@@ -12,6 +12,7 @@ export interface PrimaryMethods extends Pick<CoreServices, 'document' | 'challen
   admit(request: [id: string, quota: Quota]): Promise<Admission>;
   release(id: string): void;
   openAccount: Accounts['open'];
+  noteAccount: Accounts['note'];
   closeAccount: Accounts['close'];
   /** Passed on to the other workers. */
   announce(attempt: Attempt): void;

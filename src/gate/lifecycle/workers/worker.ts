@@ -1,8 +1,8 @@
 /** A worker process: a front whose core is in the primary. Keys reach it over the IPC socket alone. */
-import type { Standing } from '../../../access/budgets.ts';
 import { CredentialHistory } from '../../../access/history.ts';
 import type { Log } from '../../../util/log.ts';
 import type { CoreServices, Fronts } from '../../core/state.ts';
+import type { Verdict } from '../../core/usage/ledger.ts';
 import { tuneForServing } from '../engine.ts';
 import { openFront } from '../front.ts';
 import { type Port, RpcChannel } from './channel.ts';
@@ -10,6 +10,9 @@ import { restoreRepeats } from './gpu-evidence.ts';
 import type { PrimaryMethods, WorkerMethods } from './protocol.ts';
 
 let opening: Promise<Fronts>;
+let postsRecords = false;
+/** The accounts that must outlast the gate, and so wait for the primary. */
+const kept = new Set<string>();
 const history: CredentialHistory = new CredentialHistory((attempt) => primary.notify('announce', attempt));
 
 const primary: RpcChannel<PrimaryMethods, WorkerMethods> = new RpcChannel<PrimaryMethods, WorkerMethods>(
@@ -17,6 +20,7 @@ const primary: RpcChannel<PrimaryMethods, WorkerMethods> = new RpcChannel<Primar
   {
     async open({ state, ports, accepted }) {
       for (const fingerprint of accepted) history.learn({ fingerprint });
+      postsRecords = Boolean(state.config.usage.url);
       opening = openFront(state, core, log, ports, history);
       return (await opening).ports;
     },
@@ -33,11 +37,16 @@ const core: CoreServices = {
   limiter: { admit: (id, quota) => primary.call('admit', [id, quota]), release: (id) => primary.notify('release', id) },
   accounts: {
     open(opening) {
-      if (opening.claim) return primary.call('openAccount', opening) as Promise<Standing>;
-      primary.notify('openAccount', opening);
-      return undefined;
+      if (!opening.claim && !postsRecords) return void primary.notify('openAccount', opening);
+      kept.add(opening.id);
+      return primary.call('openAccount', opening) as Promise<Verdict>;
     },
-    close: (closing) => primary.notify('closeAccount', closing),
+    note: (progress) => primary.notify('noteAccount', progress),
+    close(closing) {
+      if (!kept.delete(closing.id)) return void primary.notify('closeAccount', closing);
+      // Without an answer the primary is gone, and this process ends before the reply does.
+      return new Promise((resolve) => primary.call('closeAccount', closing).then(resolve, () => {}));
+    },
   },
   document: (request, signal) => primary.call('document', request, signal).then(restore),
   challenge: (name) => primary.call('challenge', name),
