@@ -16,6 +16,10 @@ WORKDIR /app
 COPY --from=build /app/package.json ./
 COPY --from=build /app/node_modules node_modules
 COPY --from=build /app/dist dist
+# Waiting usage records and budgets. Mount a named volume here, so that they outlast the container.
+RUN install -d -o 1000 -g 1000 -m 0700 /var/lib/teegate
+ENV STATE_DIRECTORY=/var/lib/teegate
+VOLUME /var/lib/teegate
 # The SEV-SNP and TDX devices and configfs-tsm are root's: run with --user 0.
 USER 1000:1000
 EXPOSE 443

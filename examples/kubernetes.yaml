@@ -73,7 +73,12 @@ spec:
             limits: { memory: 1Gi }
           volumeMounts:
             - { name: config, mountPath: /etc/teegate, readOnly: true }
+            - { name: state, mountPath: /var/lib/teegate }
       volumes:
+        # Waiting usage records and budgets, in the VM's memory. They outlast a restart of the container.
+        # Set redis-url so that they outlast the pod, and so that the replicas share each budget.
+        - name: state
+          emptyDir: { medium: Memory, sizeLimit: 256Mi }
         - name: config
           configMap: { name: teegate }
 ---

@@ -11,9 +11,12 @@ const PLACEHOLDER = 'SECRET';
  */
 export const SECRETS = {
   'acme.eab-hmac-key': () => ['TEEGATE_ACME_EAB_HMAC_KEY=', ''],
+  'redis-password': () => ['TEEGATE_REDIS_PASSWORD=', ''],
   'redis-url': (config) => {
     if (!config['redis-url']) throw new UsageError('--secret redis-url needs a redis-url in the config');
     const { protocol, host, pathname, search } = new URL(config['redis-url']);
+    if (protocol !== 'rediss:')
+      throw new UsageError('--secret redis-url needs rediss://, or it would be sent in clear');
     if (search) throw new UsageError('--secret redis-url needs a redis-url without a query');
     return [`TEEGATE_REDIS_URL=${protocol}//`, `@${host}${pathname}`];
   },
@@ -37,6 +40,7 @@ function refusals(config, platform) {
     [config['listen-host'], 'listen-host', "remove it: the VM's address comes from DHCP"],
     [!config['listen-port'], 'listen-port', 'expected a fixed port, since the firewall opens only that'],
     [onDisk(config['cache-dir']), 'cache-dir', 'only /run/teegate is writable'],
+    [onDisk(config['state-dir']), 'state-dir', 'only /run/teegate is writable'],
     [onDisk(endorsements['tuf-cache-dir']), 'endorsements.tuf-cache-dir', 'only /run/teegate is writable'],
     [attestation['device-root'], 'attestation.device-root', 'remove it: to test an image, pass --simulate'],
     [attestation['quote-service'], 'attestation.quote-service', 'remove it: the image has no vsock driver'],
@@ -68,7 +72,8 @@ function portsOf(config) {
 
 /** Fills `folder`, which becomes /etc/teegate. */
 export function stageConfig({ config: file, platform, secret }, folder) {
-  const env = secret === 'acme.eab-hmac-key' ? { TEEGATE_ACME_EAB_HMAC_KEY: PLACEHOLDER } : {};
+  // A secret that is a whole setting must be there for the config to be judged.
+  const env = secret && secret !== 'redis-url' ? { [SECRETS[secret]()[0].slice(0, -1)]: PLACEHOLDER } : {};
   const check = (path) => JSON.parse(teegate(['check', '--json', '-c', path], { env }));
   const { config, warnings } = check(file);
   const problems = refusals(config, platform);

@@ -26,7 +26,7 @@ udhcpc -i eth0 -s /boot/dhcp.sh -O mtu >/dev/null
 
 # configfs gives each report's files to root, so the gate is root, with no capability but that to bind a low port.
 gate() {
-  set -- TMPDIR=/run/teegate
+  set -- TMPDIR=/run/teegate STATE_DIRECTORY=/run/teegate/state
   [ -z "$secret_prefix" ] || set -- "$@" "$secret_prefix$(cat /run/secret)$secret_suffix"
   env -i "$@" /bin/setpriv --no-new-privs --bounding-set=-all,+net_bind_service \
     /bin/node --use-bundled-ca --max-semi-space-size=16 /opt/teegate/dist/cli/main.js \

@@ -76,6 +76,9 @@ it("leaves only Redis's user and password to the host", () => {
   const { secret } = stage(`${PORT}redis-url: rediss://limits.example:6380/2`, { secret: 'redis-url' });
   expect(secret.join('gate:password')).toBe('TEEGATE_REDIS_URL=rediss://gate:password@limits.example:6380/2');
   expect(() => stage(PORT, { secret: 'redis-url' })).toThrow('needs a redis-url');
+  const staging = (scheme, secret) => () => stage(`${PORT}redis-url: ${scheme}://limits.example`, { secret }).secret;
+  expect(staging('rediss', 'redis-password')()).toEqual(['TEEGATE_REDIS_PASSWORD=', '']);
+  for (const name of ['redis-url', 'redis-password']) expect(staging('redis', name)).toThrow('in clear');
 });
 
 it.each([
