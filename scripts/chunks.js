@@ -23,7 +23,7 @@ const FILES = {
   disk: ['disk/read.ts'],
   yaml: ['util/yaml.ts'],
   attest: ['attest/device.ts', 'attest/host/secure-boot.ts', 'certs/key-pair.ts'],
-  keys: ['access/keys.ts'],
+  keys: ['access/keys.ts', 'access/claims.ts'],
   // The browser client shares these names with the gate, and must import nothing else of it.
   sealed: ['sealed/protocol.ts'],
   forward: ['gate/accept/cors.ts', 'gate/accept/server.ts', 'gate/forward/pool.ts', 'gate/forward/relay.ts'],
