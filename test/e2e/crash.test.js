@@ -154,6 +154,22 @@ it('refuses work while its folder and its receiver both fail, and then stops wit
   await refusesUnbilledWork(opened);
 });
 
+describeWith(['prlimit'], 'with a disk that fills up in the middle of a line', () => {
+  it('keeps everything once there is room again', async () => {
+    const [{ gate, start, receiver, state, metrics }, key] = [await shop(), newKey({ tokensPerDay: 5 })];
+    const limitFiles = (bytes) => run('prlimit', ['--pid', gate.child.pid, `--fsize=${bytes}:`]);
+    await limitFiles(journalIn(state).length + 20);
+    const id = (await ask(gate.port, {}, { headers: bearer(key) })).headers['x-request-id'];
+    await eventually(async () => (await ask(gate.port)).status).toBe(503);
+    await limitFiles('unlimited');
+    await eventually(() => scrape(metrics)).toMatchObject({ teegate_state_up: 1 });
+    await stop(gate, 'SIGKILL');
+    receiver.status = 204;
+    expect((await ask((await start()).port, {}, { headers: bearer(key) })).status).toBe(429);
+    await eventually(() => receiver.records[0]).toMatchObject({ id, estimated: false });
+  });
+});
+
 describeWith(['redis-server'], 'with Redis', () => {
   /** As the user that the manual names. */
   async function openRedis() {
