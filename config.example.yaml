@@ -19,7 +19,7 @@ domain:
 # cache-dir: /run/teegate
 
 # Only these paths are forwarded. An entry matches exactly, or everything below it if it ends in /*.
-# Without this key every path is open, the upstream's admin routes included. An empty list is refused.
+# Without this key the server's safe routes are open, and its administration is not. An empty list is refused.
 paths:
   - /v1/chat/completions
   - /v1/models
@@ -49,9 +49,11 @@ rate-burst: 2
 #   body-size: 100MiB
 #   tokens-per-minute: 200000
 
-# Count tokens and post a record of each request. Give each key a prefix cache of its own.
+# Count tokens and post a record of each request.
 # usage:
 #   url: https://billing.example.com/usage
+
+# Each key has a prompt cache of its own. This also refuses media given by URL, and stored responses.
 # isolate-callers: true
 
 # One process for each core, and one set of limits for all machines.

@@ -23,7 +23,7 @@ createServer({ keepAliveTimeout: 600_000 }, (request, response) => {
   request.on('end', () => {
     if (!request.url.endsWith('?stream')) {
       response.setHeader('content-type', 'application/json');
-      response.end(request.url === '/v1/models' ? '{"data":[{"id":"m"}]}' : WHOLE);
+      response.end(request.url === '/v1/models' ? '{"data":[{"id":"m","owned_by":"vllm"}]}' : WHOLE);
       return;
     }
     const stream = { response, count: 0, counts: last.includes('continuous_usage_stats') };

@@ -12,7 +12,7 @@ export const LAYERS = {
   witness: ['attest', 'certs/key-pair.ts', 'collateral', 'disk', 'net', 'verify'],
   web: ['verify'],
   measure: ['verify'],
-  config: ['disk', 'verify'],
+  config: ['disk', 'inference', 'verify'],
   inference: [],
   access: ['disk', 'net'],
   certs: ['disk', 'net'],

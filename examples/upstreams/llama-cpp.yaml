@@ -1,15 +1,8 @@
-# Start llama.cpp's server on loopback:
-#   llama-server -m MODEL.gguf --host 127.0.0.1 --port 8080 --no-slots --no-cache-prompt
+# Start llama.cpp's server on loopback. The last two flags keep one caller's prompt from affecting another's request:
+#   llama-server -m MODEL.gguf --host 127.0.0.1 --port 8080 --no-slots --no-cache-prompt --slot-prompt-similarity 0
 upstream-port: 8080
-# Without this a caller can turn the prompt cache back on, and learn other callers' prompts from it.
+# Also refuses media that the server would download.
 isolate-callers: true
-
-# Left out: /slots, which has shown other callers' prompts, and /props and /lora-adapters, which change settings.
-paths:
-  - /v1/chat/completions
-  - /v1/completions
-  - /v1/embeddings
-  - /v1/models
 public-paths:
   - /health
 

@@ -1,20 +1,13 @@
 /** Settings that are each valid but do not make sense together. */
 import { isDeepStrictEqual } from 'node:util';
 import { hasLogin, isLoopback, isRemotePlainHttp } from '../util/url.ts';
-import { countsTokens, readsBodies } from './inference.ts';
+import { countsTokens, requiresCredentials } from './inference.ts';
 import { type Config, schema } from './schema.ts';
 
 export interface Conflict {
   /** The dotted name of the setting to look at. */
   setting: string;
   message: string;
-}
-
-export function requiresCredentials(config: Config): boolean {
-  const { jwt } = config;
-  return Boolean(
-    config['api-signer-public-key'].length || config['key-server'].url || jwt['jwks-url'] || jwt['jwks-file'],
-  );
 }
 
 function isRegExp(source: string): boolean {
@@ -87,7 +80,7 @@ function inferenceRules(config: Config): ConflictRule[] {
     [usage.enabled === false && countsTokens(config), 'usage.enabled', 'usage.url and limits on tokens need counting'],
     ...serviceRules(usage, 'usage'),
     [
-      config['behind-envoy'] && readsBodies(config),
+      config['behind-envoy'] && (countsTokens(config) || upstreams || config['isolate-callers']),
       'behind-envoy',
       'serves attestation alone: remove upstreams, usage, isolate-callers and the limits on tokens',
     ],
@@ -193,12 +186,7 @@ export function findConflicts(config: Config): Conflict[] {
 export function findWarnings(config: Config): string[] {
   const proxying = !config['behind-envoy'];
   const warnings: [applies: unknown, message: string][] = [
-    [proxying && config.paths.length === 0, 'no paths are listed, so every route of the upstream is open'],
     [proxying && !requiresCredentials(config), 'no signer, key server or JWKS is set, so no request needs a key'],
-    [
-      config['isolate-callers'] && config.paths.some((path) => path.startsWith('/api/')),
-      "isolate-callers cannot keep callers apart in Ollama's prompt cache, which takes no salt and cannot be turned off",
-    ],
     [
       config['cache-dir'] && config.domain.length,
       'cache-dir holds the TLS key: it must be private to this VM (a RAM disk, or a disk that the host cannot read)',

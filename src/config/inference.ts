@@ -6,8 +6,15 @@ export function countsTokens({ usage, limits }: Config): boolean {
   return Boolean(usage.enabled || usage.url || hasBudget);
 }
 
-export function readsBodies(config: Config): boolean {
-  return Boolean(countsTokens(config) || config.upstreams || config['isolate-callers']);
+export function requiresCredentials(config: Config): boolean {
+  const { jwt } = config;
+  return Boolean(
+    config['api-signer-public-key'].length || config['key-server'].url || jwt['jwks-url'] || jwt['jwks-file'],
+  );
+}
+
+export function isolatesCallers(config: Config): boolean {
+  return config['isolate-callers'] ?? requiresCredentials(config);
 }
 
 /** `upstreams`, or the single upstream as a list of one. */

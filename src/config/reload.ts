@@ -1,5 +1,5 @@
 import { isDeepStrictEqual } from 'node:util';
-import { readsBodies, upstreamsOf } from './inference.ts';
+import { upstreamsOf } from './inference.ts';
 import { setValue, valueAt } from './layer.ts';
 import { type Config, SETTINGS } from './schema.ts';
 
@@ -9,14 +9,12 @@ const addressesOf = (config: Config): unknown => upstreamsOf(config).map(({ url,
 export function applyReload(current: Config, wanted: Config): { config: Config; ignored: string[] } {
   const config = { ...current };
   const ignored: string[] = [];
-  // Whether bodies are read is settled at the start.
-  const budgets = readsBodies(current) && readsBodies({ ...current, limits: wanted.limits });
   // Headers that are meant for another upstream must not go to this one, nor take the place of its own.
   const sameUpstream = !wanted.upstreams && isDeepStrictEqual(addressesOf(current), addressesOf(wanted));
   for (const [name, { reloads }] of SETTINGS) {
     const value = valueAt(wanted, name.split('.'));
     if (isDeepStrictEqual(value, valueAt(current, name.split('.')))) continue;
-    const waits = (!budgets && name.startsWith('limits.tokens-')) || (!sameUpstream && name.startsWith('upstream.'));
+    const waits = !sameUpstream && name.startsWith('upstream.');
     if (reloads && !waits) setValue(config, name, value);
     else ignored.push(name);
   }

@@ -1,12 +1,12 @@
-/** What a request is charged, and what is set aside for it while it runs. */
+/** What a request is charged. */
+
+import { type Demand, MAX_ASSUMED_OUTPUT } from './demand.ts';
 import type { ReplyCounts } from './reply/reader.ts';
-import type { Demand } from './request/read.ts';
 
 /** nginx's status for a caller who left before the reply began. */
 export const CALLER_LEFT = 499;
 /** The assumed pace of a generation of which nothing was seen. */
 const TOKENS_PER_SECOND = 20;
-const MAX_ASSUMED_OUTPUT = 16_384;
 
 export interface Cost {
   input: number;
@@ -21,14 +21,11 @@ export function costOf(demand: Demand, status: number, reading: ReplyCounts | un
   if (whole) return { input: stated, output, cached, estimated: false };
   // A stream may begin by stating no input.
   const input = stated || demand.input;
-  const ran = (status >= 200 && status < 300) || status === CALLER_LEFT || reading?.quotesOutput;
+  const failure = reading?.failure;
+  const ran = failure ? failure === 'late' : (status >= 200 && status < 300) || status === CALLER_LEFT;
   if (!ran) return { input: 0, output: 0, cached: 0, estimated: true };
   const unseen = Math.min(Math.ceil(seconds * TOKENS_PER_SECOND), demand.maxOutput ?? MAX_ASSUMED_OUTPUT);
-  const guess = demand.choices === 0 ? 0 : (reading?.seenOutput ?? unseen * demand.choices);
+  const assumed = !reading || failure ? unseen * demand.choices : 0;
+  const guess = demand.choices === 0 ? 0 : Math.max(reading?.seenOutput ?? 0, assumed);
   return { input, output: Math.max(output, guess), cached, estimated: true };
-}
-
-/** A request with no limit on its output holds a quarter of the budget at most, so that it does not lock its caller out. */
-export function outputToHold({ choices, maxOutput }: Demand, budget: number): number {
-  return choices * (maxOutput ?? Math.min(MAX_ASSUMED_OUTPUT, Math.ceil(budget / 4)));
 }

@@ -72,10 +72,13 @@ describe('service links', () => {
 
 it('the Ollama example lets through what its clients ask for, and nothing that changes models', async () => {
   const { paths } = await loadConfig(join(ROOT, 'examples/upstreams/ollama.yaml'), {});
-  const { port, upstream } = await openGate({ paths });
+  expect(paths).toEqual([]);
+  const { port, upstream } = await openGate({ upstream: { server: 'ollama' } });
   const api = (names) => names.split(' ').map((name) => `/api/${name}`);
-  const asked = ['/', '/v1/models/llama3.2:1b', ...api('tags show version ps embed embeddings chat generate')];
+  const asked = ['/', '/v1/models/llama3.2:1b', ...api('tags version')];
+  const posted = api('show embed embeddings chat generate');
   const changing = [...api('pull push create copy delete blobs/sha256:00 signout'), '/v1/models/../../api/pull'];
-  for (const path of [...asked, ...changing]) await send(port, path, { body: '{}' });
-  expect(upstream.requests.map(({ url }) => url)).toEqual(asked);
+  for (const path of asked) await send(port, path);
+  for (const path of [...posted, ...changing]) await send(port, path, { body: '{}' });
+  expect(upstream.requests.map(({ url }) => url)).toEqual([...asked, ...posted]);
 });

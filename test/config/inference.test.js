@@ -50,13 +50,6 @@ it('keeps credentials out of the digest', async () => {
   expect(JSON.stringify(publicConfig(config))).not.toContain('s3cret');
 });
 
-it('reloads a budget only where bodies are read before and after', async () => {
-  const [off, on] = [await configFrom(SINGLE), await configFrom({ ...SINGLE, limits: { 'tokens-per-day': 5 } })];
-  expect([applyReload(off, on).ignored, applyReload(on, off).ignored]).toEqual(
-    Array(2).fill(['limits.tokens-per-day']),
-  );
-});
-
 it("reloads an upstream's headers only while it is the same upstream", async () => {
   const headers = (tenant) => ({ 'x-tenant': tenant });
   const current = await configFrom({ ...SINGLE, upstream: { headers: headers('old') } });

@@ -154,7 +154,7 @@ it.each([
       'upstream-port': await startUpstream(track),
       'metrics-port': metrics,
       // The upstream shares this busy process, which accepts one connection in each turn.
-      upstream: { ...timeouts, 'headers-timeout': '3s' },
+      upstream: { ...timeouts, 'headers-timeout': '3s', server: 'other' },
       limits: { ...timeouts, 'send-timeout': '500ms', 'connections-per-address': 0 },
       attestation: { 'api-v1': true },
       cors: { origins: ['*'] },

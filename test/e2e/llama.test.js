@@ -1,15 +1,18 @@
 /** The gate before a real llama.cpp server, whose own counters are the measure. */
 import { once } from 'node:events';
+import { readFileSync } from 'node:fs';
+import { join } from 'node:path';
 import Anthropic from '@anthropic-ai/sdk';
 import OpenAI from 'openai';
 import { Agent, fetch } from 'undici';
 import { expect, it, onTestFinished } from 'vitest';
-import { bearer, begin, eventually, newKey, scrape } from '../support/gate.js';
+import { bearer, begin, eventually, KEYED, newKey, openGate, scrape, send } from '../support/gate.js';
 import { ask, CHAT, eventsIn, HELLO, openCounting } from '../support/inference.js';
 import { startLlama } from '../support/llama.js';
-import { describeWith } from '../support/needs.js';
+import { describeWith, ROOT } from '../support/needs.js';
 import { freePort } from '../support/servers.js';
 
+const EXAMPLE = join(ROOT, 'examples/upstreams/llama-cpp.yaml');
 const sum = (records, name) => records.reduce((total, record) => total + record[name], 0);
 
 function clientsOf({ url }) {
@@ -28,7 +31,7 @@ function clientsOf({ url }) {
 describeWith(['llama-server'], 'llama.cpp', () => {
   it("streams to the official SDKs, and the gate's totals are the server's", async () => {
     const [llama, metrics] = [await startLlama('tiny'), await freePort()];
-    const gate = await openCounting({ 'metrics-port': metrics }, llama);
+    const gate = await openCounting({ 'metrics-port': metrics, upstream: { 'shared-cache': true } }, llama);
     const { openai, anthropic } = clientsOf(gate);
     const request = { model: 'tiny', messages: HELLO, max_tokens: 20 };
     let text = '';
@@ -73,7 +76,7 @@ describeWith(['llama-server'], 'llama.cpp', () => {
     expect(records.map((record) => [record.output_tokens, record.estimated])).toEqual([
       [30, false],
       [30, true],
-      [10, true],
+      [10, false],
     ]);
     expect((await llama.counted()).output).toBe(70);
   });
@@ -121,16 +124,75 @@ describeWith(['llama-server'], 'llama.cpp', () => {
     expect(record.output_tokens).toBeGreaterThan(0);
   });
 
-  it('shares no cached prefix between callers under isolation, as it does without', async () => {
-    const llama = await startLlama('tiny', '--no-cache-prompt');
-    async function cachedOnSecondAsking(settings, path) {
-      const gate = await openCounting(settings, llama);
-      for (const _ of [1, 2]) await ask(gate.port, { max_tokens: 1, cache_prompt: true }, { path });
-      return (await gate.recorded())[1].cached_tokens;
+  const SECRET = 'The code of the safe is four seven one one. '.repeat(4);
+  const GUESSES = {
+    [CHAT]: { messages: [{ role: 'user', content: SECRET }], max_tokens: 1 },
+    '/v1/messages': { messages: [{ role: 'user', content: SECRET }], max_tokens: 1 },
+    '/v1/responses': { input: SECRET, max_output_tokens: 1 },
+    '/v1/completions': { prompt: `<|im_start|>user\n${SECRET}`, max_tokens: 1 },
+    '/completion': { prompt: `<|im_start|>user\n${SECRET}`, n_predict: 1, response_fields: ['id_slot', 'timings'] },
+  };
+  /** One key chats, and another sends the same text to `path`. */
+  async function guess({ port }, path, stream = false) {
+    expect((await ask(port, GUESSES[CHAT])).status).toBe(200);
+    return ask(port, { ...GUESSES[path], stream, cache_prompt: true, verbose: true, id_slot: 3 }, { path });
+  }
+  const LEAK = /"(cached_tokens|cache_n|cache_read_input_tokens)":[1-9]|"id_slot":\d|__verbose/;
+
+  it.each([
+    ['keys alone', KEYED],
+    ['strict isolation', { ...KEYED, 'isolate-callers': true }],
+  ])("tells a second key nothing of the first's chat, started as the example says, with %s", async (_, settings) => {
+    const flags = /llama-server .*--port \d+ (.*)/.exec(readFileSync(EXAMPLE, 'utf8'))[1].split(' ');
+    const gate = await openGate({ ...settings, 'upstream-port': (await startLlama('tiny', ...flags)).port }, null);
+    for (const path in GUESSES) {
+      for (const stream of [false, true]) {
+        const { status, text } = await guess(gate, path, stream);
+        expect([path, status, LEAK.exec(text)?.[0]]).toEqual([path, 200, undefined]);
+      }
     }
-    expect(await cachedOnSecondAsking({}, CHAT)).toBeGreaterThan(10);
-    for (const path of [CHAT, '/v1/messages'])
-      expect(await cachedOnSecondAsking({ 'isolate-callers': true }, path)).toBe(0);
+    const fields = new FormData();
+    fields.set('prompt', SECRET);
+    const form = new Response(fields);
+    const headers = { ...bearer(), ...Object.fromEntries(form.headers) };
+    expect((await ask(gate.port, await form.text(), { path: '/completion', headers })).status).toBe(400);
+    for (const path of ['/slots', '/props', '/metrics', '/lora-adapters', '/v1/models?reload=1'])
+      expect((await send(gate.port, path, { headers: bearer() })).status).toBe(403);
+  });
+
+  it('tells it nothing without those flags either, and closes the path that would', async () => {
+    const gate = await openGate({ ...KEYED, 'upstream-port': (await startLlama('tiny')).port }, null);
+    for (const path of Object.keys(GUESSES).filter((one) => one !== '/v1/messages'))
+      expect([path, LEAK.exec((await guess(gate, path)).text)?.[0]]).toEqual([path, undefined]);
+    for (const stream of [false, true]) {
+      await expect(guess(gate, '/v1/messages', stream)).rejects.toMatchObject({ code: 'ECONNRESET' });
+      const { status, text } = await guess(gate, '/v1/messages', stream);
+      expect([status, text]).toEqual([503, expect.stringContaining('upstream.shared-cache')]);
+      await gate.reload({});
+    }
+    expect(gate.logs.filter(({ msg }) => msg.includes('--no-cache-prompt'))).toHaveLength(2);
+  });
+
+  it.each([{ upstream: { 'shared-cache': true } }, { 'isolate-callers': false }])(
+    'reuses prompts with %j',
+    async (settings) => {
+      const gate = await openGate({ ...KEYED, ...settings, 'upstream-port': (await startLlama('tiny')).port }, null);
+      await ask(gate.port, GUESSES[CHAT]);
+      expect((await ask(gate.port, GUESSES[CHAT])).json.usage.prompt_tokens_details.cached_tokens).toBeGreaterThan(100);
+    },
+  );
+
+  it.each([
+    [CHAT, { max_tokens: 300 }],
+    ['/completion', { prompt: 'a', n_predict: 300 }],
+  ])('lets parallel requests to %s overspend by one at most', async (path, body) => {
+    const llama = await startLlama('tiny');
+    const gate = await openCounting({ limits: { 'tokens-per-day': 1000 } }, llama);
+    const headers = bearer();
+    await Promise.all(Array.from({ length: 12 }, () => ask(gate.port, body, { path, headers })));
+    const [records, { input, output }] = [await gate.recorded(), await llama.counted()];
+    expect([sum(records, 'input_tokens'), sum(records, 'output_tokens')]).toEqual([input, output]);
+    expect([records.length > 1, input + output - (input + output) / records.length < 1000]).toEqual([true, true]);
   });
 
   it("does not have OpenAI's SDK retry a spent day", async () => {

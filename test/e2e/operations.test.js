@@ -100,7 +100,7 @@ it('SIGHUP reloads keys, paths and limits and re-attests, drops no stream, and i
 });
 
 it('warns when a reload leaves the upstream open', async () => {
-  const { reload, logs } = await openGate();
+  const { reload, logs } = await openGate({ upstream: { server: 'other' } });
   await reload(KEYED);
   logs.length = 0;
   await reload({});

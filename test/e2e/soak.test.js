@@ -154,7 +154,7 @@ describeWith(['redis-server', '/proc/self/fd'], 'soak', () => {
           'metrics-port': metrics,
         },
         'upstream-port': upstream.port,
-        upstream: { 'headers-timeout': '1s', 'idle-timeout': '1s' },
+        upstream: { 'headers-timeout': '1s', 'idle-timeout': '1s', server: 'other' },
         limits: { 'concurrent-requests': 8, 'http2-resets': 1000 },
         tls: { 'self-signed-lifetime': '9s' },
         attestation: { 'device-root': machine.options.root, 'rate-limit': 0 },

@@ -76,7 +76,11 @@ it('tries another replica when one refuses the connection, but never repeats wha
   const [dead, good] = [{ url: `http://127.0.0.1:${await freePort()}` }, await startModel()];
   const crashing = await startModel({ beforeReply: (_, res) => res.destroy() });
   const metrics = await freePort();
-  const upstreams = [entry(dead, ['tiny', 'gone']), entry(crashing, ['b']), entry(good, ['tiny', 'b'])];
+  const upstreams = [
+    entry(dead, ['tiny', 'gone'], { server: 'vllm' }),
+    entry(crashing, ['b']),
+    entry(good, ['tiny', 'b']),
+  ];
   const { port } = await routing(upstreams, { 'metrics-port': metrics });
   expect((await ask(port, { model: 'b' })).status).toBe(502);
   expect(served(crashing, good)).toEqual([1, 0]);

@@ -257,7 +257,7 @@ describe.each(PROTOCOLS)('over %s', (protocol) => {
   });
 
   it('gives a 502 that names no internals when the upstream is down', async () => {
-    const { port } = await openGate({ 'upstream-port': await freePort() }, null);
+    const { port } = await openGate({ 'upstream-port': await freePort(), upstream: { server: 'other' } }, null);
     const { status, json, headers } = await send(port, '/', { protocol, body: 'x' });
     const error = { message: 'The upstream gave no valid reply.', type: 'server_error', code: 'upstream_error' };
     expect([status, json]).toEqual([502, { error: { ...error, request_id: headers['x-request-id'] } }]);
@@ -336,7 +336,10 @@ describe('the upstream connection', () => {
 
   it('gives 502 for a reply that is not HTTP', async () => {
     const server = createTcpServer((socket) => socket.on('error', () => {}).end('secret nonsense\r\n\r\n'));
-    const { port, logs } = await openGate({ 'upstream-port': await listen(server) }, null);
+    const { port, logs } = await openGate(
+      { 'upstream-port': await listen(server), upstream: { server: 'other' } },
+      null,
+    );
     expect((await send(port, '/')).status).toBe(502);
     expect(JSON.stringify(logs)).not.toContain('nonsense');
   });

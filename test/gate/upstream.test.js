@@ -8,11 +8,15 @@ import { createServer as createTlsServer } from 'node:tls';
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { createCa } from '../support/ca.js';
 import { scratch } from '../support/cli.js';
-import { begin, eventually, openGate, PROTOCOLS, send } from '../support/gate.js';
+import { begin, eventually, openGate as openAskingGate, PROTOCOLS, send } from '../support/gate.js';
 import { listen } from '../support/servers.js';
 import { saveIdentity } from '../support/services.js';
 
 const OK = 'HTTP/1.1 200 OK\r\ncontent-length: 2\r\n\r\nok';
+
+/** These upstreams follow a script, so they are not asked which server they are. */
+const openGate = (settings) =>
+  openAskingGate({ ...settings, upstream: { ...settings.upstream, server: 'other' } }, null);
 
 /** A gate before an upstream that answers `/odd` by `answer`, and anything else with `OK`. */
 async function before(answer) {
@@ -27,7 +31,7 @@ async function before(answer) {
     });
   });
   return {
-    ...(await openGate({ 'upstream-port': await listen(server), upstream: { 'idle-timeout': '1m' } }, null)),
+    ...(await openGate({ 'upstream-port': await listen(server), upstream: { 'idle-timeout': '1m' } })),
     sockets,
     heard: () => heard,
   };
@@ -88,14 +92,11 @@ describe.each(PROTOCOLS)('over %s', (protocol) => {
       (req, res) => sockets.add(req.socket) && res.end(Buffer.alloc(Number(req.url.slice(1)), 'a')),
     );
     const url = `https://127.0.0.1:${await listen(server)}`;
-    const { port } = await openGate(
-      { upstream: { url, 'ca-file': saveIdentity(identity).ca, 'idle-timeout': '1m' } },
-      null,
-    );
+    const { port } = await openGate({ upstream: { url, 'ca-file': saveIdentity(identity).ca, 'idle-timeout': '1m' } });
     for (const size of [2 ** 24, 40_000, 70_000, 1])
       expect((await send(port, `/${size}`, { protocol })).bytes.equals(Buffer.alloc(size, 'a'))).toBe(true);
     expect(sockets.size).toBe(1);
-    expect((await send((await openGate({ upstream: { url } }, null)).port, '/1', { protocol })).status).toBe(502);
+    expect((await send((await openGate({ upstream: { url } })).port, '/1', { protocol })).status).toBe(502);
   });
 });
 
@@ -148,7 +149,7 @@ it.each([
   onTestFinished(() => vi.unstubAllEnvs());
   const identity = createCa().issue('upstream', [name]);
   const url = `https://127.0.0.1:${await listen(createHttpsServer(identity, (_, res) => res.end()))}`;
-  const { port } = await openGate({ upstream: { url, 'ca-file': saveIdentity(identity).ca } }, null);
+  const { port } = await openGate({ upstream: { url, 'ca-file': saveIdentity(identity).ca } });
   for (const headers of [{ connection: 'upgrade', upgrade: 'websocket' }, {}])
     expect((await send(port, '/', { headers })).status).toBe(status);
 });
@@ -171,7 +172,7 @@ it('passes on the reply of an upstream that hangs up on an upload', async () => 
   );
   onTestFinished(() => server.close());
   await once(server.listen(socket), 'listening');
-  const { port } = await openGate({ upstream: { socket } }, null);
+  const { port } = await openGate({ upstream: { socket } });
   const reply = await send(port, '/', { protocol: 'h2', body: Buffer.alloc(2 ** 22) });
   expect([reply.status, reply.text]).toEqual([413, 'ok']);
 });
@@ -187,7 +188,7 @@ describe('an event that comes in the same turn as what follows it', () => {
       sockets.push(socket.on('error', () => {}));
       socket.on('data', (bytes) => socket.write(String(bytes).includes(' /odd ') ? head : OK));
     });
-    const { port } = await openGate({ upstream: { ...upstream, 'idle-timeout': '1m' } }, null);
+    const { port } = await openGate({ upstream: { ...upstream, 'idle-timeout': '1m' } });
     const { upload, response } = begin(port, '/odd');
     upload.end();
     const { stream } = await response;

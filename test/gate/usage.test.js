@@ -101,7 +101,7 @@ describe.each(PROTOCOLS)('over %s', (protocol) => {
   });
 
   it('changes no byte that it does not mean to, in a body of many pieces', async () => {
-    const gate = await openCounting();
+    const gate = await openCounting({ 'isolate-callers': false });
     const body = `{ "seed" : 18446744073709551615,\r\n"t":1.10,"x":"\\u00e9é\\/${'\\"'.repeat(1e5)}", "model":"tiny" }\n`;
     expect((await ask(gate.port, body, { protocol })).status).toBe(200);
     expect(gate.model.bodies).toEqual([body]);
@@ -134,7 +134,7 @@ it('charges nothing for an error, and records neither a refusal nor a request th
 });
 
 it('counts another spelling of a path, and a path that it does not know, without recording either', async () => {
-  const gate = await openCounting();
+  const gate = await openCounting({ upstream: { server: 'other' } });
   expect((await ask(gate.port, { stream: true }, { path: '/secret/chat/completions/' })).text).not.toContain('usage');
   await ask(gate.port, {}, { path: '/invocations' });
   expect(await gate.recorded()).toMatchObject([
@@ -193,7 +193,8 @@ it('labels metrics only with models that the upstream lists, and asks it once', 
     'teegate_time_per_output_token_seconds_count{model="a"}': 1,
   });
   expect(Object.keys(await scrape(metrics)).join()).not.toContain('made-up');
-  expect(gate.model.requests.filter(({ url }) => url === '/v1/models')).toHaveLength(1);
+  // The first question is which server it is.
+  expect(gate.model.questions).toHaveLength(2);
   expect((await gate.recorded()).map(({ model }) => model)).toEqual(['a', 'b:latest', 'other', 'other']);
 });
 

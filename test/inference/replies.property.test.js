@@ -1,23 +1,23 @@
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import fc from 'fast-check';
-import { expect, it } from 'vitest';
-import { apiAt } from '../../src/inference/apis/index.ts';
+import { describe, expect, it } from 'vitest';
 import { costOf } from '../../src/inference/cost.ts';
 import { ReplyReader } from '../../src/inference/reply/reader.ts';
-import { readRequest } from '../../src/inference/request/read.ts';
 import { describeWith, FIXTURES } from '../support/needs.js';
 import { seeded } from '../support/property.js';
+import { apiAt, treat } from '../support/requests.js';
 
 const [CHAT, SSE] = ['/v1/chat/completions', 'text/event-stream'];
 const CUTS = fc.oneof(fc.array(fc.integer({ min: 1, max: 400 }), { minLength: 1 }), fc.constant([1]));
 const sse = (events, eol = '\n') => events.map((event) => `data: ${JSON.stringify(event)}${eol}${eol}`).join('');
 
-function counterFor(path, request) {
+/** A request's `server` is not sent, but says who gets it. */
+function counterFor(path, { server = 'vllm', ...request }) {
   const api = apiAt(path);
   const field = `--b\r\nContent-Disposition: form-data; name="stream"\r\n\r\n${Boolean(request.stream)}\r\n--b--\r\n`;
   const [body, type] = api.body === 'form' ? [field, 'multipart/form-data; boundary=b'] : [JSON.stringify(request), ''];
-  return readRequest(api, [Buffer.from(body)], type, { counts: true }).counter;
+  return treat(path, [Buffer.from(body)], type, { server, counts: true }).counter;
 }
 
 /** The pieces' sizes are taken from `sizes` in turn. */
@@ -83,14 +83,17 @@ it('hides running counts in any order of members, and shows a caller only what i
   ];
   const repeated = { id: 'x', created: 1, object: '},{', model: '","usage":{"prompt_tokens":0},"' };
   const all = Object.entries({ ...repeated, choices: [{ index: 0, delta: { content: 'é' } }], usage, timings });
-  const asks = fc.tuple(fc.boolean(), fc.boolean(), fc.boolean());
+  const asks = fc.tuple(fc.boolean(), fc.boolean(), fc.boolean(), fc.constantFrom('vllm', 'llama.cpp', 'other'));
   const order = fc.shuffledSubarray(all, { minLength: all.length });
   fc.assert(
-    fc.property(order, asks, CUTS, fc.constantFrom('\n', '\r\n'), (members, [total, running, timed], sizes, eol) => {
+    fc.property(order, asks, CUTS, fc.constantFrom('\n', '\r\n'), (members, asked, sizes, eol) => {
+      const [total, running, timed, server] = asked;
       const stream_options = { include_usage: total, continuous_usage_stats: running };
       const [chunk, last] = [Object.fromEntries(members), { choices: [], usage }];
-      const request = { stream: true, stream_options, timings_per_token: timed };
-      const shown = { ...chunk, usage: total && running ? usage : undefined, timings: timed ? timings : undefined };
+      const request = { server, stream: true, stream_options, timings_per_token: timed };
+      // What the gate did not ask this server for is the server's own to send.
+      const [runs, times] = [running || server !== 'vllm', timed || server !== 'llama.cpp'];
+      const shown = { ...chunk, usage: total && runs ? usage : undefined, timings: times ? timings : undefined };
       const { text } = pass(CHAT, request, SSE, `: ping${eol}${sse([chunk, last], eol)}`, sizes);
       expect(text).toBe(`: ping${eol}${sse(total ? [shown, last] : [shown], eol)}`);
     }),
@@ -181,4 +184,107 @@ it('takes no echoed or repeated text for output', () => {
   expect(pass('/v1/rerank', {}, 'application/json', JSON.stringify(ranked))).toMatchObject({ output: 0, whole: true });
   const verbose = JSON.stringify({ text, segments: [{ text }] });
   expect(pass('/v1/audio/transcriptions', {}, 'application/json', verbose).seenOutput).toBe(100);
+});
+
+const DEMAND = { input: 55_018, choices: 1 };
+const JSON_TYPE = 'application/json';
+const charged = (status, ...reply) =>
+  [undefined, [1], [7]].map((sizes) => costOf(DEMAND, status, pass(...reply, sizes), 2)).reduce(same);
+const same = (one, other) => expect(other).toEqual(one) && one;
+
+describe.each(['vllm', 'llama.cpp', 'other'])('a total beside an empty delta from %s', (server) => {
+  const usage = { prompt_tokens: 7, completion_tokens: 30 };
+  const text = { choices: [{ index: 0, delta: { content: 'a' }, finish_reason: null }] };
+  const events = [text, { choices: [{ index: 0, delta: {}, finish_reason: 'stop' }] }];
+  const last = { choices: [{ index: 0, delta: { content: '' }, finish_reason: null }] };
+
+  it.each([true, false])('is exact, and is shown if it was asked for (%s)', (asks) => {
+    const request = { server, stream: true, stream_options: { include_usage: asks } };
+    expect(pass(CHAT, request, SSE, sse([...events, { ...last, usage }]))).toMatchObject({
+      ...{ input: 7, output: 30, whole: true },
+      text: sse([...events, asks ? { ...last, usage } : last]),
+    });
+  });
+
+  it('is no total when text follows it', () => {
+    expect(pass(CHAT, { server, stream: true }, SSE, sse([{ ...last, usage }, text])).whole).toBe(false);
+  });
+});
+
+it.each([
+  [{ input_tokens: 70 }, { input_tokens: 0 }, 70],
+  [{ input_tokens: 20, cache_read_input_tokens: 50 }, { input_tokens: 0, cache_read_input_tokens: 0 }, 70],
+  [{ input_tokens: 70 }, { input_tokens: 0, cache_read_input_tokens: 70 }, 70],
+  [{ input_tokens: 90 }, { input_tokens: 70 }, 70],
+])('after a message_start with %j, a message_delta with %j makes the input %i', (first, last, input) => {
+  const start = { type: 'message_start', message: { usage: { ...first, output_tokens: 1 } } };
+  const reply = sse([start, { type: 'message_delta', usage: { ...last, output_tokens: 4 } }]);
+  expect(pass('/v1/messages', {}, SSE, reply)).toMatchObject({ input, output: 4, whole: true });
+});
+
+it.each([
+  [CHAT, SSE, `${sse([{ error: { message: 'The prompt is too long.', code: 400 } }])}data: [DONE]\n\n`],
+  [CHAT, SSE, sse([{ choices: [{ delta: { role: 'assistant', content: '' } }] }, { error: 'too long' }])],
+  [CHAT, JSON_TYPE, '{"error":{"message":"too long"}}'],
+  ['/v1/messages', SSE, `event: error\n${sse([{ type: 'error', error: { message: 'too long' } }])}`],
+  ['/v1/responses', SSE, sse([{ type: 'response.failed', response: { error: { message: 'too long' } } }])],
+  ['/api/chat', 'application/x-ndjson', '{"error":"too long"}\n'],
+])('an error in a 200 on %s, as %s, is free', (path, type, reply) => {
+  expect(charged(200, path, { stream: type !== JSON_TYPE }, type, reply)).toMatchObject({ input: 0, output: 0 });
+});
+
+it('charges what came before an error, and a reply whose error is null', () => {
+  const reply = sse([{ choices: [{ delta: { content: 'a' } }] }, { error: { message: 'aborted' } }]);
+  expect(charged(200, CHAT, { stream: true }, SSE, reply)).toMatchObject({ input: 55_018, output: 1 });
+  expect(charged(200, '/v1/responses', {}, JSON_TYPE, '{"error":null}').input).toBe(55_018);
+});
+
+it.each([
+  [{ message: `Failed to parse input at pos 3: ${'a'.repeat(4000)}` }, 1000],
+  [`error parsing tool call: raw='${'a'.repeat(40_000)}'`, 10_000],
+  [{ code: 500, message: 'The model produced output that does not match the expected peg-native format' }, 40],
+])('charges an error that came after the answer was written (%#)', (error, least) => {
+  for (const [status, type, reply] of [
+    [500, JSON_TYPE, JSON.stringify({ error })],
+    [200, SSE, sse([{ error }])],
+  ]) {
+    const { input, output } = charged(status, CHAT, { stream: type === SSE }, type, reply);
+    expect([input, output >= least, output < least + 20]).toEqual([55_018, true, true]);
+  }
+});
+
+const meta = (count, reason = null) => ({ prompt_tokens: 9, completion_tokens: count, finish_reason: reason });
+const growing = Array.from({ length: 500 }, (_, at) => ({ text: 'word '.repeat(at + 1), meta_info: meta(at + 1) }));
+const slot = { tokens_evaluated: 9, tokens_predicted: 4, stop: true };
+const tokens = { input_tokens: 9, output_tokens: 4 };
+
+it.each([
+  ['/generate', {}, { text: 'a', meta_info: meta(4, { type: 'stop' }) }, [9, 4, false]],
+  [
+    '/generate',
+    { stream: true },
+    [...growing, { text: 'a', meta_info: meta(500, { type: 'length' }) }],
+    [9, 500, false],
+  ],
+  ['/generate', { stream: true }, growing, [9, 500, true]],
+  ['/v1/rerank', {}, [{ meta_info: { prompt_tokens: 4 } }, { meta_info: { prompt_tokens: 5 } }], [9, 0, false]],
+  ['/completion', {}, slot, [9, 4, false]],
+  ['/completion', { n_cmpl: 2 }, [slot, slot], [9, 8, false]],
+  ['/v2/embed', {}, { meta: { billed_units: { input_tokens: 9 } } }, [9, 0, false]],
+  ['/cohere/v2/chat', {}, { usage: { billed_units: tokens } }, [9, 4, false]],
+  [
+    '/cohere/v2/chat',
+    { stream: true },
+    [{ type: 'message-end', delta: { usage: { billed_units: tokens } } }],
+    [9, 4, false],
+  ],
+  [CHAT, { stream: true }, [{ choices: [{ finish_reason: 'stop' }], x_groq: { usage: tokens } }], [9, 4, false]],
+  ['/elsewhere', {}, { prompt_eval_count: 9, eval_count: 4 }, [9, 4, false]],
+  ['/inference/v1/generate', { stream: true }, Array(500).fill({ choices: [{ token_ids: [7] }] }), [55_018, 500, true]],
+  ['/v1/audio/transcriptions', {}, { text: 'word', usage: { type: 'duration', seconds: 60 } }, [1500, 1, true]],
+  ['/v1/audio/transcriptions', {}, { text: 'word', duration: '60.0' }, [1500, 1, true]],
+])('reads the counts that %s states outside `usage` (%#)', (path, request, reply, expected) => {
+  const [type, text] = request.stream ? [SSE, sse(reply)] : [JSON_TYPE, JSON.stringify(reply)];
+  const { input, output, estimated } = costOf(DEMAND, 200, pass(path, request, type, text, [4093]), 2);
+  expect([input, output, estimated]).toEqual(expected);
 });

@@ -1,15 +1,13 @@
 import fc from 'fast-check';
 import { expect, it } from 'vitest';
-import { apiAt, FREE, OTHER } from '../../src/inference/apis/index.ts';
 import { BadBody } from '../../src/inference/request/fields.ts';
 import { FormFields } from '../../src/inference/request/form.ts';
-import { createSalter } from '../../src/inference/request/isolation.ts';
 import { JsonFields } from '../../src/inference/request/json.ts';
-import { readRequest } from '../../src/inference/request/read.ts';
 import { seeded } from '../support/property.js';
+import { apiAt, STRICT, treat } from '../support/requests.js';
 
 const CHAT = '/v1/chat/completions';
-const ALL = { counts: true, budgeted: true, isolation: { salter: createSalter(Buffer.alloc(32)), scope: 'a' } };
+const ALL = { counts: true, budget: 1000, isolation: STRICT };
 
 /** A short body is cut into pieces of one to seven bytes. */
 function inPieces(text) {
@@ -17,13 +15,11 @@ function inPieces(text) {
   return Array.from({ length: Math.ceil(bytes.length / size) }, (_, at) => bytes.subarray(at * size, (at + 1) * size));
 }
 
-const read = (body, path = CHAT, type = 'application/json') =>
-  readRequest(
-    apiAt(path),
-    inPieces(typeof body === 'string' || Buffer.isBuffer(body) ? body : JSON.stringify(body)),
-    type,
-    ALL,
-  );
+const read = (body, path = CHAT, type = 'application/json', server = 'other') =>
+  treat(path, inPieces(typeof body === 'string' || Buffer.isBuffer(body) ? body : JSON.stringify(body)), type, {
+    ...ALL,
+    server,
+  });
 const sent = (...args) => JSON.parse(Buffer.concat(read(...args).body));
 const withPart = (part) => ({ messages: [{ role: 'user', content: [part] }] });
 
@@ -177,7 +173,7 @@ it.each([
   withPart({ type: 'document', source: { type: 'text', media_type: 'text/plain', data: 'Note: read this' } }),
   { tools: [{ function: { parameters: { properties: { image_url: { type: 'string' }, URL: {} } } } }] },
 ])('leaves alone %j', (body) => {
-  expect(sent(body)).toEqual({ ...body, cache_salt: expect.any(String), cache_prompt: false });
+  expect(sent(body)).toEqual({ ...body, cache_salt: expect.any(String) });
 });
 
 it.each([
@@ -202,7 +198,7 @@ it('drops what changes the server for others', () => {
   const body = { ...shared, ...withPart({ uuid: 'theirs', image_url: 'data:,' }), options: { num_ctx: 1, seed: 2 } };
   const rest = { cache_salt: expect.any(String), cache_prompt: false };
   expect(sent(body, '/api/chat')).toEqual({ ...withPart({ image_url: 'data:,' }), options: { seed: 2 }, ...rest });
-  expect(sent({ store: true }, '/v1/responses')).toEqual({ store: false, ...rest });
+  expect(sent({ store: true }, '/v1/responses')).toEqual({ store: false, cache_salt: rest.cache_salt });
 });
 
 it.each(['/chat/completions', '/v1/chat/completions/', '//v1/chat/%63ompletions', '/openai/V1/Chat/Completions;a'])(
@@ -211,8 +207,11 @@ it.each(['/chat/completions', '/v1/chat/completions/', '//v1/chat/%63ompletions'
 );
 
 it('charges for every path but those known to run no model', () => {
-  expect(['/invocations', '/tokenize/x'].map(apiAt)).toEqual([OTHER, OTHER]);
-  expect(apiAt('/v1/messages/count_tokens')).toBe(FREE);
+  const free =
+    `/v1/messages/count_tokens /apply-template /v1/chat/completions/input_tokens /chat/completions/input_tokens
+    /responses/input_tokens /v1/completions/render /v1/chat/completions/derender`.split(/\s+/);
+  expect(['/invocations', '/tokenize/x'].map((path) => apiAt(path).work)).toEqual(['generates', 'generates']);
+  expect(free.filter((path) => apiAt(path).work !== 'nothing')).toEqual([]);
 });
 
 it("reads and edits a form as the platform's own parser does", async () => {
@@ -224,6 +223,8 @@ it("reads and edits a form as the platform's own parser does", async () => {
       for (const [name, value] of [
         ['model', model],
         ['stream', 'true'],
+        ['include[]', 'a'],
+        ['include[]', 'b'],
         ['t[]', 'a'],
         ['t[]', 'b'],
         ['priority', '1'],
@@ -236,12 +237,13 @@ it("reads and edits a form as the platform's own parser does", async () => {
         Buffer.from(await encoded.arrayBuffer()),
         '/v1/audio/transcriptions',
         encoded.headers.get('content-type'),
+        'vllm',
       );
       const received = await new Response(Buffer.concat(request.body), { headers: encoded.headers }).formData();
       expect(request.model).toBe(model);
       expect(new Uint8Array(await received.get('file').arrayBuffer())).toEqual(audio);
-      const names = ['model', 'stream_include_usage', 't[]', 'priority'];
-      expect(names.map((name) => received.getAll(name))).toEqual([[model], ['true'], ['a', 'b'], []]);
+      const names = ['model', 'stream_include_usage', 'include[]', 'priority', 't[]'];
+      expect(names.map((name) => received.getAll(name))).toEqual([[model], ['true'], ['a', 'b'], [], []]);
     }),
     seeded(50),
   );
@@ -259,7 +261,8 @@ it.each([
   ['an encoded name', part('"x"; name*=utf-8\'\'model') + END],
   ['an encoded value', part('"model"\r\nContent-Transfer-Encoding: base64') + END],
   ['a part behind a bare line feed', part('"x"', `a\n${part('"model"')}`) + END],
-  ['a preamble', `x\r\n${part('"model"')}${END}`],
+  ['a part behind a bare carriage return', part('"x"', `a\r${part('"model"')}`) + END],
+  ['two dispositions', part('"x"\r\nContent-Disposition: form-data; name="model"') + END],
   ['parts after the end', part('"x"') + END + part('"model"') + END],
   ['no end', part('"model"')],
 ])('refuses a form with %s', (_, form) => {
@@ -276,3 +279,33 @@ it.each([
   const fields = new FormFields(Buffer.from(form), 'multipart/form-data; charset=ISO-8859-1; boundary=b');
   expect([fields.text('model'), fields.fileBytes > 0]).toEqual(['a', true]);
 });
+
+const PLAIN_FORM = part('"model"') + END;
+
+it.each([
+  ['a preamble', `This is a multi-part message. --b\r\n${PLAIN_FORM}`],
+  ['an empty preamble', `\r\n${PLAIN_FORM}`],
+  ['an epilogue', `${PLAIN_FORM}Bye.\r\n`],
+  ['padding', PLAIN_FORM.replace('--b', '--b \t')],
+  ['other headers', part('"model"\r\nContent-ID: <a>\r\nContent-Transfer-Encoding: 7bit') + END],
+])('takes a form with %s, and sends it on plain', (_, form) => {
+  const fields = new FormFields(Buffer.from(form), 'multipart/form-data; boundary=b');
+  expect([fields.text('model'), String(Buffer.concat(fields.toBytes()))]).toEqual(['a', PLAIN_FORM]);
+});
+
+it.each([
+  ['boundary="b"; type="text/plain"', PLAIN_FORM],
+  ['x=y ;  boundary="b, c"', PLAIN_FORM.replaceAll('--b', '--b, c')],
+  ['boundary=b', part('"é x"', 'a --b in a line') + part('"file"; filename="name=a.wav"') + PLAIN_FORM],
+])('takes a form of the type %s', (parameters, form) => {
+  expect(new FormFields(Buffer.from(form), `multipart/form-data; ${parameters}`).text('model')).toBe('a');
+});
+
+it.each([
+  'boundary=b; boundary=c',
+  'boundary=b;boundary*=c',
+  'x="; boundary=c"; boundary=b',
+  'boundary=b; charset=utf-16',
+])('refuses a form of the type %s', (parameters) =>
+  expect(() => new FormFields(Buffer.from(PLAIN_FORM), `multipart/form-data; ${parameters}`)).toThrow(BadBody),
+);

@@ -27,11 +27,20 @@ export async function echo(req, res) {
   );
 }
 
-/** An upstream on loopback. `requests` holds each request that reached it. */
-export async function startUpstream(handler = echo) {
-  const requests = [];
-  const server = createServer(handler).on('request', (req) => requests.push(req));
-  return { server, requests, port: await listen(server) };
+/** Whether the gate is asking for itself which server or models the upstream has. */
+const isQuestion = ({ url, headers }) => !headers['x-request-id'] && ['/v1/models', '/api/version'].includes(url);
+
+/**
+ * An upstream on loopback. `requests` holds each request that reached it, but for the gate's questions. Those go to
+ * `answer`, and are kept in `questions`.
+ */
+export async function startUpstream(handler = echo, answer = (_, res) => res.writeHead(404).end(), port = 0) {
+  const [requests, questions] = [[], []];
+  const server = createServer((req, res) => {
+    (isQuestion(req) ? questions : requests).push(req);
+    return (isQuestion(req) ? answer : handler)(req, res);
+  });
+  return { server, requests, questions, port: await listen(server, port) };
 }
 
 const base = (upstream) => ({
@@ -139,8 +148,8 @@ export async function send(port, path, { body, ...options } = {}) {
   const { status, headers } = await response;
   const bytes = Buffer.concat(await reading);
   const text = String(bytes);
-  // A sealed reply begins with a random byte.
-  const isJson = /^[{[]/.test(text) && !headers['content-type']?.startsWith('message/');
+  // A sealed reply begins with a random byte, and Ollama streams many objects.
+  const isJson = /^[{[]/.test(text) && !/^message\/|ndjson/.test(headers['content-type']);
   return { status, headers, bytes, text, json: isJson ? JSON.parse(text) : undefined };
 }
 

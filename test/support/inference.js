@@ -10,13 +10,16 @@ export const HELLO = [{ role: 'user', content: 'Hello' }];
 export const eventsIn = (text) => [...text.matchAll(/^data: (\{.*)$/gm)].map(([, json]) => JSON.parse(json));
 
 /** It writes `max_tokens` tokens, three to an event. `bodies` holds the text of each request's body. */
-export async function startModel({ models = ['tiny'], pauseMs = 0, beforeReply } = {}) {
+export async function startModel({ models = ['tiny'], owner = 'vllm', pauseMs = 0, beforeReply } = {}) {
   const bodies = [];
   const model = { bodies, healthy: true, generated: 0 };
+  const data = () => models.map((id) => ({ id, owned_by: owner, max_model_len: 4096 }));
+  const list = ({ url }, res) =>
+    url === '/v1/models' ? res.end(JSON.stringify({ object: 'list', data: data() })) : res.writeHead(404).end();
   async function reply(req, res) {
     const json = (value) => res.setHeader('content-type', 'application/json').end(JSON.stringify(value));
     if (req.url === '/health') return res.writeHead(model.healthy ? 200 : 503).end();
-    if (req.url === '/v1/models') return json({ object: 'list', data: models.map((id) => ({ id })) });
+    if (req.url === '/v1/models') return list(req, res);
     const text = String(Buffer.concat(await req.toArray()));
     bodies.push(text);
     await beforeReply?.(req, res);
@@ -43,7 +46,7 @@ export async function startModel({ models = ['tiny'], pauseMs = 0, beforeReply }
     if (options?.include_usage) event({ choices: [], usage: usage(total) });
     res.end('data: [DONE]\n\n');
   }
-  const upstream = await startUpstream((req, res) => reply(req, res).catch(() => res.destroy()));
+  const upstream = await startUpstream((req, res) => reply(req, res).catch(() => res.destroy()), list);
   return Object.assign(model, upstream, { url: `http://127.0.0.1:${upstream.port}` });
 }
 

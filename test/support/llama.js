@@ -1,6 +1,9 @@
-/** A real llama.cpp server, with a tiny model of random weights that writes letters until it reaches `max_tokens`. */
+/** A real llama.cpp or Ollama, with a tiny model of random weights that writes letters until it reaches `max_tokens`. */
+import { execFile } from 'node:child_process';
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { promisify } from 'node:util';
+import { onTestFinished } from 'vitest';
 import { scratch } from './cli.js';
 import { eventually } from './gate.js';
 import { freePort } from './servers.js';
@@ -85,4 +88,17 @@ export async function startLlama(alias, ...args) {
     return { input: read('prompt_tokens_total'), output: read('tokens_predicted_total') };
   }
   return { port, counted };
+}
+
+/** It has the model `tiny:latest`. With its cloud off it contacts nothing. */
+export async function startOllama() {
+  const [port, home] = [await freePort(), scratch()];
+  const env = { HOME: home, OLLAMA_HOST: `127.0.0.1:${port}`, OLLAMA_NO_CLOUD: '1', OLLAMA_NUM_PARALLEL: '4' };
+  writeFileSync(join(home, 'tiny.gguf'), tinyModel());
+  writeFileSync(join(home, 'Modelfile'), 'FROM ./tiny.gguf\nPARAMETER num_thread 1\n');
+  const { child } = await startService('ollama', ['serve'], port, env);
+  // Killed outright, it would leave the process that runs the model behind.
+  onTestFinished(() => new Promise((resolve) => (child.once('exit', resolve).kill() ? undefined : resolve())));
+  await promisify(execFile)('ollama', ['create', 'tiny'], { cwd: home, env: { ...process.env, ...env } });
+  return { port, url: `http://127.0.0.1:${port}` };
 }

@@ -51,8 +51,7 @@ export const LIMITS = {
       unset: 'no limit',
       reloads: true,
       guard: true,
-      about:
-        "Each key's [budget](billing.md#budgets) of input and output tokens for a minute. A reload applies a change, unless that would turn the [reading of bodies](inference.md#how-bodies-are-read) on or off.",
+      about: "Each key's [budget](billing.md#budgets) of input and output tokens for a minute.",
     },
     'tokens-per-day': {
       kind: tokens,
@@ -60,7 +59,7 @@ export const LIMITS = {
       unset: 'no limit',
       reloads: true,
       guard: true,
-      about: "Each key's budget of tokens for a day. It reloads on the same condition as `limits.tokens-per-minute`.",
+      about: "Each key's budget of tokens for a day.",
     },
     'tokens-per-month': {
       kind: tokens,

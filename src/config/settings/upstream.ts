@@ -1,5 +1,6 @@
 /** Where requests are forwarded, and which of them. */
 import * as z from 'zod/mini';
+import { SERVERS } from '../../inference/servers/index.ts';
 import * as is from '../fields.ts';
 import { HOUR, SECOND, type Section, type SettingsTable, shapeOf } from '../setting.ts';
 
@@ -15,6 +16,22 @@ const SERVER = {
       'Accepts an `http://` URL that is not on loopback. Prompts go to it in clear, so use this only for an address inside the same VM, such as that of a container.',
   },
   socket: { kind: is.file, about: "The inference server's Unix socket." },
+  server: {
+    kind: is.oneOf(...SERVERS.keys()),
+    unset: 'detected',
+    about: 'Which [kind of server](inference.md#servers) it is. Without this the gate asks it.',
+  },
+  'shared-cache': {
+    kind: is.flag,
+    default: false,
+    about:
+      "Accepts a server that [cannot keep callers' caches apart](inference.md#isolation), where one caller can test guesses at another's prompt.",
+  },
+  'extra-members': {
+    kind: is.list(is.matching(/^[\w.[\]-]{1,64}$/, 'the name of a member or header, such as priority')),
+    default: [],
+    about: "More of a request's members and headers to let through under isolation or a budget.",
+  },
   'ca-file': {
     kind: is.file,
     unset: "the system's",
@@ -87,9 +104,10 @@ export const UPSTREAM = {
   },
   'isolate-callers': {
     kind: is.flag,
+    unset: 'on where keys are checked',
     guard: true,
     about:
-      "[Keeps callers apart](inference.md#isolation) inside the upstream, so that they cannot probe each other's prompts.",
+      "[Keeps callers apart](inference.md#isolation) inside the upstream, so that they cannot probe each other's prompts. `true` is a stricter form than the default, and `false` turns it off.",
   },
   usage: {
     enabled: {
@@ -120,10 +138,11 @@ export const UPSTREAM = {
   paths: {
     kind: is.list(is.pathRule),
     default: [],
-    unset: 'every path',
+    unset: "the server's [safe routes](inference.md#servers)",
     reloads: true,
     guard: true,
-    about: 'The paths that the gate forwards. Each is an exact path, or a prefix that ends in `/*`.',
+    about:
+      'The paths that the gate forwards. Each is an exact path, or a prefix that ends in `/*`. Only an exact path opens a route that is not safe.',
   },
   'public-paths': {
     kind: is.list(is.pathRule),

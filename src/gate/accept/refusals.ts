@@ -44,6 +44,8 @@ export interface RefusalDetails {
   retryAfterMs?: number;
   /** Replaces the usual message. Never for a 5xx, which names no internals. */
   message?: string;
+  /** Replaces a 5xx's message. It is fixed text, which names the setting that would help. */
+  cause?: string;
 }
 
 /** The reply in the form that OpenAI's clients expect. */
@@ -63,7 +65,7 @@ export function describeRefusal(
   const type = code === 'insufficient_quota' ? code : (TYPES[status] ?? 'invalid_request_error');
   const error =
     status >= 500
-      ? { message: usual, type: 'server_error', code, request_id: requestId }
+      ? { message: details.cause ?? usual, type: 'server_error', code, request_id: requestId }
       : { message: details.message ?? usual, type, code };
   return { status, headers, body: JSON.stringify({ error }) };
 }

@@ -1,10 +1,9 @@
-/** What happens to a request: the gate's own routes, then key, path and limit, then the upstream or the steps in `inference/`. */
+/** What happens to a request: the gate's own routes, then key, path and limit, then the steps in `inference/`. */
 
 import { rateOf } from '../../access/buckets.ts';
 import type { Caller, Decision, Denial } from '../../access/caller.ts';
 import { ADMITTED, type Admission, type Quota, TOO_MANY_AT_ONCE } from '../../access/limiter.ts';
 import { pathOf } from '../../access/paths.ts';
-import { readsBodies } from '../../config/inference.ts';
 import { SEALED_PATH } from '../../sealed/protocol.ts';
 import { messageOf } from '../../util/errors.ts';
 import type { Log } from '../../util/log.ts';
@@ -13,7 +12,6 @@ import { credentialOf } from '../accept/credential.ts';
 import type { Exchange } from '../accept/exchange.ts';
 import type { Refusal } from '../accept/refusals.ts';
 import type { CoreServices, State } from '../core/state.ts';
-import type { ForwardingRules, Relay } from '../forward/relay.ts';
 import type { Route } from '../routes/routes.ts';
 import type { Inference } from './inference/steps.ts';
 import type { Rules } from './rules.ts';
@@ -36,8 +34,6 @@ export interface Context {
   rules: Rules;
   core: CoreServices;
   /** Absent behind Envoy. */
-  relay: Relay | undefined;
-  /** Present if the gate reads bodies. */
   inference: Inference | undefined;
   findRoute(path: string, exchange: Exchange): Route | undefined;
   log: Log;
@@ -72,7 +68,7 @@ function route(exchange: Exchange, context: Context): undefined {
     exchange.own = true;
     return later(exchange, context, own(exchange, context));
   }
-  if (!context.relay) return exchange.refuse('not_found');
+  if (!context.inference) return exchange.refuse('not_found');
   if (applyCors(exchange, rules.config.cors.origins)) return;
   if (path === SEALED_PATH) return later(exchange, context, unseal(exchange, context));
   if (context.state.halted.length > 0) return exchange.refuse('unavailable');
@@ -146,9 +142,5 @@ function proceed(
   }
   exchange.holder = holder;
   exchange.onAdmitted?.();
-  const { inference, relay, rules, state } = context;
-  const hasPlan =
-    (caller?.models ?? caller?.tokensPerMinute ?? caller?.tokensPerDay ?? caller?.tokensPerMonth) !== undefined;
-  if (inference && (hasPlan || readsBodies(rules.config))) return inference.serve(exchange, rules, state, caller);
-  later(exchange, context, relay?.send(exchange, rules.forwarding[0] as ForwardingRules, state.hpke));
+  context.inference?.serve(exchange, context.rules, context.state, caller);
 }

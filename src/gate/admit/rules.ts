@@ -5,8 +5,7 @@ import type { CredentialHistory } from '../../access/history.ts';
 import type { Quota } from '../../access/limiter.ts';
 import { PathRules } from '../../access/paths.ts';
 import { optionalAuthorities } from '../../certs/files.ts';
-import { requiresCredentials } from '../../config/conflicts.ts';
-import { readsBodies, upstreamsOf } from '../../config/inference.ts';
+import { countsTokens, isolatesCallers, requiresCredentials, upstreamsOf } from '../../config/inference.ts';
 import type { Config, UpstreamConfig } from '../../config/schema.ts';
 import type { Log } from '../../util/log.ts';
 import { mayProxy } from '../../util/url.ts';
@@ -20,6 +19,10 @@ export interface Rules {
   publicPaths: PathRules;
   credentials: Credentials | undefined;
   quota: Quota;
+  counts: boolean;
+  isolates: boolean;
+  /** Whether the bodies on every path are read, and not only those on the paths of inference. */
+  readsAll: boolean;
   /** For each upstream. */
   forwarding: ForwardingRules[];
 }
@@ -57,15 +60,10 @@ async function credentialOptions(config: Config, log: Log): Promise<CredentialOp
   return options;
 }
 
-function droppedHeaders(config: Config): string[] {
-  // A compressed reply could be neither counted nor padded. With the id, llama.cpp generates on after a hang-up.
-  if (readsBodies(config)) return ['accept-encoding', 'x-conversation-id'];
-  return config['sse-padding'] ? ['accept-encoding'] : [];
-}
-
 export async function compileRules(config: Config, history: CredentialHistory, log: Log): Promise<Rules> {
   const checksKeys = requiresCredentials(config);
-  const dropped = droppedHeaders(config);
+  // A compressed reply could not be padded.
+  const dropped = config['sse-padding'] ? ['accept-encoding'] : [];
   const forwardingTo = (upstream: UpstreamConfig): ForwardingRules => {
     const hideKeys = checksKeys && !upstream['forward-authorization'];
     return {
@@ -80,6 +78,9 @@ export async function compileRules(config: Config, history: CredentialHistory, l
     publicPaths: new PathRules(config['public-paths']),
     credentials: checksKeys ? await Credentials.create(await credentialOptions(config, log), history) : undefined,
     quota: usualQuota(config),
+    counts: countsTokens(config),
+    isolates: isolatesCallers(config),
+    readsAll: countsTokens(config) || config['isolate-callers'] === true,
     forwarding: upstreamsOf(config).map(forwardingTo),
   };
 }

@@ -1,6 +1,7 @@
 /** The half of a gate that exists once: it attests each change of identity or config before the fronts are told of it. */
 import { randomBytes, randomUUID } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { LRUCache } from 'lru-cache';
 import type { Gpus } from '../../attest/gpu/gpus.ts';
 import type { Device } from '../../attest/types.ts';
 import type { Identity } from '../../certs/identity.ts';
@@ -19,7 +20,8 @@ import { tinfoilDocument } from './attestation/tinfoil/document.ts';
 import { openTrust, readProvenance, type TrustServices } from './attestation/trust.ts';
 import { checkGpuCount, type GpuCounter } from './gpus.ts';
 import { checkReloadableFiles } from './preflight.ts';
-import type { Fronts, Prerequisite, State } from './state.ts';
+import { findServers, type ServerFinder } from './server-finder.ts';
+import type { Fronts, Prerequisite, State, UpstreamServices } from './state.ts';
 
 export type Role = 'public' | 'private';
 export type IdentitySources = Partial<Record<Role, IdentitySource>>;
@@ -29,6 +31,7 @@ const ROLES: Role[] = ['private', 'public'];
 const RECHECK_MS = 2000;
 /** How often the GPUs are counted, since the host can plug one into a running VM. */
 const RECOUNT_MS = 5000;
+const MAX_NOTED_RESPONSES = 100_000;
 
 /** What `/readyz` says while each is missing, and the log when it fails and when it passes again. */
 const WORDS: Record<Prerequisite, Record<'missing' | 'failed' | 'passed', string>> = {
@@ -65,6 +68,7 @@ export class Core {
   /** The failure that was last logged, so that it is logged once. */
   readonly #reported = new Map<Prerequisite, string | undefined>();
   #fronts: Pick<Fronts, 'stage' | 'update'> | undefined;
+  #servers: ServerFinder | undefined;
   /** Changes happen one at a time. */
   #turn: Promise<unknown> = Promise.resolve();
 
@@ -98,6 +102,17 @@ export class Core {
     // Endorsements are checked at start-up, even while the first certificate is awaited.
     if (core.attestor.attestedAt === 0) await core.attestor.prepare({});
     return core;
+  }
+
+  /** Starts asking the upstreams which servers they are, and does not wait for them. */
+  meetUpstreams(): UpstreamServices {
+    this.#servers = findServers(() => this.state.config, this.#stopping.signal, this.#log);
+    const holders = new LRUCache<string, number>({ maxSize: MAX_NOTED_RESPONSES, sizeCalculation: () => 1 });
+    return {
+      findServer: this.#servers.find,
+      noteResponse: ([id, index]) => void holders.set(id, index),
+      responseHolder: async (id) => holders.get(id) ?? null,
+    };
   }
 
   /** Starts the background work, and sends each later state to the fronts. */
@@ -153,6 +168,7 @@ export class Core {
         'a certificate has expired',
       ],
       [this.#device.failure(), 'the attestation device is failing'],
+      [this.#servers?.isStuck(), 'the upstream has not said which server it is'],
     ];
     const missing = halted.map((name) => WORDS[name].missing);
     return [...problems.filter(([present]) => present).map(([, text]) => text), ...missing];

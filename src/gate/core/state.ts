@@ -12,6 +12,7 @@ import type { Refusal } from '../accept/refusals.ts';
 import type { HpkeKeys } from '../forward/body.ts';
 import type { Metric } from '../metrics/metric.ts';
 import type { Novelty, SealedStamp } from './replays.ts';
+import type { ServerFinder } from './server-finder.ts';
 import type { Accounts } from './usage/ledger.ts';
 
 /** A document's `data.tls`. */
@@ -55,8 +56,16 @@ export type DocumentReply =
   /** `gpus`, which callers share, takes the place of the last part's closing brace. */
   { parts: Uint8Array[]; gpus?: Uint8Array } | { refusal: Refusal; retryAfterMs?: number; message?: string };
 
+/** What the core knows of the upstreams, for all fronts. */
+export interface UpstreamServices {
+  findServer: ServerFinder['find'];
+  /** Which of `upstreams` holds a stored response. */
+  noteResponse(place: [id: string, index: number]): void;
+  responseHolder(id: string): Promise<number | null>;
+}
+
 /** What a front asks of the core. */
-export interface CoreServices {
+export interface CoreServices extends UpstreamServices {
   limiter: Limiter;
   accounts: Accounts;
   document(request: DocumentRequest, signal: AbortSignal): Promise<DocumentReply>;

@@ -30,7 +30,7 @@ export function watchUpstreams(current: () => Config, changed: () => void, log: 
   async function check(index: number, first: boolean): Promise<void> {
     const upstream = upstreamsOf(current())[index] as UpstreamConfig;
     const error = await askUpstream(upstream, String(upstream['health-path']), { signal }).then(
-      () => undefined,
+      ({ status }) => (status < 300 ? undefined : `status ${status}`),
       (thrown) => codeOf(thrown) ?? messageOf(thrown),
     );
     signal.throwIfAborted();

@@ -41,7 +41,7 @@ export interface Destination {
 }
 
 /** Only connecting fails with these, so the upstream has seen nothing. */
-const UNREACHED = ['ECONNREFUSED', 'ENOENT', 'ENOTFOUND'];
+export const UNREACHED: string[] = ['ECONNREFUSED', 'ENOENT', 'ENOTFOUND'];
 const SAFE_METHODS = ['GET', 'HEAD', 'OPTIONS'];
 
 /** `request` is absent if it could not be written. */

@@ -43,8 +43,13 @@ function namedIn(connection: string | undefined): string[] | undefined {
 const OTHER_SPELLING = /[^a-z\d-]/;
 
 /** CGI-style servers read `x_tenant` as `x-tenant`, and some read any punctuation so. */
-function plainName(name: string): string {
+export function plainName(name: string): string {
   return OTHER_SPELLING.test(name) ? name.toLowerCase().replace(/[^a-z\d]/g, '-') : name;
+}
+
+/** Whether a client's header of this plain name is ever forwarded. */
+export function mayGoInward(plain: string): boolean {
+  return !NOT_INWARD.has(plain) && !plain.startsWith('x-forwarded-') && !plain.startsWith('x-teegate-');
 }
 
 export interface InwardRules {
@@ -57,19 +62,20 @@ export interface InwardRules {
   hideKeys: boolean;
 }
 
-export type HeaderFilter = (exchange: Exchange) => HeaderList;
+/** `withheld` are dropped from this request alone. */
+export type HeaderFilter = (exchange: Exchange, withheld?: string[]) => HeaderList;
 
 export function inwardHeaders({ host, fixed, dropped, hideKeys }: InwardRules): HeaderFilter {
-  const unwanted = new Set([...NOT_INWARD, ...dropped, ...Object.keys(fixed).map(plainName)]);
+  const unwanted = new Set([...dropped, ...Object.keys(fixed).map(plainName)]);
   const constant = ['host', host, 'x-forwarded-proto', 'https', ...Object.entries(fixed).flat()];
 
-  return ({ headers, connection, id, callerId, host: asked }) => {
+  return ({ headers, connection, id, callerId, host: asked }, withheld) => {
     const list = constant.slice();
     const hopByHop = namedIn(headers.connection);
     for (const name in headers) {
       const plain = plainName(name);
       if (name.startsWith(':') || unwanted.has(plain) || hopByHop?.includes(name)) continue;
-      if (plain.startsWith('x-forwarded-') || plain.startsWith('x-teegate-')) continue;
+      if (!mayGoInward(plain) || withheld?.includes(name)) continue;
       const value = hideKeys ? withoutCredential(name, String(headers[name]), headers) : String(headers[name]);
       if (value !== undefined) list.push(name, value);
     }

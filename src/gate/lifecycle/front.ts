@@ -1,14 +1,15 @@
 /** The half of a gate that accepts connections and runs the pipeline. Each worker is one. */
 import { METHODS } from 'node:http';
 import { CredentialHistory } from '../../access/history.ts';
-import { requiresCredentials } from '../../config/conflicts.ts';
-import { readsBodies, upstreamsOf } from '../../config/inference.ts';
+import { upstreamsOf } from '../../config/inference.ts';
 import type { Config, UpstreamConfig } from '../../config/schema.ts';
 import type { Log } from '../../util/log.ts';
 import type { Connection, Handler } from '../accept/connection.ts';
 import type { Exchange } from '../accept/exchange.ts';
 import { Listener } from '../accept/listener.ts';
 import { createHttpServer } from '../accept/server.ts';
+import { Replica } from '../admit/inference/replicas.ts';
+import { Inference } from '../admit/inference/steps.ts';
 import { type Context, fail, handle } from '../admit/pipeline.ts';
 import { compileRules, type Rules } from '../admit/rules.ts';
 import { watchWebSockets } from '../admit/websockets.ts';
@@ -56,18 +57,19 @@ export async function openFront(
   const connections = new Set<Connection>();
   const meter = config['metrics-port'] ? createMeter(connections) : undefined;
   const verbose = config.verbose || config.log.level === 'debug';
-  const relayTo = async (upstream: UpstreamConfig): Promise<Relay> => {
+  const replicaOf = async (upstream: UpstreamConfig, index: number): Promise<Replica> => {
     const target = await targetOf(upstream);
-    const pool = new UpstreamPool({ connect: connector(target) }, upstream['idle-timeout']);
-    return new Relay(pool, gateReplies(target, upstream, log), meter?.forwarding);
+    const connect = connector(target);
+    return new Replica(index, upstream, core.findServer, (watch) => {
+      const pool = new UpstreamPool({ connect: (intake) => watch(connect(intake)) }, upstream['idle-timeout']);
+      return new Relay(pool, gateReplies(target, upstream, log), meter?.forwarding);
+    });
   };
-  const relays = config['behind-envoy'] ? [] : await Promise.all(upstreamsOf(config).map(relayTo));
-  const steps =
-    readsBodies(config) || requiresCredentials(config) ? await import('../admit/inference/steps.ts') : undefined;
-  const inference =
-    steps && new steps.Inference(state, relays, core.accounts, (exchange, error) => fail(exchange, { log }, error));
+  const replicas = config['behind-envoy'] ? [] : await Promise.all(upstreamsOf(config).map(replicaOf));
+  const failed = (exchange: Exchange, error: unknown): void => fail(exchange, { log }, error);
+  const inference = replicas.length > 0 ? new Inference(state, replicas, core, log, failed) : undefined;
   const rules = await compileRules(config, history, log);
-  let context: Context = { state, rules, core, relay: relays[0], inference, findRoute: routeFinder(config), log };
+  let context: Context = { state, rules, core, inference, findRoute: routeFinder(config), log };
 
   const handler: Handler = {
     request(exchange) {
@@ -75,7 +77,7 @@ export async function openFront(
       handle(exchange, context);
     },
     closed(connection) {
-      for (const relay of relays) relay.forget(connection);
+      for (const { relay } of replicas) relay.forget(connection);
     },
     finished(exchange) {
       if (exchange.holder) core.limiter.release(exchange.holder);
@@ -132,7 +134,7 @@ export async function openFront(
     mtls?.close();
     await closeConnections(deadlineMs);
     webSockets.close();
-    for (const relay of relays) relay.close();
+    for (const replica of replicas) replica.close();
     context.rules.credentials?.close();
   }
 

@@ -110,6 +110,7 @@ export async function runGate(config: Config, simulate: Simulated, log: Log): Pr
       document: (request, signal) => core.attestor.answer(request, signal),
       challenge: (name) => challenges.find(name),
       novelty: createReplayGuard(),
+      ...core.meetUpstreams(),
     };
     const open = config.workers > 1 ? (await import('./workers/primary.ts')).openWorkers : openFront;
     const fronts = await open(core.state, services, log);

@@ -3,7 +3,7 @@ import type { CountMembers, Event } from '../reply/scanner.ts';
 import type { Asked, Counter, Counts } from './types.ts';
 import { countOf, objectOf, readUsage } from './usage.ts';
 
-/** What the caller asked to see, of what the gate asks for. */
+/** What the caller is to see: what it asked for, and what the gate did not ask for. */
 export interface Wanted {
   usage: boolean;
   runningUsage: boolean;
@@ -16,9 +16,7 @@ const isFinished = ({ finish_reason: reason }: CountMembers): boolean => reason?
 
 /** llama.cpp's running counts are in `timings`. */
 function read({ usage, timings }: CountMembers): Counts {
-  const stated = readUsage(usage);
-  // Ollama's chunks hold zeros until the total comes.
-  const counts: Counts = stated.input ? stated : { whole: false };
+  const counts = readUsage(usage);
   const { cache_n: cached = 0, prompt_n: fresh, predicted_n: output } = objectOf(timings) ?? {};
   if (counts.input !== undefined || countOf(fresh) === undefined) return counts;
   return { input: countOf(Number(fresh) + Number(cached)), output: countOf(output), whole: false };
@@ -26,6 +24,7 @@ function read({ usage, timings }: CountMembers): Counts {
 
 export class ChunkCounter implements Counter {
   readonly hides: Counter['hides'];
+  readonly samples: number;
   readonly #asked: Asked;
   /** The last running count of each choice. Most are never needed, so they are read only at the end. */
   readonly #running = new Map<string | undefined, CountMembers>();
@@ -34,14 +33,28 @@ export class ChunkCounter implements Counter {
   /** How many choices llama.cpp's whole reply had, of which it counts only the first. */
   #uncounted = 1;
   #usageRuns = false;
+  #finished = 0;
+  #wholeReplies = 0;
+  /** The last event that had choices, if it holds the total in place of text. */
+  #closing: CountMembers | undefined;
 
   /** Without `wanted`, nothing is hidden. */
   constructor(asked: Asked, wanted?: Wanted) {
     this.#asked = asked;
+    this.samples = asked.samples;
     this.hides = wanted && ((event) => this.#hidden(event, wanted));
   }
 
-  take({ members, choices }: Event, isWholeReply: boolean): void {
+  take({ members, choices, textBytes }: Event, isWholeReply: boolean): void {
+    const { samples, prompts, running } = this.#asked;
+    if (isWholeReply) this.#wholeReplies++;
+    else if (choices > 0) {
+      // Some servers put the total beside an empty choice. Where running counts were asked for, it may be one of those.
+      const mayBeTotal = this.#finished >= samples * prompts || (!running && samples * prompts === 1);
+      this.#closing = mayBeTotal && textBytes === 0 && hasUsage(members) ? members : undefined;
+      if (isFinished(members)) this.#finished++;
+      if (this.#closing) return;
+    }
     const isLlama = members.timings !== undefined;
     if (!hasUsage(members) && !isLlama) return;
     if (!hasUsage(members) || (choices > 0 && !isWholeReply)) {
@@ -58,7 +71,7 @@ export class ChunkCounter implements Counter {
     if (choices < 0 || (members.usage === undefined && members.timings === undefined)) return NONE;
     if (choices === 0 && hasUsage(members)) return wanted.usage ? NONE : 'event';
     const hidden: (keyof CountMembers)[] = [];
-    if (!wanted.usage || (this.#usageRuns && !wanted.runningUsage)) hidden.push('usage');
+    if (!wanted.usage || (this.#usageRuns && !wanted.runningUsage && members !== this.#closing)) hidden.push('usage');
     if (!wanted.runningTimings && !isFinished(members)) hidden.push('timings');
     return hidden;
   }
@@ -66,12 +79,13 @@ export class ChunkCounter implements Counter {
   counts(): Counts {
     const { samples, prompts } = this.#asked;
     const running = [...this.#running.values()];
-    const [total] = this.#totals;
+    const totals = this.#totals.length === 0 && this.#closing ? [this.#closing] : this.#totals;
+    const [total] = totals;
     if (total && this.#uncounted > 1) {
       const { input, output = 0 } = read(total);
       return { input: prompts === 1 ? input : undefined, output: output * this.#uncounted, whole: false };
     }
-    const finals = total ? this.#totals : running.filter(isFinished);
+    const finals = total ? totals : running.filter(isFinished);
     const expected = total ? (total.timings === undefined ? 1 : samples) : samples * prompts;
     const whole = finals.length >= expected && finals.every((one) => read(one).whole);
     const parts = (whole || running.length === 0 ? finals : running).map(read);
@@ -83,6 +97,6 @@ export class ChunkCounter implements Counter {
     };
     if (!parts.some(({ input }) => input !== undefined)) return { whole: false };
     const output = parts.reduce((sum, part) => sum + (part.output ?? 0), 0);
-    return { input: once('input'), output, cached: once('cached'), whole };
+    return { input: once('input'), output, cached: once('cached'), whole: whole && this.#wholeReplies < 2 };
   }
 }

@@ -1,11 +1,9 @@
 /** Ollama's own API. */
 import type { CountMembers } from '../reply/scanner.ts';
 import type { JsonFields } from '../request/json.ts';
+import { words } from './members.ts';
 import type { Api, Counter } from './types.ts';
 import { countOf } from './usage.ts';
-
-/** A request that changes one of these has the model loaded again, for every caller. */
-const LOADING_OPTIONS = ['num_ctx', 'num_batch', 'num_gpu', 'num_thread', 'main_gpu', 'use_mmap', 'use_mlock'];
 
 /** A count of zero is left out of the reply. */
 function count(): Counter {
@@ -22,20 +20,40 @@ function count(): Counter {
   };
 }
 
-const chat: Api = {
+const SHARED = words('model options stream format think truncate logprobs top_logprobs');
+
+export const ollamaChat: Api = {
+  path: '/api/chat',
   body: 'json',
-  generates: true,
+  work: 'generates',
+  members: [...SHARED, 'messages', 'tools'],
   maxOutput: (fields) => (fields as JsonFields).object('options')?.integer('num_predict'),
-  count,
-  isolate(body) {
+  limitOutput(body, tokens) {
     const options = body.object('options');
-    for (const name of LOADING_OPTIONS) options?.remove(name);
+    if (options) options.set('num_predict', tokens);
+    else body.set('options', { num_predict: tokens });
   },
+  count,
 };
 
-export const ollama: Api[] = [
-  { ...chat, path: '/api/chat' },
-  { ...chat, path: '/api/generate' },
-  { ...chat, path: '/api/embed', generates: false },
-  { ...chat, path: '/api/embeddings', generates: false },
-];
+export const ollamaGenerate: Api = {
+  ...ollamaChat,
+  path: '/api/generate',
+  members: [...SHARED, ...words('prompt suffix system context raw images')],
+};
+
+export const ollamaEmbed: Api = {
+  path: '/api/embed',
+  body: 'json',
+  work: 'reads',
+  members: words('model options input prompt truncate dimensions'),
+  count,
+};
+
+export const ollamaShow: Api = {
+  body: 'json',
+  work: 'nothing',
+  members: words('model name verbose'),
+  modelAlias: 'name',
+  count,
+};

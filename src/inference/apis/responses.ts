@@ -1,18 +1,47 @@
 /** OpenAI's Responses API. */
 import { BadBody } from '../request/fields.ts';
+import type { JsonFields } from '../request/json.ts';
+import { SAMPLING, TOOLS, words } from './members.ts';
 import type { Api } from './types.ts';
 import { lastUsage } from './usage.ts';
+
+/** An item that is only an id is a reference too, since the `type` of one is optional. */
+function isReference(item: JsonFields): boolean {
+  const type = item.opening('type', 16);
+  return type === 'item_reference' || (type === undefined && item.has('id') && !item.has('role'));
+}
+
+function storedPart(body: JsonFields): string | undefined {
+  const member = ['previous_response_id', 'conversation'].find((name) => body.has(name));
+  return member ?? (body.objects('input').some(isReference) ? 'item_reference' : undefined);
+}
 
 export const responses: Api = {
   path: '/v1/responses',
   body: 'json',
-  generates: true,
+  work: 'generates',
+  members: [
+    ...SAMPLING,
+    ...TOOLS,
+    ...words(`input instructions max_output_tokens max_tool_calls include reasoning text truncation store background
+      previous_response_id conversation`),
+  ],
   maxOutput: (fields) => fields.integer('max_output_tokens'),
+  limitOutput: (body, tokens) => body.set('max_output_tokens', tokens),
   count: () => lastUsage(undefined, (type) => /^"response\.(completed|incomplete|failed)"$/.test(type)),
   check(fields) {
     // It would run on after the reply.
     if (fields.flag('background')) throw new BadBody('"background" is not allowed here.');
   },
-  // vLLM would keep the response for whoever knows its id.
-  isolate: (body) => body.set('store', false),
+  // The server would keep the response for whoever knows its id.
+  isolate(body, guard, isStrict) {
+    if (!isStrict || guard.allows('store')) return;
+    const stored = storedPart(body);
+    if (stored) {
+      throw new BadBody(
+        `"${stored}" is not allowed, since isolate-callers stores no response. Set "store" to false and send the whole conversation.`,
+      );
+    }
+    body.set('store', false);
+  },
 };

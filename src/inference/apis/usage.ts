@@ -1,4 +1,4 @@
-/** The `usage` object, which OpenAI's APIs spell in two ways and Anthropic's in a third. */
+/** The `usage` object, which OpenAI's APIs spell in two ways and Cohere's in a third. */
 import { isObject, type JsonObject } from '../../util/object.ts';
 import type { Counter, Counts } from './types.ts';
 
@@ -20,13 +20,15 @@ export function objectOf(json: string | undefined): JsonObject | undefined {
 
 /** `absentOutput` is the output of an API that states none. */
 export function readUsage(json: string | undefined, absentOutput?: number): Counts {
-  const usage = objectOf(json) ?? {};
+  const outer = objectOf(json) ?? {};
+  const usage = isObject(outer.billed_units) ? outer.billed_units : outer;
   const details = usage.prompt_tokens_details ?? usage.input_tokens_details;
   const input = countOf(usage.prompt_tokens ?? usage.input_tokens ?? usage.total_tokens);
   const isAllInput = usage.total_tokens === input;
   const output = countOf(usage.completion_tokens ?? usage.output_tokens) ?? (isAllInput ? 0 : absentOutput);
   const cached = isObject(details) ? countOf(details.cached_tokens) : undefined;
-  if (input === undefined) return { whole: false };
+  // No request is without input, so zero stands for a count that the server does not have yet.
+  if (!input) return { whole: false };
   return { input, output, cached, whole: output !== undefined };
 }
 

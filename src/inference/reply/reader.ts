@@ -1,22 +1,23 @@
 /** Counts a reply as it passes, and takes out of a stream what only the gate asked for. */
 import type { Counter, Counts } from '../apis/types.ts';
-import { BYTES_PER_TOKEN } from '../request/read.ts';
+import { BYTES_PER_TOKEN } from '../demand.ts';
+import { isLateError } from '../servers/index.ts';
+import { NativeCounts } from './native.ts';
 import { type CountMembers, Scanner, type Span } from './scanner.ts';
 
 /** The most of one line that waits for its end. A longer one is still counted, but passes unedited. */
 const MAX_WAITING_BYTES = 2 ** 20;
 /** For a reply whose text cannot be told from the rest, such as audio. */
 const OPAQUE_BYTES_PER_TOKEN = 320;
-/** llama.cpp's error when it cannot parse an answer, which a caller can bring about with a grammar. */
-const QUOTING_ERROR = /^\{"error":.*?"Failed to parse/;
-const OPENING_BYTES = 100;
+/** How a stream names an error outside its data. */
+const ERROR_LINE = /e(vent: ?error\s|rror:)/y;
 const NOTHING = Buffer.alloc(0);
 
 export interface ReplyCounts extends Counts {
   /** The output, judged by the events and the text that passed. */
   seenOutput: number;
-  /** Whether it is an error that holds the model's answer all the same. */
-  quotesOutput: boolean;
+  /** Of a reply that is an error, whatever its status: whether that came before the model wrote, or after. */
+  failure?: 'early' | 'late';
 }
 
 /** `line` starts at `offset` in the text that the spans point into. */
@@ -48,14 +49,13 @@ export class ReplyReader {
   #removed = false;
   #events = 0;
   #textBytes = 0;
-  /** Of a reply that does not stream: how it begins, its size, and the objects in it. llama.cpp may send a list. */
-  #opening = '';
-  #bytes = 0;
-  #objects = 0;
+  readonly #native: NativeCounts;
+  #failure: ReplyCounts['failure'];
 
   /** `contentType` is absent for a body that is compressed. */
   constructor(counter: Counter, contentType = '') {
     this.#counter = counter;
+    this.#native = new NativeCounts(counter.samples ?? 1);
     this.isStream = /^(text\/event-stream|application\/x-ndjson)/i.test(contentType);
     this.#isJson = /^application\/json/i.test(contentType);
     this.#bytesPerToken = /^(text\/|application\/(x-nd)?json)/i.test(contentType)
@@ -76,7 +76,7 @@ export class ReplyReader {
       return chunk;
     }
     const text = chunk.toString('latin1');
-    if (!this.isStream) this.#readWhole(chunk, text);
+    if (!this.isStream) this.#readWhole(text);
     else if (!this.edits) this.#lines(text);
     else {
       const waiting = this.#waiting;
@@ -90,18 +90,26 @@ export class ReplyReader {
     return chunk;
   }
 
-  #readWhole(chunk: Buffer, text: string): void {
-    if (this.#bytes < OPENING_BYTES) this.#opening += chunk.toString('latin1', 0, OPENING_BYTES);
-    this.#bytes += text.length;
+  /** The reply is one object, or a list of them. */
+  #readWhole(text: string): void {
     for (let at = 0; at < text.length; ) {
       const object = this.#scanner ?? new Scanner();
       at = object.feed(text, at, text.length);
       this.#scanner = object.complete ? undefined : object;
       if (!object.complete) return;
-      this.#objects++;
       this.#textBytes += object.textBytes;
-      this.#counter.take(object, true);
+      this.#take(object, true);
     }
+  }
+
+  #take(event: Scanner, isWholeReply: boolean): void {
+    const { error, type } = event.members;
+    if (error !== undefined && isLateError(error)) {
+      this.#failure = 'late';
+      this.#textBytes += event.errorBytes;
+    } else if (type === '"error"' || error?.[0] === '{' || error?.[0] === '"') this.#failure ??= 'early';
+    this.#native.take(event.members, isWholeReply);
+    this.#counter.take(event, isWholeReply);
   }
 
   /** Returns the last bytes to pass on. */
@@ -132,7 +140,11 @@ export class ReplyReader {
     // An event's `data:`, a line of NDJSON, or either behind a byte-order mark.
     const first = text[start] as string;
     this.#line ??= 'd{\xef'.includes(first) ? 'data' : first === '\n' || first === '\r' ? 'blank' : 'other';
-    if (this.#line === 'other') return undefined;
+    if (this.#line === 'other') {
+      ERROR_LINE.lastIndex = start;
+      if (isFresh && ERROR_LINE.test(text)) this.#failure ??= 'early';
+      return undefined;
+    }
     if (this.#line === 'blank') {
       this.#scanner = undefined;
       const removed = this.#removed;
@@ -146,21 +158,24 @@ export class ReplyReader {
     // Responses repeats its text in the events that close each part.
     if (event.textBytes > 0 && (event.members.type?.includes('delta') ?? true)) {
       this.#events++;
-      this.#textBytes += event.textBytes;
+      // SGLang's own API repeats all the text so far.
+      if (event.members.completion_tokens === undefined) this.#textBytes += event.textBytes;
     }
-    this.#counter.take(event, false);
+    this.#take(event, false);
     const hidden = isFresh ? this.#counter.hides?.(event) : undefined;
     this.#removed = hidden === 'event';
     if (hidden === 'event') return '';
     return hidden?.length ? without(text.slice(start, end), start, event.spans, hidden) : undefined;
   }
 
-  /** What the reply has told. Call it once, when the reply is over. */
+  /** What the reply has told so far. */
   result(): ReplyCounts {
-    const { input, output, cached, whole } = this.#counter.counts();
-    const quotesOutput = QUOTING_ERROR.test(this.#opening);
-    const bytes = quotesOutput ? this.#bytes : this.#textBytes + (this.#scanner?.textBytes ?? 0);
+    const usual = this.#counter.counts();
+    const { input, output, cached, whole } = usual.whole ? usual : (this.#native.counts() ?? usual);
+    const bytes = this.#textBytes + (this.#scanner?.textBytes ?? 0);
     const seenOutput = Math.max(this.#events, Math.ceil(bytes / this.#bytesPerToken));
-    return { input, output, cached, whole: whole && this.#objects < 2, seenOutput, quotesOutput };
+    // An error that cuts an answer short is charged like a hang-up.
+    const failure = this.#failure === 'early' && (seenOutput > 0 || output) ? undefined : this.#failure;
+    return { input, output, cached, whole: whole && !failure, seenOutput, failure };
   }
 }

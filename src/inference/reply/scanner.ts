@@ -2,6 +2,7 @@
  * Picks the counts out of a JSON object that arrives in pieces, keeping nothing else of it. It follows strings and
  * nesting, so nothing that a model writes can pass for a count. The text is bytes as Latin-1.
  */
+import { words } from '../apis/members.ts';
 import { isEscaped } from '../request/outline.ts';
 
 const MAX_NAME_LENGTH = 20;
@@ -9,16 +10,30 @@ const MAX_VALUE_LENGTH = 2 ** 14;
 
 /** The JSON of each member that tells of counts. */
 export interface CountMembers {
-  /** At the top, or in `response` or `message`. */
+  /** At the top, or in one of `HOLDS_USAGE`. */
   usage?: string;
   timings?: string;
   type?: string;
   done?: string;
   prompt_eval_count?: string;
   eval_count?: string;
-  /** These two are of the last choice, or else at the top. */
+  /** These two are of the last choice, or else at the top. SGLang also has the second in `meta_info`. */
   index?: string;
   finish_reason?: string;
+  /** llama.cpp's own API. */
+  tokens_evaluated?: string;
+  tokens_predicted?: string;
+  stop?: string;
+  /** In SGLang's `meta_info`. */
+  prompt_tokens?: string;
+  completion_tokens?: string;
+  cached_tokens?: string;
+  /** In Cohere's `meta`. */
+  billed_units?: string;
+  /** In a transcription: the seconds of sound. */
+  duration?: string;
+  /** Only its start, if it is long. */
+  error?: string;
 }
 
 /** A whole reply, or one event of a stream. */
@@ -28,25 +43,24 @@ export interface Event {
   choices: number;
   /** How much of it the model wrote. */
   textBytes: number;
+  errorBytes: number;
 }
 
 /** A top-level member, from the comma or brace before it to the one after it. */
 export type Span = [name: keyof CountMembers, start: number, end: number];
 
 /** Compared in place, since cutting out each name would cost more than all else. */
-const WANTED = ['usage', 'timings', 'type', 'done', 'prompt_eval_count', 'eval_count', 'index', 'finish_reason'];
-const TEXTS = [
-  'content',
-  'text',
-  'delta',
-  'response',
-  'reasoning',
-  'reasoning_content',
-  'thinking',
-  'arguments',
-  'partial_json',
+const WANTED = words(`usage timings type done prompt_eval_count eval_count index finish_reason tokens_evaluated
+  tokens_predicted stop duration error`);
+const IN_META = words('prompt_tokens completion_tokens cached_tokens billed_units');
+const HOLDS_USAGE = words('response message delta x_groq');
+const TEXTS = words('content text delta response reasoning reasoning_content thinking arguments partial_json');
+const NAMES = [
+  ...WANTED,
+  ...IN_META,
+  ...TEXTS,
+  ...words('choices message segments x_groq meta meta_info token_ids output_ids'),
 ];
-const NAMES = [...WANTED, ...TEXTS, 'choices', 'message', 'segments'];
 const BY_LENGTH = Array.from({ length: MAX_NAME_LENGTH + 1 }, (_, length) =>
   NAMES.filter((name) => name.length === length),
 );
@@ -68,14 +82,17 @@ function nameAt(text: string, from: number, to: number): string {
 
 function isWanted(name: string, depth: number, outer: string): name is keyof CountMembers {
   if (depth === 1) return WANTED.includes(name);
-  if (name === 'index' || name === 'finish_reason') return depth === 3 && outer === 'choices';
-  return name === 'usage' && depth === 2 && (outer === 'response' || outer === 'message');
+  if (depth === 3) return outer === 'choices' && (name === 'index' || name === 'finish_reason');
+  if (depth !== 2) return false;
+  if (outer === 'meta' || outer === 'meta_info') return name === 'finish_reason' || IN_META.includes(name);
+  return name === 'usage' ? HOLDS_USAGE.includes(outer) : name === 'error' && outer === 'response';
 }
 
 export class Scanner implements Event {
   members: CountMembers = {};
   choices = -1;
   textBytes = 0;
+  errorBytes = 0;
   /** They hold only for an object that was fed in one piece. */
   spans: Span[] = [];
   /** Whether the object has ended. What follows it is ignored. */
@@ -121,6 +138,7 @@ export class Scanner implements Event {
         if (closes) this.complete = --this.#depth === 0;
       }
     }
+    if (this.#keeping === 'error') this.errorBytes += to - keptFrom;
     if (this.#keeping && this.#kept.length <= MAX_VALUE_LENGTH) this.#kept += text.slice(keptFrom, to);
     return at;
   }
@@ -135,6 +153,8 @@ export class Scanner implements Event {
       return next;
     }
     if (this.#outer === 'choices' && depth === (code === 0x5b ? 2 : 3)) this.choices++;
+    // A stream of token numbers has no text, but each of its events is a token at least.
+    if (code === 0x5b && this.#name.endsWith('_ids')) this.textBytes++;
     return this.#keeping ? skip(NUMERIC_MEMBERS, text, from, to) : from;
   }
 
@@ -150,7 +170,9 @@ export class Scanner implements Event {
   #keep(rest: string, end: number): void {
     const name = this.#keeping as keyof CountMembers;
     const value = this.#kept + rest;
-    if (value.length <= MAX_VALUE_LENGTH) this.members[name] = value.trim();
+    if (name === 'error') this.errorBytes += rest.length;
+    if (value.length <= MAX_VALUE_LENGTH || name === 'error')
+      this.members[name] = value.slice(0, MAX_VALUE_LENGTH).trim();
     if (this.#depth === 1) this.spans.push([name, this.#separatorAt, end]);
     this.#keeping = undefined;
     this.#kept = '';

@@ -5,6 +5,7 @@ export class BadBody extends Error {}
 
 /** Each reader gives `undefined` for a member that is absent or null, and throws `BadBody` for one of another type. */
 export interface Fields {
+  names(): Iterable<string>;
   has(name: string): boolean;
   text(name: string): string | undefined;
   flag(name: string): boolean | undefined;

@@ -1,44 +1,29 @@
 /** Keeps one caller's request from reaching another's cache, a host of the caller's choice, or the server's own state. */
 import { createHmac } from 'node:crypto';
 import { LRUCache } from 'lru-cache';
+import type { Api, Guard } from '../apis/types.ts';
+import { OTHER } from '../servers/index.ts';
+import type { Server } from '../servers/types.ts';
 import { BadBody, type Fields } from './fields.ts';
 import { JsonFields } from './json.ts';
 import type { Media } from './media.ts';
 
-/** Without these the caller gets the same answer, so they are dropped in silence. */
-const DROPPED = [
-  // vLLM: peers to connect to, a place in the queue, and names or settings that all callers share.
-  ...['kv_transfer_params', 'ec_transfer_params', 'vllm_xargs', 'priority', 'request_id'],
-  ...['mm_processor_kwargs', 'media_io_kwargs'],
-  // SGLang: the same, and a second cache key.
-  ...['bootstrap_host', 'bootstrap_port', 'bootstrap_room', 'rid', 'session_params', 'extra_key'],
-  // llama.cpp: another caller's slot. Ollama: when the model is unloaded.
-  ...['id_slot', 'n_cache_reuse', 'keep_alive'],
-];
-/** Without these the answer would be a different one, so the caller is told. */
-const REFUSED = [
-  ...['chat_template', 'custom_logit_processor', 'prompt_embeds', 'mcp_servers'],
-  ...['previous_response_id', 'conversation', 'image_data', 'audio_data', 'video_data'],
-];
-
 const MAX_KNOWN_SALTS = 10_000;
-
-const refusal = (name: string): BadBody => new BadBody(`"${name}" is not allowed on a shared server.`);
-
-function refuse(fields: Fields, names: string[]): void {
-  for (const name of names) {
-    if (fields.has(name) && !(fields instanceof JsonFields && fields.isEmptyList(name))) throw refusal(name);
-  }
-}
-
 /** These choose weights by something other than `model`. */
-export function refuseAdapters(fields: Fields): void {
-  refuse(fields, ['lora', 'lora_path']);
-}
+export const ADAPTERS: string[] = ['lora', 'lora_path'];
+/** Without these the answer would be a different one, so on every server the caller is told. */
+const STRICTLY_REFUSED = [...ADAPTERS, ...OTHER.refused, 'chat_template', 'mcp_servers'];
+/** Media caches are keyed on these alone. */
+const MEDIA_NAMES = ['uuid', 'content_hash'];
+/** The kinds of tool that the model only asks for, and the client runs. */
+const CLIENT_TOOL =
+  /^(function|custom|namespace|tool_search|apply_patch|(local_)?shell|computer.*|(bash|text_editor|memory)_\d+)$/;
 
-export function removeShared(fields: Fields): void {
-  refuse(fields, REFUSED);
-  for (const name of DROPPED) fields.remove(name);
+export interface Isolation {
+  isStrict: boolean;
+  sharesCache: boolean;
+  salter: Salter;
+  scope: string;
 }
 
 /** `scope` is one caller's alone. A salt of the caller's own divides it further, and cannot lead out of it. */
@@ -51,14 +36,89 @@ export function createSalter(secret: Uint8Array): Salter {
   return (scope, own) => (own === undefined ? known.memo(scope) : derive(scope, own));
 }
 
-export function isolate(body: JsonFields, media: Media, salter: Salter, scope: string): void {
-  if (body.object('chat_template_kwargs')?.has('chat_template')) throw refusal('chat_template');
-  if (body.objects('tools').some((tool) => tool.has('server_url'))) throw refusal('server_url');
-  if (media.remote) throw new BadBody('Media must be sent in the request, as a data: URL or in base64.');
-  // vLLM's media caches are keyed on this alone.
-  for (const part of media.parts) part.remove('uuid');
+const refusal = (what: string): BadBody =>
+  new BadBody(`${what} is not allowed on this shared server, unless its operator sets upstream.extra-members.`);
 
-  body.set('cache_salt', salter(scope, body.text('cache_salt')));
-  // llama.cpp ignores the salt. The other servers ignore this.
-  body.set('cache_prompt', false);
+/** Ollama's own clients send the members that they do not use as empty strings. */
+export function holds(fields: Fields, name: string): boolean {
+  return (
+    fields.has(name) && !(fields instanceof JsonFields && (fields.isEmptyList(name) || fields.opening(name, 1) === ''))
+  );
+}
+
+export class MemberGuard implements Guard {
+  readonly dropped: string[] = [];
+  readonly #extra: string[];
+
+  constructor(extra: string[]) {
+    this.#extra = extra;
+  }
+
+  allows(name: string): boolean {
+    return this.#extra.includes(name);
+  }
+
+  drop(fields: Fields, names: string[]): void {
+    for (const name of names) {
+      if (!fields.has(name) || this.allows(name)) continue;
+      if (holds(fields, name)) this.dropped.push(name);
+      fields.remove(name);
+    }
+  }
+
+  keep(fields: Fields, names: ReadonlySet<string>): void {
+    this.drop(
+      fields,
+      [...fields.names()].filter((name) => !names.has(name)),
+    );
+  }
+
+  refuse(fields: Fields, names: string[]): void {
+    for (const name of names) if (holds(fields, name) && !this.allows(name)) throw refusal(`"${name}"`);
+  }
+}
+
+function hasServerTool(holder: JsonFields, server: Server): boolean {
+  return holder.objects('tools').some((tool) => {
+    const isRun = server.runsTools && !CLIENT_TOOL.test(tool.opening('type', 64) ?? 'function');
+    return isRun || tool.has('server_url') || hasServerTool(tool, server);
+  });
+}
+
+/** Refuses what would have the server work more than the request's size and limit show. */
+export function bound(fields: Fields, server: Server, guard: Guard): void {
+  guard.refuse(fields, server.unbounded);
+  if (!(fields instanceof JsonFields)) return;
+  const options = fields.object('chat_template_kwargs');
+  if (options) guard.refuse(options, ['chat_template']);
+  if (hasServerTool(fields, server) && !guard.allows('tools')) throw refusal('In "tools", one that the server runs');
+}
+
+const listed = new WeakMap<Server, Map<Api, Set<string>>>();
+
+function membersOf(server: Server, api: Api): Set<string> {
+  const byApi = listed.get(server) ?? new Map<Api, Set<string>>();
+  const names = byApi.get(api) ?? new Set([...(api.members ?? []), ...server.members]);
+  listed.set(server, byApi.set(api, names));
+  return names;
+}
+
+export function isolate(
+  fields: Fields,
+  media: Media | undefined,
+  { server, api, guard }: { server: Server; api: Api; guard: Guard },
+  { isStrict, sharesCache, salter, scope }: Isolation,
+): void {
+  if (isStrict) guard.refuse(fields, STRICTLY_REFUSED);
+  if (isStrict && media?.remote) {
+    throw new BadBody(
+      'Media must be sent in the request, since isolate-callers is set: as a data: URL in a member that takes a URL, and in base64 elsewhere.',
+    );
+  }
+  if (isStrict && api.members && server !== OTHER) guard.keep(fields, membersOf(server, api));
+  else guard.drop(fields, server.shared);
+  if (!(fields instanceof JsonFields)) return;
+  for (const part of media?.parts ?? []) guard.drop(part, MEDIA_NAMES);
+  api.isolate?.(fields, guard, isStrict);
+  server.isolate(fields, api, { guard, isStrict, sharesCache, salt: () => salter(scope, fields.text('cache_salt')) });
 }

@@ -74,6 +74,10 @@ export class JsonFields implements Fields {
     return node && this.#source.text[node.start] !== 'n' ? node : undefined;
   }
 
+  names(): Iterable<string> {
+    return this.#members.keys();
+  }
+
   has(name: string): boolean {
     return this.#find(name) !== undefined;
   }

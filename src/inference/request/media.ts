@@ -2,7 +2,7 @@
 import type { JsonFields } from './json.ts';
 
 /** Members that lead to a prompt's parts. Tools' schemas and arguments are not among them: any name may stand there. */
-const PROMPTS = ['messages', 'input', 'system', 'prompt', 'query', 'documents', 'text_1', 'text_2'];
+export const PROMPTS: string[] = ['messages', 'input', 'system', 'prompt'];
 const WITHIN = ['content', 'output', 'source', 'file', 'input_audio', 'input_video'];
 /** Each is a URL, or an object with one. vLLM looks for these even in a part that has no `type`. */
 const URLS = ['url', 'image_url', 'audio_url', 'video_url', 'file_url', 'image', 'audio', 'video'];
@@ -23,7 +23,7 @@ export interface Media {
   remote: boolean;
 }
 
-export function findMedia(body: JsonFields): Media {
+export function findMedia(body: JsonFields, prompts: string[] = PROMPTS): Media {
   const media: Media = { parts: [], count: 0, bytes: 0, remote: false };
   function add(part: JsonFields, name: string, remote: boolean): void {
     if (part.isEmptyList(name)) return;
@@ -52,7 +52,7 @@ export function findMedia(body: JsonFields): Media {
   function descend(outer: JsonFields, name: string): void {
     for (const part of outer.objects(name)) visit(part, name);
   }
-  for (const name of PROMPTS) if (body.has(name)) descend(body, name);
+  for (const name of prompts) if (body.has(name)) descend(body, name);
   if (body.has('images')) add(body, 'images', false);
   return media;
 }

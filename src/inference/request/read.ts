@@ -1,16 +1,18 @@
 /** Reads a request's body once, and makes of it the body that the upstream gets. */
 import { totalLength } from '../../util/bytes.ts';
 import type { Api, Counter } from '../apis/types.ts';
+import { BYTES_PER_TOKEN, type Demand, outputToHold } from '../demand.ts';
+import type { Server } from '../servers/types.ts';
 import { BadBody, type Fields } from './fields.ts';
 import { FormFields } from './form.ts';
-import { isolate, refuseAdapters, removeShared, type Salter } from './isolation.ts';
+import { ADAPTERS, bound, holds, type Isolation, isolate, MemberGuard } from './isolation.ts';
 import { JsonFields } from './json.ts';
 import { findMedia, type Media } from './media.ts';
 
-/** What an estimate assumes. No tokenizer makes more than a token of a byte, which gives the most that a text can cost. */
-export const BYTES_PER_TOKEN = 4;
 const TOKENS_PER_MEDIUM = 1000;
 const FILE_BYTES_PER_TOKEN = 320;
+/** Speech can be packed into 6 kbit/s. */
+const MIN_FILE_BYTES_PER_TOKEN = 30;
 
 /** Any of these may win over an API's own limit on some server, so each can raise it, but none lower it. */
 const OUTPUT_LIMITS = ['max_tokens', 'max_completion_tokens', 'max_output_tokens', 'n_predict'];
@@ -18,47 +20,53 @@ const MULTIPLIERS = ['n', 'n_cmpl', 'best_of'];
 const JSON_TYPE = /^(?!multipart\/)(?!.*charset=(?!"?utf-?8"?\s*(;|$)))/i;
 
 export interface Treatment {
+  server: Server;
+  extraMembers: string[];
   counts: boolean;
-  /** Whether the limit on output must hold on every server. */
-  budgeted: boolean;
+  /** The least of the caller's budgets. */
+  budget?: number;
   /** Whether the caller may use only some models. */
   narrowed: boolean;
-  isolation?: { salter: Salter; scope: string };
-}
-
-/** What a request may cost, as far as its body tells. */
-export interface Demand {
-  /** The likely input, and the most that it can be. */
-  input: number;
-  maxInput: number;
-  /** How many answers it asks for, and the most tokens in each if it sets a limit. */
-  choices: number;
-  maxOutput: number | undefined;
+  isolation?: Isolation;
 }
 
 export interface InferenceRequest {
-  model: string | undefined;
   demand: Demand;
   /** Absent if nothing is counted. */
   counter: Counter | undefined;
   body: Buffer[];
+  /** The names of the members that were taken out, as the caller wrote them. */
+  dropped: string[];
 }
 
-function maxOutputOf(api: Api, fields: Fields, { budgeted }: Treatment): number | undefined {
+export type Body = JsonFields | FormFields;
+
+function maxOutputOf(api: Api, fields: Fields, { server, budget }: Treatment): number | undefined {
   const given = OUTPUT_LIMITS.map((name) => fields.integer(name)).filter((limit) => limit !== undefined);
-  const own = api.maxOutput(fields, budgeted);
+  const own = api.maxOutput?.(fields, budget !== undefined);
   // Zero and negative numbers mean no limit to some servers.
-  return own === undefined || Math.min(own, ...given) <= 0 ? undefined : Math.max(own, ...given);
+  let limit = own === undefined || Math.min(own, ...given) <= 0 ? undefined : Math.max(own, ...given);
+  if (budget === undefined || !(fields instanceof JsonFields)) return limit;
+  if (limit === undefined && server.outrunsContext && api.limitOutput) {
+    limit = own !== undefined && own > 0 ? own : outputToHold({ choices: 1, maxOutput: undefined }, budget) || 1;
+    api.limitOutput(fields, limit);
+  }
+  return limit && limit * (server.passes?.(fields) ?? 1);
 }
 
-function inputOf(size: number, fields: Fields, media: Media | undefined): Pick<Demand, 'input' | 'maxInput'> {
-  const files = fields instanceof FormFields ? fields.fileBytes : 0;
-  const text = size - files - (media?.bytes ?? 0);
-  const rest = Math.ceil(files / FILE_BYTES_PER_TOKEN) + (media?.count ?? 0) * TOKENS_PER_MEDIUM;
-  return { input: Math.ceil(text / BYTES_PER_TOKEN) + rest, maxInput: text + rest };
+function inputOf(size: number, api: Api, fields: Body, media: Media | undefined): Pick<Demand, 'input' | 'maxInput'> {
+  const [files, repeated] =
+    fields instanceof FormFields ? [fields.fileBytes, 0] : [0, api.repeatedBytes?.(fields) ?? 0];
+  const text = size - files - (media?.bytes ?? 0) + repeated;
+  const pictures = (media?.count ?? 0) * TOKENS_PER_MEDIUM;
+  return {
+    input: Math.ceil(text / BYTES_PER_TOKEN) + Math.ceil(files / FILE_BYTES_PER_TOKEN) + pictures,
+    maxInput: text + Math.ceil(files / MIN_FILE_BYTES_PER_TOKEN) + pictures,
+  };
 }
 
-function fieldsOf(api: Api, body: Buffer[], contentType: string): JsonFields | FormFields {
+/** Throws `BadBody` if the gate and a server could read it differently. */
+export function parseBody(api: Api, body: Buffer[], contentType: string): Body {
   if (api.body === 'form' || (api.body === 'any' && /^multipart\//i.test(contentType))) {
     return new FormFields(Buffer.concat(body), contentType);
   }
@@ -67,36 +75,40 @@ function fieldsOf(api: Api, body: Buffer[], contentType: string): JsonFields | F
   return JsonFields.read(body);
 }
 
-/** Throws `BadBody` if the gate and a server could read it differently, or if isolation forbids it. */
-export function readRequest(api: Api, body: Buffer[], contentType: string, treatment: Treatment): InferenceRequest {
-  const { counts, isolation } = treatment;
-  const fields = fieldsOf(api, body, contentType);
+export function modelOf(api: Api, fields: Fields): string | undefined {
+  const [model, alias] = [fields.text('model'), api.modelAlias && fields.text(api.modelAlias)];
+  if (model && alias && model !== alias) throw new BadBody(`"model" and "${api.modelAlias}" must name one model.`);
+  return alias || model;
+}
+
+/** `size` is the body's. Throws `BadBody` if the treatment forbids the request. */
+export function readRequest(api: Api, fields: Body, size: number, treatment: Treatment): InferenceRequest {
+  const { server, counts, isolation } = treatment;
   const json = fields instanceof JsonFields ? fields : undefined;
-  const media = json && findMedia(json);
-  const streams = fields.flag('stream') ?? false;
-  const samples = Math.max(1, ...MULTIPLIERS.map((name) => fields.integer(name) ?? 1));
+  if (api.body === (json ? 'form' : 'json')) throw new BadBody('The body is not of the type that this path takes.');
+  const guard = new MemberGuard(treatment.extraMembers);
+  const media = json && findMedia(json, api.mediaIn);
+  // Only a count depends on these, so a server is otherwise left to read them as it likes.
+  const streams = counts && (fields.flag('stream') ?? false);
+  const samples = counts ? Math.max(1, ...MULTIPLIERS.map((name) => fields.integer(name) ?? 1)) : 1;
   const prompts = json && api.promptList ? json.prompts(api.promptList) : 1;
-  const { input, maxInput } = inputOf(totalLength(body), fields, media);
+  const { input, maxInput } = inputOf(size, api, fields, media);
   const demand: Demand = {
     input,
     maxInput,
-    choices: api.generates ? samples * prompts : 0,
-    maxOutput: maxOutputOf(api, fields, treatment),
+    choices: api.work === 'generates' ? samples * prompts : 0,
+    maxOutput: counts ? maxOutputOf(api, fields, treatment) : undefined,
   };
-  if (counts || isolation) api.check?.(fields);
-  if (counts && samples > 1 && !api.hasChoices) throw new BadBody('This API gives one answer, so "n" must be 1.');
+  if (counts || isolation?.isStrict) api.check?.(fields);
+  if (samples > 1 && !api.hasChoices) throw new BadBody('This API gives one answer, so "n" must be 1.');
+  if (treatment.budget !== undefined || isolation?.isStrict) bound(fields, server, guard);
   // With this llama.cpp leaves its counts out.
   if (counts) fields.remove('response_fields');
-  if (isolation || treatment.narrowed) refuseAdapters(fields);
-  if (isolation) {
-    removeShared(fields);
-    if (json && media) {
-      isolate(json, media, isolation.salter, isolation.scope);
-      api.isolate?.(json);
-    }
-  }
-  const counter = counts ? api.count(fields, { streams, samples, prompts }) : undefined;
-  return { model: fields.text('model'), demand, counter, body: fields.toBytes() };
+  const adapter = treatment.narrowed && ADAPTERS.find((name) => holds(fields, name));
+  if (adapter) throw new BadBody(`"${adapter}" is not allowed for a key that is limited to some models.`);
+  if (isolation) isolate(fields, media, { server, api, guard }, isolation);
+  const counter = counts ? api.count(fields, { streams, samples, prompts, running: server.running }) : undefined;
+  return { demand, counter, body: fields.toBytes(), dropped: guard.dropped };
 }
 
 /** Whether a server could take the body for a JSON object, behind any white space or byte-order mark. */
@@ -112,9 +124,9 @@ export function beginsLikeJson(body: Buffer[]): boolean {
 export function unread(api: Api, body: Buffer[], counts: boolean): InferenceRequest {
   const size = totalLength(body);
   return {
-    model: undefined,
     demand: { input: Math.ceil(size / BYTES_PER_TOKEN), maxInput: size, choices: 1, maxOutput: undefined },
     counter: counts ? api.count(undefined, { streams: false, samples: 1, prompts: 1 }) : undefined,
     body,
+    dropped: [],
   };
 }

@@ -2,7 +2,7 @@
 import type { Budget } from '../../../access/budgets.ts';
 import type { Caller } from '../../../access/caller.ts';
 import type { Api } from '../../../inference/apis/types.ts';
-import { outputToHold } from '../../../inference/cost.ts';
+import { outputToHold } from '../../../inference/demand.ts';
 import type { InferenceRequest } from '../../../inference/request/read.ts';
 import type { Exchange } from '../../accept/exchange.ts';
 import type { Accounts } from '../../core/usage/ledger.ts';

@@ -1,53 +1,137 @@
-/** Which upstream serves a request. */
+/** Which upstream serves a request, and which kind of server each is. */
+import type { Socket } from 'node:net';
 import type { UpstreamConfig } from '../../../config/schema.ts';
+import { isSameModel, OTHER, SERVERS } from '../../../inference/servers/index.ts';
+import type { Server } from '../../../inference/servers/types.ts';
+import { codeOf } from '../../../util/errors.ts';
+import type { CoreServices } from '../../core/state.ts';
+import { UNREACHED } from '../../forward/forwarding.ts';
 import type { Relay } from '../../forward/relay.ts';
 
-export interface Replica {
+/** The least time between two questions to the core that no request waits for. */
+const RECHECK_MS = 5000;
+const RETRY_MS = 500;
+
+export class Replica {
   /** Its place in the config's list. */
-  index: number;
-  relay: Relay;
+  readonly index: number;
+  readonly upstream: UpstreamConfig;
+  readonly relay: Relay;
+  /** Absent while it is not known. */
+  server: Server | undefined;
+  /** Replicas of one server with the same value here can take the same body. */
+  readonly settings: string;
   /** This front's requests to it. */
-  open: number;
+  open = 0;
   /** When it was last chosen, so that idle replicas take turns. */
-  turn: number;
+  turn = 0;
+  /** The number of the reload under which a reply showed that the server lacks its descriptor's flag. */
+  lacksFlagAt: number | undefined;
+  readonly #find: CoreServices['findServer'];
+  #learning: Promise<void> | undefined;
+  #learntAt = 0;
+  #recheck: NodeJS.Timeout | undefined;
+
+  /** `relayWith` is given what must see each new connection. */
+  constructor(
+    index: number,
+    upstream: UpstreamConfig,
+    find: CoreServices['findServer'],
+    relayWith: (watch: (socket: Socket) => Socket) => Relay,
+  ) {
+    this.index = index;
+    this.upstream = upstream;
+    this.server = SERVERS.get(upstream.server ?? '');
+    this.settings = JSON.stringify([upstream['shared-cache'], upstream['extra-members']]);
+    this.#find = find;
+    this.relay = relayWith(this.server ? (socket) => socket : (socket) => this.#watch(socket));
+    if (!this.server) this.learn();
+  }
+
+  /** Resolves when the core has said what it knows. It asks the upstream first, unless it has just done so. */
+  learn(): Promise<void> {
+    this.#learning ??= this.#find([this.index, false])
+      .then((name) => {
+        this.server = SERVERS.get(name ?? '');
+      })
+      .catch(() => {})
+      .finally(() => {
+        this.#learning = undefined;
+        this.#learntAt = performance.now();
+      });
+    return this.#learning;
+  }
+
+  learnAfter(pauseMs: number): void {
+    this.#recheck ??= setTimeout(
+      () => {
+        this.#recheck = undefined;
+        this.learn();
+      },
+      Math.max(0, this.#learntAt + pauseMs - performance.now()),
+    ).unref();
+  }
+
+  /** A server that comes back may be another one, and it cannot come back without a new connection. */
+  #watch(socket: Socket): Socket {
+    this.learnAfter(RECHECK_MS);
+    return socket.once('error', (error) => {
+      if (!UNREACHED.includes(codeOf(error) ?? '')) return;
+      this.server = undefined;
+      this.lacksFlagAt = undefined;
+      this.#find([this.index, true]).catch(() => {});
+    });
+  }
+
+  close(): void {
+    clearTimeout(this.#recheck);
+    this.relay.close();
+  }
 }
 
+const bare = (model: string): string => model.replace(/:[^:/]*$/, '');
+
 export class Replicas {
+  readonly all: Replica[];
   /** In the config's order. It is empty for the single upstream, which takes any model. */
-  readonly #byModel = new Map<string, Replica[]>();
-  readonly #all: Replica[];
+  readonly models: string[];
+  readonly #byBareName = new Map<string, [model: string, replica: Replica][]>();
   #turns = 0;
 
-  constructor(upstreams: UpstreamConfig[], relays: Relay[]) {
-    this.#all = relays.map((relay, index) => ({ index, relay, open: 0, turn: 0 }));
-    for (const replica of this.#all) {
-      for (const model of upstreams[replica.index]?.models ?? []) {
-        this.#byModel.set(model, [...(this.#byModel.get(model) ?? []), replica]);
+  constructor(all: Replica[]) {
+    this.all = all;
+    this.models = [...new Set(all.flatMap(({ upstream }) => upstream.models ?? []))];
+    for (const replica of all) {
+      for (const model of replica.upstream.models ?? []) {
+        this.#byBareName.set(bare(model), [...(this.#byBareName.get(bare(model)) ?? []), [model, replica]]);
       }
     }
   }
 
   get routes(): boolean {
-    return this.#byModel.size > 0;
+    return this.models.length > 0;
   }
 
-  /** The configured models, narrowed to `allowed`. The single upstream is taken to have all that are allowed. */
-  models(allowed: string[] | undefined): string[] {
-    if (!this.routes) return [...new Set(allowed)];
-    return [...this.#byModel.keys()].filter((model) => allowed?.includes(model) ?? true);
+  /** The replicas that take this name, and the model as the config spells it. */
+  serving(name: string | undefined): { model: string | undefined; replicas: Replica[] } {
+    if (!this.routes) return { model: name, replicas: this.all };
+    const like = (name === undefined ? undefined : this.#byBareName.get(bare(name))) ?? [];
+    const found = like.filter(([model, { server }]) => isSameModel(server ?? OTHER, model, String(name)));
+    return { model: found[0]?.[0], replicas: found.map(([, replica]) => replica) };
   }
 
-  serves(model: string): boolean {
-    return !this.routes || this.#byModel.has(model);
-  }
-
-  /** The one with the fewest open requests, of those whose index is not in `excluded`. */
-  choose(model: string | undefined, excluded: number[]): Replica | undefined {
+  /** The one with the fewest open requests, of those whose server is known. */
+  best(replicas: Replica[]): Replica | undefined {
     let best: Replica | undefined;
-    for (const replica of (this.routes ? this.#byModel.get(model ?? '') : this.#all) ?? []) {
-      if (excluded.includes(replica.index)) continue;
-      if (!best || (replica.open - best.open || replica.turn - best.turn) < 0) best = replica;
+    for (const replica of replicas) {
+      if (!replica.server) replica.learnAfter(RETRY_MS);
+      else if (!best || (replica.open - best.open || replica.turn - best.turn) < 0) best = replica;
     }
+    return best;
+  }
+
+  takeTurn(replicas: Replica[]): Replica | undefined {
+    const best = this.best(replicas);
     if (best) best.turn = ++this.#turns;
     return best;
   }

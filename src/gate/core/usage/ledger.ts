@@ -2,8 +2,8 @@
 import type { Budget, Reservation, Standing } from '../../../access/budgets.ts';
 import type { Config } from '../../../config/schema.ts';
 import { CALLER_LEFT, type Cost, costOf } from '../../../inference/cost.ts';
+import type { Demand } from '../../../inference/demand.ts';
 import type { ReplyCounts } from '../../../inference/reply/reader.ts';
-import type { Demand } from '../../../inference/request/read.ts';
 import { messageOf } from '../../../util/errors.ts';
 import type { Log } from '../../../util/log.ts';
 import type { Metric } from '../../metrics/metric.ts';

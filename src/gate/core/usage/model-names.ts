@@ -1,8 +1,7 @@
 /** The names that may label a metric: those in `upstreams`, or else those that the single upstream lists. */
 import { upstreamsOf } from '../../../config/inference.ts';
 import type { Config, UpstreamConfig } from '../../../config/schema.ts';
-import { isObject } from '../../../util/object.ts';
-import { askUpstream } from '../../forward/ask.ts';
+import { askUpstream, entriesOf } from '../../forward/ask.ts';
 
 export const OTHER_MODEL = 'other';
 /** However many unknown names callers send, the upstream is asked no more often. */
@@ -11,8 +10,9 @@ const MAX_NAMES = 256;
 const MAX_NAME_LENGTH = 256;
 
 async function listedBy(upstream: UpstreamConfig): Promise<string[]> {
-  const { data } = JSON.parse(await askUpstream(upstream, '/v1/models', { maxBytes: 2 ** 20 }));
-  const ids = (data as unknown[]).map((model) => (isObject(model) ? model.id : undefined));
+  const answer = await askUpstream(upstream, '/v1/models', { reads: true });
+  if (!answer.json) throw new Error('no list of models');
+  const ids = entriesOf(answer, 'data').map(({ id }) => id);
   return ids.filter((id): id is string => typeof id === 'string' && id.length <= MAX_NAME_LENGTH).slice(0, MAX_NAMES);
 }
 

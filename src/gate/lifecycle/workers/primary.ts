@@ -61,6 +61,9 @@ function fork(core: CoreServices, announce: (attempt: Attempt) => void, log: Log
     document: (request, signal) => core.document(request, signal).then(shorten),
     challenge: core.challenge,
     novelty: core.novelty,
+    findServer: core.findServer,
+    noteResponse: core.noteResponse,
+    responseHolder: core.responseHolder,
     release,
     announce,
     openAccount(opening) {

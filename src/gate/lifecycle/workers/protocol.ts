@@ -2,11 +2,11 @@ import type { Attempt } from '../../../access/history.ts';
 import type { Admission, Quota } from '../../../access/limiter.ts';
 import type { Config } from '../../../config/schema.ts';
 import type { Log } from '../../../util/log.ts';
-import type { CoreServices, Ports, State } from '../../core/state.ts';
+import type { CoreServices, Ports, State, UpstreamServices } from '../../core/state.ts';
 import type { Accounts } from '../../core/usage/ledger.ts';
 import type { Metric } from '../../metrics/metric.ts';
 
-export interface PrimaryMethods extends Pick<CoreServices, 'document' | 'challenge' | 'novelty'> {
+export interface PrimaryMethods extends Pick<CoreServices, 'document' | 'challenge' | 'novelty'>, UpstreamServices {
   /** A worker's first call: it is loaded, and ready to be opened. */
   hello(nothing: null): void;
   admit(request: [id: string, quota: Quota]): Promise<Admission>;

@@ -51,6 +51,9 @@ const core: CoreServices = {
   document: (request, signal) => primary.call('document', request, signal).then(restore),
   challenge: (name) => primary.call('challenge', name),
   novelty: (stamp) => primary.call('novelty', stamp),
+  findServer: (question) => primary.call('findServer', question),
+  noteResponse: (place) => primary.notify('noteResponse', place),
+  responseHolder: (id) => primary.call('responseHolder', id),
 };
 
 const writer =
