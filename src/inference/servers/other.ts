@@ -21,7 +21,7 @@ export function otherThan(servers: Server[]): Server {
     runsTools: true,
     // It may refuse members that it does not know, so it gets only the salt, and `shared-cache` leaves that out too.
     isolate(body, api, how) {
-      ollama.isolate(body, api, { ...how, isStrict: false });
+      if (api.path?.startsWith('/api/')) ollama.isolate(body, api, { ...how, isStrict: false });
       if (how.sharesCache || api.work === 'nothing') return;
       body.set('cache_salt', how.salt());
       if (body.has('cache_prompt')) body.set('cache_prompt', false);

@@ -234,11 +234,12 @@ export class Inference {
     return scope;
   }
 
-  #tapFor({ exchange, call, api, state }: Job, replica: Replica, treatment: Treatment): Tap {
+  #tapFor({ exchange, call, api, state }: Job, replica: Replica, treatment: Treatment): Tap | undefined {
     if (api === responses && this.#replicas.routes) {
       return noticeId(call, (id) => this.#core.noteResponse([id, replica.index]));
     }
-    if (!needsWatching(api, treatment)) return call;
+    // A reply that nothing reads goes to the caller as it came.
+    if (!needsWatching(api, treatment)) return call.account && call;
     return noticeReuse(call, api, () => {
       replica.lacksFlagAt = state.reloads;
       const message = `the upstream reused a prompt, so this path gets 503: start it with ${treatment.server.needsFlag?.flag} and reload the gate, or set upstream.shared-cache`;
@@ -256,7 +257,8 @@ export class Inference {
     if (!replica) return false;
     call.moveTo(replica);
     const usual = rules.forwarding[replica.index] as ForwardingRules;
-    const forwarding: ForwardingRules = { ...usual, headers: (sent) => usual.headers(sent, withheld) };
+    const forwarding: ForwardingRules =
+      withheld.length > 0 ? { ...usual, headers: (sent) => usual.headers(sent, withheld) } : usual;
     if (isUpgrade(exchange)) this.#later(exchange, replica.relay.send(exchange, forwarding));
     else {
       const body = call.body.length > 0 ? call.body : null;
