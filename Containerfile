@@ -23,5 +23,5 @@ VOLUME /var/lib/teegate
 # The SEV-SNP and TDX devices and configfs-tsm are root's: run with --user 0.
 USER 1000:1000
 EXPOSE 443
-ENTRYPOINT ["node", "--max-semi-space-size=16", "/app/dist/cli/main.js"]
+ENTRYPOINT ["node", "--max-semi-space-size=16", "--no-allocation-site-pretenuring", "/app/dist/cli/main.js"]
 CMD ["-c", "/etc/teegate/config.yaml"]

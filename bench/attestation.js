@@ -2,8 +2,7 @@
 import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
 import { connect } from 'node:http2';
-import { GPU_VERDICTS } from '../build/verify/binding/gpus.js';
-import { verify } from '../build/verify/index.js';
+import { GPU_VERDICTS, verify } from './compiled.js';
 import { inLab, interleave, printTable, printTarget, ratio } from './lab.js';
 
 const SECONDS = 3;

@@ -1,6 +1,6 @@
 /** Many distinct keys, beside a twin gate that has seen only one. */
 import { Pool } from 'undici';
-import { issueKey } from '../build/access/signer.js';
+import { issueKey } from './compiled.js';
 import { inLab, interleave, PATH, printTable, printTarget, ratio, signer } from './lab.js';
 import { wrk } from './requests.js';
 

@@ -8,13 +8,12 @@ import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { fileURLToPath } from 'node:url';
 import { promisify } from 'node:util';
-import { createSigner, issueKey } from '../build/access/signer.js';
-import { selfSigned } from '../build/certs/self-signed.js';
+import { createSigner, issueKey, selfSigned } from './compiled.js';
 
 const PROXY_CORE = '0';
 const LOAD_CORES = `1-${cpus().length - 1}`;
 /** As the image and the systemd unit start it. */
-const NODE = [process.execPath, '--max-semi-space-size=16'];
+const NODE = [process.execPath, '--max-semi-space-size=16', '--no-allocation-site-pretenuring'];
 /** Extra roots would slow every start of Node. */
 const env = { ...process.env, PATH: `${process.env.PATH}:/usr/sbin`, NODE_EXTRA_CA_CERTS: undefined };
 const here = (path) => fileURLToPath(new URL(path, import.meta.url));

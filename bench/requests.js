@@ -1,5 +1,5 @@
 /** Small replies over kept-alive connections, by HTTP/1.1 and HTTP/2. */
-import { issueKey } from '../build/access/signer.js';
+import { issueKey } from './compiled.js';
 import { AUTHORIZATION, inLab, interleave, load, PATH, printTable, printTarget, ratio, signer } from './lab.js';
 
 const MILLISECONDS = { us: 0.001, ms: 1, s: 1000 };

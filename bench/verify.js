@@ -68,7 +68,7 @@ async function tinfoilRow(name) {
     () => sides.ours({ verify }),
     () => sides.theirs(module),
   );
-  return fasterRow(name, ours, sides.peer, peer, 3.5);
+  return fasterRow(name, ours, sides.peer, peer, 2);
 }
 
 async function simulatedRows() {

@@ -57,7 +57,7 @@ spec:
             - |
               IFS=: read -r major minor < /sys/devices/virtual/misc/sev-guest/dev
               [ -e /dev/sev-guest ] || mknod -m 600 /dev/sev-guest c "$major" "$minor"
-              exec node --max-semi-space-size=16 /app/dist/cli/main.js -c /etc/teegate/config.yaml
+              exec node --max-semi-space-size=16 --no-allocation-site-pretenuring /app/dist/cli/main.js -c /etc/teegate/config.yaml
           ports:
             - { name: https, containerPort: 8443 }
             - { name: metrics, containerPort: 8081 }

@@ -64,7 +64,7 @@ export function buildGate(cwd) {
 
   const { packages } = JSON.parse(readFileSync(join(cwd, 'node_modules/.package-lock.json')));
   // npm's own notes name the builder's registry.
-  run('rm', ['-rf', 'node_modules/.package-lock.json', 'build', ...sources.slice(1)], { cwd });
+  run('rm', ['-rf', 'node_modules/.package-lock.json', ...sources.slice(1)], { cwd });
   const entries = Object.entries(packages).map(([path, { version, integrity }]) => [path, { version, integrity }]);
   return Object.fromEntries(entries);
 }

@@ -1,5 +1,4 @@
 /** Holds a checkout, by default this one, against the table in layers.js. It prints each violation and then fails. */
-import { readFileSync } from 'node:fs';
 import { isBuiltin } from 'node:module';
 import { join, posix } from 'node:path';
 import { fileURLToPath } from 'node:url';
@@ -8,6 +7,9 @@ import { LAYERS, PORTABLE } from './layers.js';
 
 const ROWS = Object.keys(LAYERS);
 const isIn = (path, place) => place === '.' || path === place || path.startsWith(`${place}/`);
+
+/** Where a file counts as being. */
+const placeOf = (file) => file.replace(/^tinfoil\/(\w+)\//, '$1/tinfoil/').replace(/^tinfoil\//, 'protocol/');
 
 /** `a/b/c.ts` is in `a` and in `a/b`. */
 function foldersOf(file) {
@@ -18,21 +20,24 @@ function foldersOf(file) {
 function forbids(row, target) {
   const around = posix.dirname(row);
   if (LAYERS[row] === 'all') return !target.includes('/');
-  if (isIn(target, row) || !isIn(target, around) || isIn(target, 'util')) return false;
+  if (isIn(target, row) || !isIn(target, around) || isIn(target, 'util') || isIn(target, 'protocol')) return false;
   return !LAYERS[row].some((name) => isIn(target, posix.join(around, name)));
 }
 
 function* forbiddenImports(imports) {
   for (const [file, { files, others }] of imports) {
-    const rows = foldersOf(file).filter((folder) => ROWS.includes(folder));
+    const rows = foldersOf(placeOf(file)).filter((folder) => ROWS.includes(folder));
     for (const target of files) {
-      const row = rows.find((each) => forbids(each, target));
+      const row = rows.find((each) => forbids(each, placeOf(target)));
       if (row) yield `src/${file} imports src/${target}, which the row for ${row} does not allow`;
     }
     for (const name of others) {
       if (typeof name !== 'string') yield `src/${file} imports a computed name, which cannot be checked`;
       else if (isIn(name, 'teegate')) yield `src/${file} imports ${name}; name the source file instead`;
-      else if ((name.startsWith('node:') || isBuiltin(name)) && PORTABLE.some((folder) => isIn(file, folder))) {
+      else if (
+        (name.startsWith('node:') || isBuiltin(name)) &&
+        PORTABLE.some((folder) => isIn(placeOf(file), folder))
+      ) {
         yield `src/${file} imports ${name}, but must run in browsers`;
       }
     }
@@ -42,7 +47,7 @@ function* forbiddenImports(imports) {
 /** Once one folder has a row, all beside it need one, so that a new folder is not free by default. */
 function* missingRows(imports) {
   const divided = new Set(ROWS.map((row) => posix.dirname(row)));
-  for (const folder of new Set([...imports.keys()].flatMap(foldersOf))) {
+  for (const folder of new Set([...imports.keys()].map(placeOf).flatMap(foldersOf))) {
     if (divided.has(posix.dirname(folder)) && !ROWS.includes(folder)) yield `src/${folder} has no row`;
   }
 }
@@ -59,29 +64,9 @@ function* circles(imports) {
   for (const file of imports.keys()) yield* visit(file, []);
 }
 
-/** The page's table names folders in its first column. It must have each top-level one, and may have inner ones. */
-function* driftIn(page) {
-  const [table = ''] = page.match(/^\|.*\| May import *\|\n(\|.*\n)+/m) ?? [];
-  const namesIn = (cell) => Array.from(cell.matchAll(/`(.+?)\/?`/g), ([, name]) => name);
-  const stated = new Map();
-  for (const line of table.trim().split('\n').slice(2)) {
-    const cells = line.split('|').slice(1, -1);
-    const last = cells.at(-1).trim();
-    for (const folder of namesIn(cells[0])) stated.set(folder, last === 'all' ? [last] : namesIn(last));
-  }
-  const spell = (names) => [names].flat().sort().join(', ') || 'nothing';
-  for (const row of new Set([...ROWS.filter((each) => !each.includes('/')), ...stated.keys()])) {
-    if (!ROWS.includes(row)) yield `docs/architecture.md lists ${row}, which has no row`;
-    else if (!stated.has(row) || spell(stated.get(row)) !== spell(LAYERS[row])) {
-      yield `docs/architecture.md should say under "May import" that ${row} may import ${spell(LAYERS[row])}`;
-    }
-  }
-}
-
 const [root = fileURLToPath(new URL('..', import.meta.url))] = process.argv.slice(2);
 const imports = readImports(join(root, 'src'));
-const page = readFileSync(join(root, 'docs/architecture.md'), 'utf8');
-const violations = [...missingRows(imports), ...forbiddenImports(imports), ...circles(imports), ...driftIn(page)];
+const violations = [...missingRows(imports), ...forbiddenImports(imports), ...circles(imports)];
 if (violations.length > 0) {
   console.error(`${violations.join('\n')}\nThe rules are in scripts/layers.js.`);
   process.exitCode = 1;

@@ -1,49 +1,75 @@
 /**
- * Which folder of src/ may import which. `npm run lint` holds every import against this table, and the table in
- * docs/architecture.md too.
+ * Which folder of src/ may import which. `npm run lint` holds every import against this table.
  *
- * A row lists what a folder may import from beside it: other folders, or single files. Any file may import `util`. A
- * folder inside another is also bound by the outer one's row. Files that lie directly in a folder may import all of it.
+ * A row lists what a folder may import from beside it: other folders, or single files. Any file may import `util` and
+ * `protocol`. A folder inside another is also bound by the outer one's row. Files that lie directly in a folder may import
+ * all of it. `tinfoil/gate`, `tinfoil/client` and `tinfoil/verify` count as parts of the folders that they are named after.
  */
 export const LAYERS = {
   cli: 'all',
-  gate: ['access', 'attest', 'certs', 'collateral', 'config', 'disk', 'inference', 'net', 'sealed', 'trust', 'verify'],
-  client: ['collateral', 'disk', 'net', 'sealed', 'trust', 'verify'],
+  gate: [
+    'access',
+    'attest',
+    'certs',
+    'collateral',
+    'config',
+    'disk',
+    'http',
+    'inference',
+    'net',
+    'sealed',
+    'trust',
+    'verify',
+  ],
+  client: ['access/cors.ts', 'collateral', 'disk', 'http', 'net', 'sealed', 'trust', 'verify'],
   witness: ['attest', 'certs/key-pair.ts', 'collateral', 'disk', 'net', 'verify'],
   web: ['verify'],
   measure: ['verify'],
   config: ['disk', 'inference', 'verify'],
   inference: [],
-  access: ['disk', 'net'],
+  access: ['disk', 'http', 'net'],
   certs: ['disk', 'net'],
   trust: ['collateral', 'disk', 'net', 'verify'],
-  attest: ['certs/key-pair.ts', 'collateral', 'disk', 'net', 'verify'],
+  attest: ['certs/key-pair.ts', 'collateral', 'disk', 'net', 'testing', 'verify'],
+  testing: [
+    'attest/formats',
+    'attest/gpu-types.ts',
+    'attest/types.ts',
+    'certs/key-pair.ts',
+    'collateral',
+    'net',
+    'verify',
+  ],
   collateral: ['disk', 'net', 'verify'],
+  http: ['net/addresses.ts'],
   verify: [],
   sealed: [],
   net: [],
   disk: [],
+  protocol: [],
   util: [],
 
-  'gate/lifecycle': ['accept', 'admit', 'core', 'forward', 'metrics', 'routes'],
-  'gate/admit': ['accept', 'core', 'forward', 'routes', 'sealed'],
-  'gate/sealed': ['accept', 'core', 'forward'],
-  'gate/routes': ['accept', 'core', 'metrics'],
-  'gate/core': ['accept', 'forward', 'metrics'],
-  'gate/forward': ['accept'],
-  'gate/metrics': ['accept'],
-  'gate/accept': [],
+  'gate/lifecycle': ['admit', 'core', 'metrics', 'routes', 'upstream'],
+  'gate/admit': ['core', 'metrics', 'routes', 'sealed', 'tinfoil', 'upstream'],
+  'gate/sealed': ['core'],
+  'gate/routes': ['core', 'metrics', 'tinfoil'],
+  'gate/tinfoil': ['core/state.ts', 'routes/documents.ts'],
+  'gate/core': ['metrics', 'tinfoil', 'upstream'],
+  'gate/upstream': ['core/state.ts'],
+  'gate/metrics': [],
+
+  'http/forward': ['accept', 'chunked.ts', 'queued.ts'],
+  'http/accept': ['chunked.ts', 'queued.ts'],
 
   'cli/commands': ['flags', 'output', 'demo-upstream.ts', 'signals.ts'],
   'cli/flags': ['output'],
   'cli/output': [],
 
-  'attest/gpu': ['formats', 'host', 'simulator', 'check.ts', 'diagnosis.ts', 'gpu-types.ts', 'queue.ts', 'types.ts'],
+  'attest/gpu': ['formats', 'host', 'check.ts', 'diagnosis.ts', 'gpu-types.ts', 'queue.ts', 'simulated.ts', 'types.ts'],
   'attest/devices': ['formats', 'host', 'types.ts'],
-  'attest/simulator': ['formats', 'gpu-types.ts', 'types.ts'],
   'attest/host': ['formats', 'types.ts'],
   'attest/formats': [],
 };
 
 /** These run in browsers too, so they import none of Node's modules. */
-export const PORTABLE = ['sealed', 'util', 'verify', 'web'];
+export const PORTABLE = ['protocol', 'sealed', 'util', 'verify', 'web'];

@@ -1,35 +1,35 @@
 /** Bundles src/web into one file. The same sources and lockfile give the same bytes, wherever they are built. */
 import { createHash } from 'node:crypto';
-import { readFileSync } from 'node:fs';
+import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { buildSync } from 'esbuild';
-import { licencesOf } from './licences.js';
+import { build } from 'rolldown';
 
-function bundle(root, entry) {
-  const { outputFiles, metafile } = buildSync({
-    absWorkingDir: root,
-    entryPoints: [entry],
-    bundle: true,
-    minify: true,
-    format: 'esm',
-    legalComments: 'none',
-    preserveSymlinks: true,
-    metafile: true,
+function inlined(text) {
+  if (/<!--|<\/?script|<\/style/i.test(text)) throw new Error("the page's code holds markup, so it cannot be inlined");
+  return { text, hash: createHash('sha256').update(text).digest('base64') };
+}
+
+/** The licence of each package whose code the page holds. */
+function notices(moduleIds) {
+  const folders = new Set(moduleIds.flatMap((path) => /^.*node_modules.(@[^\\/]+.)?[^\\/]+/.exec(path)?.[0] ?? []));
+  return [...folders].sort().map((folder) => {
+    const file = readdirSync(folder).find((name) => /^licen[cs]e/i.test(name));
+    const text = readFileSync(join(folder, file), 'utf8').trim().replaceAll('-->', '');
+    return `<!-- This page includes ${folder.replace(/^.*node_modules./, '')}:\n\n${text}\n-->\n`;
+  });
+}
+
+export async function buildPage(root) {
+  const read = (name) => readFileSync(join(root, 'src/web', name), 'utf8');
+  const { output } = await build({
+    cwd: root,
+    input: './src/web/main.ts',
+    resolve: { symlinks: false },
+    output: { minify: true, comments: false },
     write: false,
   });
-  const text = outputFiles[0].text.trim();
-  if (/<!--|<\/?script|<\/style/i.test(text)) throw new Error(`${entry} holds markup, so it cannot be inlined`);
-  return { text, inputs: Object.keys(metafile.inputs), hash: createHash('sha256').update(text).digest('base64') };
-}
-
-function notices(root, inputs) {
-  return licencesOf(root, inputs).map(
-    ({ name, text }) => `<!-- This page includes ${name}:\n\n${text.replaceAll('-->', '')}\n-->\n`,
-  );
-}
-
-export function buildPage(root) {
-  const [script, style] = ['src/web/main.ts', 'src/web/style.css'].map((entry) => bundle(root, entry));
+  const [{ code, moduleIds }] = output;
+  const [script, style] = [code.trim(), read('style.css')].map(inlined);
   const policy = [
     "default-src 'none'",
     `script-src 'sha256-${script.hash}'`,
@@ -46,6 +46,5 @@ export function buildPage(root) {
     style: `<style>${style.text}</style>`,
     script: `<script type="module">${script.text}</script>`,
   };
-  const template = readFileSync(join(root, 'src/web/index.html'), 'utf8');
-  return template.replace(/<!-- (\w+) -->/g, (_, name) => parts[name]) + notices(root, script.inputs).join('');
+  return read('index.html').replace(/<!-- (\w+) -->/g, (_, name) => parts[name]) + notices(moduleIds).join('');
 }

@@ -39,18 +39,6 @@ describe("acme-client's transport", () => {
   });
 });
 
-describe("the YAML composer's error handler", () => {
-  it('gets even the warnings, which are not among the errors of a document', async () => {
-    const { readYaml } = await import('../src/util/yaml.ts');
-    expect(() => readYaml('a: !odd 1', 'f', { number: Number })).toThrow('f:1: not valid YAML: Unresolved tag');
-  });
-
-  it('lets nothing be read if it has moved', async () => {
-    const { readYaml } = await importWith('../src/util/yaml.ts', 'yaml', () => ({ Composer: class {} }));
-    expect(() => readYaml('a: 1', 'f')).toThrow('this release of yaml has a composer that teegate does not know');
-  });
-});
-
 describe("@sigstore/tuf's files", () => {
   it('hold both roots', () => {
     const { tufRoot, trustedRoot } = readSeed();

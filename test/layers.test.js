@@ -1,15 +1,13 @@
-import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { mkdirSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { expect, it } from 'vitest';
 import { run, scratch } from './support/cli.js';
 import { ROOT } from './support/needs.js';
 
-const PAGE = readFileSync(join(ROOT, 'docs/architecture.md'), 'utf8');
-
-function check(sources, page = PAGE) {
+function check(sources) {
   const root = scratch();
   const files = Object.entries(sources).map(([path, text]) => [`src/${path}`, text]);
-  for (const [path, text] of [...files, ['docs/architecture.md', page]]) {
+  for (const [path, text] of files) {
     mkdirSync(dirname(join(root, path)), { recursive: true });
     writeFileSync(join(root, path), text);
   }
@@ -37,10 +35,13 @@ it.each([
   ['net/a.ts', 'const load = (name) => import(name);', 'a computed name'],
   ['net/a.ts', "import 'teegate/client';", 'name the source file'],
   ['cli/a.ts', "import '../index.ts';", 'the row for cli does'],
-  ['attest/devices/a.ts', "import '../simulator/b.ts';", 'the row for attest/devices does'],
+  ['attest/devices/a.ts', "import '../gpu/b.ts';", 'the row for attest/devices does'],
   ['attest/devices/a.ts', "import '../../trust/b.ts';", 'the row for attest does'],
   ['verify/a.ts', "await import('node:fs');", 'must run in browsers'],
   ['util/a.ts', "import type { Stats } from 'fs';", 'must run in browsers'],
+  ['http/accept/a.ts', "import '../../access/b.ts';", 'the row for http does'],
+  ['tinfoil/verify/a.ts', "import '../gate/b.ts';", 'the row for verify does'],
+  ['tinfoil/verify/a.ts', "import 'node:fs';", 'must run in browsers'],
   ['extra/a.ts', '', 'src/extra has no row'],
   ['attest/extra/a.ts', '', 'src/attest/extra has no row'],
 ])('refuses %s with "%s"', async (path, source, message) => {
@@ -51,12 +52,4 @@ it('refuses a circle, even through types', async () => {
   const sources = { 'net/a.ts': "import type { B } from './b.ts';", 'net/b.ts': "await import('./a.ts');" };
   const stderr = expect.stringContaining('import circle: net/a.ts → net/b.ts → net/a.ts');
   expect(await check(sources)).toMatchObject({ status: 1, stderr });
-});
-
-it.each([
-  ['says something else', PAGE.replace(/^(\| `web`.*)`verify`/m, '$1`gate`')],
-  ['has lost its table', ''],
-])('refuses a manual that %s', async (_, page) => {
-  const stderr = expect.stringContaining('that web may import verify');
-  expect(await check(ALLOWED, page)).toMatchObject({ status: 1, stderr });
 });

@@ -29,7 +29,8 @@ gate() {
   set -- TMPDIR=/run/teegate STATE_DIRECTORY=/run/teegate/state
   [ -z "$secret_prefix" ] || set -- "$@" "$secret_prefix$(cat /run/secret)$secret_suffix"
   env -i "$@" /bin/setpriv --no-new-privs --bounding-set=-all,+net_bind_service \
-    /bin/node --use-bundled-ca --max-semi-space-size=16 /opt/teegate/dist/cli/main.js \
+    /bin/node --use-bundled-ca --max-semi-space-size=16 --no-allocation-site-pretenuring \
+    /opt/teegate/dist/cli/main.js \
     -c /etc/teegate/config.yaml ${teegate_simulate:+--simulate}
 }
 

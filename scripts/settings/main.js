@@ -2,26 +2,19 @@
 import { execFileSync } from 'node:child_process';
 import { existsSync, readFileSync, writeFileSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
-import { buildSync } from 'esbuild';
+import { compile } from '../compile.js';
 import { jsonSchema } from './json-schema.js';
 import { withTables } from './tables.js';
 
 const [PAGE, SCHEMA] = ['docs/configuration.md', 'config.schema.json'];
 const ROOT = fileURLToPath(new URL('../..', import.meta.url));
 
-/** Node 20 cannot import TypeScript, and `dist` may be older than the source. */
-function importSource() {
-  const options = { entryPoints: [`${ROOT}scripts/settings/source.js`], bundle: true, platform: 'node', format: 'esm' };
-  const [{ text }] = buildSync({ ...options, write: false }).outputFiles;
-  return import(`data:text/javascript;base64,${Buffer.from(text).toString('base64')}`);
-}
-
 function formatted(path, input) {
   const args = ['node_modules/@biomejs/biome/bin/biome', 'format', `--stdin-file-path=${path}`];
   return execFileSync(process.execPath, args, { input, cwd: ROOT, encoding: 'utf8' });
 }
 
-const source = await importSource();
+const source = await import(await compile('scripts/settings/source.js'));
 const { tables } = source;
 const read = (path) => (existsSync(path) ? readFileSync(path, 'utf8') : '');
 const wanted = {

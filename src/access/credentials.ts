@@ -1,12 +1,14 @@
 /** Decides on an `Authorization` header: a signed key, a JWT, or a key that only the key server knows. */
+
 import type { KeyObject } from 'node:crypto';
 import { LRUCache } from 'lru-cache';
-import type { Rate } from './buckets.ts';
+import type { Rate } from '../util/buckets.ts';
 import { callerId, type Decision } from './caller.ts';
 import { CredentialHistory } from './history.ts';
-import type { JwtOptions, JwtVerifier } from './jwt.ts';
-import type { KeyServer, KeyServerOptions } from './key-server.ts';
+import { type JwtOptions, JwtVerifier } from './jwt.ts';
+import { KeyServer, type KeyServerOptions } from './key-server.ts';
 import { importPublicKey, isPlanKey, MAX_TOKEN_LENGTH, parseKey, verifyKey } from './keys.ts';
+import { verifyPlanKey } from './plan-keys.ts';
 
 const MAX_CACHED = 100_000;
 const MAX_CACHED_CHARACTERS = 16 * 2 ** 20;
@@ -47,9 +49,9 @@ export class Credentials {
 
   static async create(options: CredentialOptions, history = new CredentialHistory()): Promise<Credentials> {
     const credentials = new Credentials(options, history);
-    if (options.keyServer) credentials.#keyServer = new (await import('./key-server.ts')).KeyServer(options.keyServer);
+    if (options.keyServer) credentials.#keyServer = new KeyServer(options.keyServer);
     if (options.jwt) {
-      credentials.#jwt = new (await import('./jwt.ts')).JwtVerifier(options.jwt, () => credentials.#verified.clear());
+      credentials.#jwt = new JwtVerifier(options.jwt, () => credentials.#verified.clear());
       const { keySet } = credentials.#jwt;
       keySet.inherit(history.keySet);
       history.keySet = keySet;
@@ -101,8 +103,7 @@ export class Credentials {
     const askServer = (): Decision | Promise<Decision> =>
       this.#keyServer?.decide(token, path, acceptedBefore) ?? { denied: 'invalid' };
     if (isPlanKey(token)) {
-      const verifying = import('./plan-keys.ts').then(({ verifyPlanKey }) => verifyPlanKey(token, this.#signers));
-      return verifying.then((decision) => decision ?? askServer());
+      return verifyPlanKey(token, this.#signers).then((decision) => decision ?? askServer());
     }
     if (this.#jwt && JWT.test(token)) return this.#jwt.verify(token);
     const key = this.#signers.length > 0 ? parseKey(token) : undefined;

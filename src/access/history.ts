@@ -1,5 +1,5 @@
 import { LRUCache } from 'lru-cache';
-import { Buckets, type Rate } from './buckets.ts';
+import { Buckets, type Rate } from '../util/buckets.ts';
 import type { Denial } from './caller.ts';
 import type { KeySet } from './jwks.ts';
 

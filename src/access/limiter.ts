@@ -1,4 +1,4 @@
-import { Buckets, type Rate } from './buckets.ts';
+import { Buckets, type Rate } from '../util/buckets.ts';
 
 export interface Quota extends Rate {
   /** Requests at once; 0 means no limit. */

@@ -1,6 +1,8 @@
 /** The machine's TEE as the gate uses it: queued, checked, and watched for failure. */
+
 import { randomBytes } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { createCollateralSource } from '../collateral/index.ts';
 import { within } from '../util/deadline.ts';
 import { messageOf, UsageError } from '../util/errors.ts';
 import { type Log, silentLog } from '../util/log.ts';
@@ -35,7 +37,6 @@ async function openStapler(platform: string, options: DeviceOptions, log: Log): 
   const { collateral = {}, simulate } = options;
   // A Nitro document carries its whole chain, and AWS publishes no CRLs.
   if (simulate || !collateral || platform === 'nitro' || platform === 'nitro-tpm') return undefined;
-  const { createCollateralSource } = await import('../collateral/index.ts');
   const { refreshMs = REFRESH_MS, ...services } = collateral;
   return createStapler(createCollateralSource({ ...services, log }), refreshMs, log);
 }

@@ -1,4 +1,5 @@
 /** Tries everything that a gate and its clients will do with this machine's device, and says what to fix. */
+
 import { randomBytes } from 'node:crypto';
 import type { CollateralSource } from '../collateral/index.ts';
 import { utf8 } from '../util/bytes.ts';
@@ -12,6 +13,7 @@ import { readPcrs } from './devices/tpm/pcrs.ts';
 import type { Diagnosis, Finding } from './diagnosis.ts';
 import { floorFindings } from './floors.ts';
 import { isTooNew } from './formats/describe.ts';
+import { examineGpus } from './gpu/doctor.ts';
 import { countPresentGpus } from './gpu/present.ts';
 import { readSecureBoot } from './host/secure-boot.ts';
 import { openAttester } from './open.ts';
@@ -146,7 +148,7 @@ async function examinePresentGpus(
     const fix = 'mount sysfs at /sys, or give the gate attestation.gpus';
     return { verdict: 'failed', checks: [{ name: 'gpus', status: 'failed', detail: messageOf(error), fix }] };
   }
-  return count > 0 ? (await import('./gpu/doctor.ts')).examineGpus({ ...options, count }, source) : undefined;
+  return count > 0 ? examineGpus({ ...options, count }, source) : undefined;
 }
 
 /** Without a source, nothing is fetched. `gpus` is the fewest to accept, and defaults to those that are present. */

@@ -1,23 +1,30 @@
-/** The table of attesters. Each is imported only when it is opened. */
+/** The table of attesters. */
 
 import { UsageError } from '../util/errors.ts';
 import { nearest } from '../util/text.ts';
 import { ATTESTABLE, descriptorOf } from '../verify/platforms.ts';
+import { openAzure } from './devices/azure.ts';
 import type { Attestable } from './devices/detect.ts';
+import { detectAll } from './devices/detect.ts';
+import { diagnose } from './devices/diagnose.ts';
+import { openDstack } from './devices/dstack.ts';
+import { openNitroEnclave, openNitroTpm } from './devices/nitro.ts';
+import { socketAddress } from './devices/quote-service.ts';
+import { openSnp } from './devices/snp.ts';
+import { openTdx } from './devices/tdx.ts';
 import type { Attester, AttesterOptions, MachineOptions } from './types.ts';
 
 const ATTESTERS: Record<Attestable, (options: MachineOptions) => Promise<Attester>> = {
-  snp: async (options) => (await import('./devices/snp.ts')).openSnp(options),
-  tdx: async (options) => (await import('./devices/tdx.ts')).openTdx(options),
+  snp: openSnp,
+  tdx: openTdx,
   'gcp-snp': (options) => ATTESTERS.snp(options),
   'gcp-tdx': (options) => ATTESTERS.tdx(options),
-  'az-snp': async (options) => (await import('./devices/azure.ts')).openAzure('az-snp', options),
-  'az-tdx': async (options) => (await import('./devices/azure.ts')).openAzure('az-tdx', options),
-  dstack: async (options) => (await import('./devices/dstack.ts')).openDstack(options),
-  nitro: async (options) => (await import('./devices/nitro.ts')).openNitroEnclave(options),
-  'nitro-tpm': async (options) => (await import('./devices/nitro.ts')).openNitroTpm(options),
-  'nitro-tpm-snp': async (options) =>
-    (await import('./devices/nitro.ts')).openNitroTpm(options, await ATTESTERS.snp(options)),
+  'az-snp': (options) => openAzure('az-snp', options),
+  'az-tdx': (options) => openAzure('az-tdx', options),
+  dstack: openDstack,
+  nitro: openNitroEnclave,
+  'nitro-tpm': openNitroTpm,
+  'nitro-tpm-snp': async (options) => openNitroTpm(options, await ATTESTERS.snp(options)),
 };
 
 async function checkOptions(options: AttesterOptions): Promise<void> {
@@ -34,7 +41,7 @@ async function checkOptions(options: AttesterOptions): Promise<void> {
   if (metadataUrl !== undefined && !(/^https?:/.test(metadataUrl) && URL.canParse(metadataUrl))) {
     throw new UsageError(`the metadata service must be an HTTP URL, not "${metadataUrl}"`);
   }
-  if (quoteService !== undefined) (await import('./devices/quote-service.ts')).socketAddress(quoteService);
+  if (quoteService !== undefined) socketAddress(quoteService);
   if (vmpl !== undefined && ![0, 1, 2, 3].includes(vmpl)) throw new UsageError(`the VMPL must be 0 to 3, not ${vmpl}`);
   if (svsm?.serviceGuid !== undefined && !/^[\da-f]{8}(-[\da-f]{4}){3}-[\da-f]{12}$/i.test(svsm.serviceGuid)) {
     throw new UsageError(`the SVSM service must be a GUID, not "${svsm.serviceGuid}"`);
@@ -42,9 +49,8 @@ async function checkOptions(options: AttesterOptions): Promise<void> {
 }
 
 async function detectOrExplain(options: MachineOptions): Promise<Attestable> {
-  const [platform] = await (await import('./devices/detect.ts')).detectAll(options);
+  const [platform] = await detectAll(options);
   if (platform) return platform;
-  const { diagnose } = await import('./devices/diagnose.ts');
   throw new Error(`no TEE found: ${await diagnose(options)}. To try teegate without a TEE, pass --simulate`);
 }
 
@@ -53,7 +59,7 @@ export async function openAttester(options: AttesterOptions): Promise<Attester &
   await checkOptions(options);
   const { simulate, platform: named = 'auto' } = options;
   if (simulate) {
-    const { openSimulator } = await import('./simulator/attester.ts');
+    const { openSimulator } = await import('./simulated.ts');
     return { platform: simulate, ...(await openSimulator(simulate, options.simulatedDelayMs)) };
   }
   const platform = named === 'auto' ? await detectOrExplain(options) : (named as Attestable);

@@ -1,5 +1,6 @@
 /** Keeps the collateral for this machine's evidence fresh, away from the request path. */
 import type { CollateralSource } from '../collateral/index.ts';
+import { backOff } from '../util/deadline.ts';
 import { messageOf } from '../util/errors.ts';
 import type { Log } from '../util/log.ts';
 import type { EvidenceEntry, StapledCollateral } from '../verify/types.ts';
@@ -27,7 +28,7 @@ export function createStapler(source: Pick<CollateralSource, 'staple'>, refreshM
   let fetching = false;
   let closed = false;
 
-  const backOff = (): number => RETRY_MS * 2 ** Math.min(Math.max(failures - 1, 0), 6);
+  const pauseMs = (): number => backOff(failures, RETRY_MS, 64 * RETRY_MS);
 
   async function attempt(refresh: boolean): Promise<void> {
     clearTimeout(timer);
@@ -44,7 +45,7 @@ export function createStapler(source: Pick<CollateralSource, 'staple'>, refreshM
     }
     fetching = false;
     lastAttempt = performance.now();
-    if (failures > 0) due = lastAttempt + Math.min(refreshMs, backOff());
+    if (failures > 0) due = lastAttempt + Math.min(refreshMs, pauseMs());
     else if (refresh) due = lastAttempt + refreshMs;
     // Longer waits overflow Node's timers.
     if (!closed) timer = setTimeout(attempt, Math.min(due - lastAttempt, 2 ** 31 - 1), true).unref();
@@ -58,7 +59,7 @@ export function createStapler(source: Pick<CollateralSource, 'staple'>, refreshM
     },
     saw(evidence, doubts) {
       latest = evidence;
-      if (doubts && !closed && !fetching && performance.now() - lastAttempt >= backOff()) void attempt(false);
+      if (doubts && !closed && !fetching && performance.now() - lastAttempt >= pauseMs()) void attempt(false);
     },
     close() {
       closed = true;

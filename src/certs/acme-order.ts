@@ -4,6 +4,7 @@ import { X509Certificate } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type acme from 'acme-client';
 import { FetchError, fetchBytes, retryAfterMs } from '../net/http.ts';
+import { backOff, withDeadline } from '../util/deadline.ts';
 import { messageOf } from '../util/errors.ts';
 import type { Log } from '../util/log.ts';
 import { type AcmeClient, type AcmeTransport, createAcmeClient } from './acme-client.ts';
@@ -87,10 +88,12 @@ function transportFor(current: () => Session): AcmeTransport {
 }
 
 async function settled<T extends { status: string }>(session: Session, read: () => Promise<T>): Promise<T> {
-  for (let delay = 100; ; delay = Math.min(delay * 2, 5000)) {
+  for (let tries = 1; ; tries++) {
     const item = await read();
     if (item.status !== 'pending' && item.status !== 'processing') return item;
-    await sleep(Math.min(Math.max(delay, session.retryAfterMs ?? 0), 60_000), undefined, { signal: session.signal });
+    await sleep(Math.min(Math.max(backOff(tries, 100, 5000), session.retryAfterMs ?? 0), 60_000), undefined, {
+      signal: session.signal,
+    });
   }
 }
 
@@ -226,20 +229,22 @@ export async function orderCertificate(
   log: Log,
 ): Promise<Identity> {
   const { directory: directoryUrl, externalAccountBinding, timeoutMs } = options;
-  const control = new AbortController();
-  const abort = (): void => control.abort();
-  const timer = setTimeout(abort, timeoutMs);
-  stop.addEventListener('abort', abort);
-  try {
-    stop.throwIfAborted();
-    const settings = { directoryUrl, accountKey: account.key, externalAccountBinding };
+  const settings = { directoryUrl, accountKey: account.key, externalAccountBinding };
+  async function order(signal: AbortSignal): Promise<Identity> {
     const transport = transportFor(() => session);
-    const session: Session = { ...(await createAcmeClient(settings, transport)), options, signal: control.signal, log };
-    return await obtain(session, account);
-  } catch (error) {
-    throw control.signal.aborted ? new Error(`the order did not finish within ${timeoutMs} ms`) : error;
+    const session: Session = { ...(await createAcmeClient(settings, transport)), options, signal, log };
+    return obtain(session, account);
+  }
+  let ordering: Promise<Identity> | undefined;
+  function begin(signal: AbortSignal): Promise<Identity> {
+    ordering = order(signal);
+    return ordering;
+  }
+  try {
+    const late = `the order did not finish within ${timeoutMs} ms`;
+    return await withDeadline(timeoutMs, begin, { signal: stop, late });
   } finally {
-    clearTimeout(timer);
-    stop.removeEventListener('abort', abort);
+    // An order that is cut short still withdraws its challenges, and the next must not begin before that.
+    await ordering?.catch(() => {});
   }
 }

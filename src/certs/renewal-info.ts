@@ -1,5 +1,7 @@
 /** ACME renewal information (RFC 9773): the CA names a window in which to renew, and moves it forward to revoke. */
+
 import { type FetchOptions, fetchBytes, type Reply, retryAfterMs } from '../net/http.ts';
+import { backOff } from '../util/deadline.ts';
 import { messageOf } from '../util/errors.ts';
 import type { Log } from '../util/log.ts';
 import type { Identity } from './identity.ts';
@@ -71,7 +73,7 @@ export function followAdvice(options: RenewalOptions, log: Log): UntilDue {
         signal.throwIfAborted();
         log.warn({ error: messageOf(error) }, 'cannot ask the CA when to renew');
         const asked = error instanceof RetryLaterError ? error.waitMs : 0;
-        pollMs = Math.max(asked, Math.min(retryMs * 2 ** failures++, USUAL_POLL_MS));
+        pollMs = Math.max(asked, backOff(++failures, retryMs, USUAL_POLL_MS));
       }
       await sleepUntil(Math.min(due, Date.now() + Math.min(Math.max(pollMs, retryMs), MAX_POLL_MS)), signal);
     } while (Date.now() < due);

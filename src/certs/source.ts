@@ -1,6 +1,8 @@
 /** Where a listener's identity comes from, and how it is kept current. */
+
 import { setTimeout as sleep } from 'node:timers/promises';
 import { watchFiles } from '../disk/watch.ts';
+import { backOff } from '../util/deadline.ts';
 import { messageOf } from '../util/errors.ts';
 import type { Log } from '../util/log.ts';
 import { type IdentityFiles, readIdentity } from './files.ts';
@@ -55,7 +57,8 @@ async function persist<T>(
   signal: AbortSignal,
   log: Log,
 ): Promise<T> {
-  for (let delay = retryMs; ; delay = Math.min(delay * 2, maxMs)) {
+  for (let failures = 1; ; failures++) {
+    const delay = backOff(failures, retryMs, maxMs);
     try {
       return await task();
     } catch (error) {

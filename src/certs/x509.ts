@@ -13,7 +13,7 @@ export function toCryptoKey(key: KeyObject): Promise<CryptoKey> {
   return PROVIDER.subtle.importKey(type, der, ES256, isPublic, [isPublic ? 'verify' : 'sign']);
 }
 
-type X509Library = typeof import('./x509-library.ts');
+type X509Library = typeof import('@peculiar/x509');
 
 let loading: Promise<X509Library> | undefined;
 
@@ -26,7 +26,7 @@ async function load(): Promise<X509Library> {
   const lent = Object.entries(polyfill).filter(([name]) => !(name in Reflect));
   Object.assign(Reflect, Object.fromEntries(lent));
   try {
-    return await import('./x509-library.ts');
+    return await import('@peculiar/x509');
   } finally {
     for (const [name, value] of lent) if (Reflect.get(Reflect, name) === value) Reflect.deleteProperty(Reflect, name);
   }

@@ -3,7 +3,11 @@
  * attested HPKE key instead.
  */
 
-import { ATTESTATION_PATH, askWithNonce } from '../util/download.ts';
+import { askWithNonce } from '../protocol/download.ts';
+import { ATTESTATION_PATH } from '../protocol/names.ts';
+import { sendWithEhbp } from '../tinfoil/client/ehbp.ts';
+import { TINFOIL_PATH } from '../tinfoil/names.ts';
+import { unlessAborted } from '../util/deadline.ts';
 import { messageOf, UsageError } from '../util/errors.ts';
 import { checkOptions, type OptionTable, pickOptions } from '../util/options.ts';
 import { fail } from '../verify/core/fail.ts';
@@ -11,8 +15,7 @@ import { MAX_INPUT_BYTES } from '../verify/input/types.ts';
 import { VERIFY_OPTIONS } from '../verify/options.ts';
 import type { VerifyOptions, VerifyResult } from '../verify/types.ts';
 import { verify } from '../verify/verify.ts';
-import { sendWithEhbp } from './ehbp.ts';
-import { isAbsent, requireNoDowngrade, TINFOIL_PATH } from './endpoints.ts';
+import { isAbsent, requireNoDowngrade } from './endpoints.ts';
 import { type GpuMemory, recallGpus } from './gpus.ts';
 import {
   type AttestedFetch,
@@ -47,16 +50,6 @@ interface Server {
 
 /** The gate may have restarted, or another replica may have answered. */
 const MAX_TRIES = 3;
-
-/** An abort leaves the work running, since others may be waiting for the same attestation. */
-function unlessAborted<T>(work: Promise<T>, signal: AbortSignal): Promise<T> {
-  return new Promise((resolve, reject) => {
-    const abort = (): void => reject(signal.reason);
-    if (signal.aborted) abort();
-    signal.addEventListener('abort', abort);
-    work.then(resolve, reject).finally(() => signal.removeEventListener('abort', abort));
-  });
-}
 
 /**
  * Returns a `fetch` that verifies a gate, and only then sends it requests that no one else can read. A gate's reply is

@@ -1,18 +1,20 @@
 /** Hands out a socket only once that socket's key is proven. */
+
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { TLSSocket } from 'node:tls';
 import { LRUCache } from 'lru-cache';
 import { retryAfterMs } from '../net/http.ts';
+import { backOff, DeadlineError } from '../util/deadline.ts';
 import { isObject } from '../util/object.ts';
 import type { OptionTable } from '../util/options.ts';
 import { fail } from '../verify/core/fail.ts';
 import type { VerifyResult } from '../verify/types.ts';
 import { ThrottledError } from './endpoints.ts';
 import type { GpuMemory } from './gpus.ts';
-import { inTime, type Proof, prove, SERVER_OPTIONS, type ServerOptions, TIMEOUT_MS } from './live.ts';
+import { type Proof, prove, SERVER_OPTIONS, type ServerOptions } from './live.ts';
 import { approve, isCurrent, REQUIREMENTS, type Requirements, readRequirements } from './requirements.ts';
-import { checkTlsOptions, dial, isOpen, nameOf, type TlsConnection } from './tls.ts';
-import { type Deadline, Turns } from './turns.ts';
+import { dial, isOpen, nameOf, TIMEOUT_MS, type TlsConnection } from './tls.ts';
+import { Turns } from './turns.ts';
 
 /** The options of `attestedFetch` in Node: what a server must prove, and how to reach it. */
 export interface AttestedOptions extends Requirements, ServerOptions {
@@ -54,12 +56,11 @@ export class AttestedConnector {
   /** Origins that have once put a nonce in Tinfoil's format, and so may never ignore one. */
   readonly #fresh = new Set<string>();
   readonly #gpus: GpuMemory = new LRUCache({ max: MAX_KEYS });
-  readonly #turns = new Turns();
+  readonly #turns = new Turns((error) => error instanceof DeadlineError || error instanceof ThrottledError);
   #current: { since: number; open: OpenSocket } | undefined;
 
   constructor(options: AttestedOptions) {
     const { policy, lifetimeMs } = readRequirements(options);
-    checkTlsOptions(options);
     const fallback = options.attestEveryConnection ? false : options.fallback;
     this.#options = { ...options, measurements: undefined, policy, fallback };
     this.#lifetimeMs = lifetimeMs;
@@ -69,7 +70,7 @@ export class AttestedConnector {
   opener(): OpenSocket {
     if (!this.#current || !isCurrent(this.#current.since, this.#lifetimeMs)) {
       const proofs: Proofs = new LRUCache({ max: MAX_KEYS });
-      const open: OpenSocket = (url) => inTime(this.#options, (deadline) => this.#open(url, proofs, deadline));
+      const open: OpenSocket = (url) => this.#open(url, proofs);
       this.#current = { since: Date.now(), open };
     }
     return this.#current.open;
@@ -82,17 +83,17 @@ export class AttestedConnector {
   }
 
   /** A server may hang up while its evidence is being checked, so a second connection is tried. */
-  async #open(url: URL, proofs: Proofs, deadline: Deadline): Promise<TLSSocket> {
+  async #open(url: URL, proofs: Proofs): Promise<TLSSocket> {
     for (let tries = 0; tries < 2; tries++) {
-      const connection = await this.#admit(url, await dial(url, this.#options, deadline.signal), proofs, deadline);
+      const connection = await this.#admit(url, await dial(url, this.#options), proofs);
       if (isOpen(connection)) return connection.socket;
       connection.socket.destroy();
     }
     throw new Error(`${url.host} closes its connections before they can be used`);
   }
 
-  async #admit(url: URL, connection: TlsConnection, proofs: Proofs, deadline: Deadline): Promise<TlsConnection> {
-    const attest = (): Promise<Proof> => this.#attest(url, connection, deadline);
+  async #admit(url: URL, connection: TlsConnection, proofs: Proofs): Promise<TlsConnection> {
+    const attest = (): Promise<Proof> => this.#attest(url, connection);
     if (this.#options.attestEveryConnection) return (await attest()).connection;
     const name = nameOf(url, connection);
     const known = proofs.get(name);
@@ -115,10 +116,10 @@ export class AttestedConnector {
     return (await attempt).connection;
   }
 
-  async #attest(url: URL, first: TlsConnection, deadline: Deadline): Promise<Proof> {
+  async #attest(url: URL, first: TlsConnection): Promise<Proof> {
     // A server closes a connection that stays silent, so one that must wait is dialled again in its turn.
     const hangUp = (): unknown => first.socket.destroy();
-    const proof = await this.#turns.run(url.host, deadline, hangUp, () => this.#prove(url, first, deadline.signal));
+    const proof = await this.#turns.run(url.host, hangUp, () => this.#prove(url, first));
     const { connection, result, proves } = proof;
     if (proves === 'connection') this.#gates.add(url.host);
     if (proves === 'fresh-key') this.#fresh.add(url.host);
@@ -134,17 +135,17 @@ export class AttestedConnector {
   }
 
   /** Asks again after a 429, for as long as there is time. */
-  async #prove(url: URL, first: TlsConnection, signal: AbortSignal): Promise<Proof> {
+  async #prove(url: URL, first: TlsConnection): Promise<Proof> {
     const giveUpAt = performance.now() + (this.#options.timeoutMs ?? TIMEOUT_MS);
-    for (let tries = 0; ; tries++) {
+    for (let tries = 1; ; tries++) {
       const fallback = this.#gates.has(url.host) ? false : this.#options.fallback;
       try {
-        return await prove(url, first, { ...this.#options, fallback }, signal, this.#gpus);
+        return await prove(url, first, { ...this.#options, fallback }, this.#gpus);
       } catch (error) {
         if (!(error instanceof ThrottledError)) throw error;
-        const pause = retryAfterMs(error.retryAfter) || PAUSE_MS * 2 ** tries;
+        const pause = retryAfterMs(error.retryAfter) || backOff(tries, PAUSE_MS);
         if (performance.now() + pause >= giveUpAt) throw error;
-        await sleep(pause, undefined, { signal }).catch(() => Promise.reject(error));
+        await sleep(pause);
       }
     }
   }

@@ -1,5 +1,6 @@
 /** Where servers keep their evidence, what each place can prove, and when a weaker one may be used. */
-import { ATTESTATION_PATH, GATE_ITEM } from '../util/download.ts';
+import { API_V1_PATH, ATTESTATION_PATH } from '../protocol/names.ts';
+import { GATE_ITEM, TINFOIL_PATH, TINFOIL_V3 } from '../tinfoil/names.ts';
 import { isObject, type JsonObject } from '../util/object.ts';
 import { fail } from '../verify/core/fail.ts';
 import { asArray, asBase64, parseObject } from '../verify/core/json.ts';
@@ -18,8 +19,6 @@ export interface AttestationRoute {
   proves(body: Uint8Array): Strength;
 }
 
-export const TINFOIL_PATH = '/.well-known/tinfoil-attestation';
-const TINFOIL_V3 = 'https://tinfoil.sh/predicate/attestation/v3';
 /** As many as the verifier reads. */
 const MAX_KEY_ITEMS = 64;
 
@@ -45,7 +44,7 @@ export const ENDPOINTS: AttestationRoute[] = [
     query: (nonce, held) => `?nonce=${nonce}&bind=tls-exporter${held}`,
     proves: () => 'connection',
   },
-  { path: '/api/v1/attestation', query: (nonce) => `?nonce=${nonce}`, proves: () => 'freshness' },
+  { path: API_V1_PATH, query: (nonce) => `?nonce=${nonce}`, proves: () => 'freshness' },
   {
     path: TINFOIL_PATH,
     query: (nonce) => `?nonce=${nonce}`,

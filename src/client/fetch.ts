@@ -2,8 +2,10 @@
  * A standard `fetch` over the attested dispatcher. It runs on undici's `fetch`, never the global one, which a
  * framework may have replaced with one that ignores `dispatcher` and would send the request unproven.
  */
+
 import type { RequestInit as UndiciInit } from 'undici';
 import * as undici from '../net/undici.ts';
+import { DeadlineError } from '../util/deadline.ts';
 import { UsageError } from '../util/errors.ts';
 import { checkOptions } from '../util/options.ts';
 import { fail } from '../verify/core/fail.ts';
@@ -13,8 +15,22 @@ import { AttestedDispatcher } from './dispatcher.ts';
 import { type AttestedFetch, httpsUrl } from './requirements.ts';
 import { asStandard } from './response.ts';
 
+/**
+ * A `Request` shows its body only as a stream, which has no length and cannot be sent again after a redirect. So it is
+ * read, unless it was made from a stream. The Fetch standard refuses only such a body under `no-cors`.
+ */
+async function bodyOf(request: Request): Promise<BodyInit | null> {
+  let whole: Request;
+  try {
+    whole = new Request(request, { method: 'POST', mode: 'no-cors' });
+  } catch {
+    return request.body;
+  }
+  return whole.body && whole.arrayBuffer();
+}
+
 /** undici does not know the global `Request` and `FormData`. */
-function translate(input: string | URL | Request, init: RequestInit | undefined): [string, UndiciInit] {
+async function translate(input: string | URL | Request, init: RequestInit | undefined): Promise<[string, UndiciInit]> {
   const given: Record<string, unknown> = { ...init };
   if (init?.body instanceof FormData) {
     const form = new undici.FormData();
@@ -22,9 +38,10 @@ function translate(input: string | URL | Request, init: RequestInit | undefined)
     given.body = form;
   }
   if (typeof input === 'string' || !('url' in input)) return [String(input), given];
-  for (const name of ['method', 'headers', 'body', 'signal', 'redirect', 'integrity', 'cache'] as const) {
+  for (const name of ['method', 'headers', 'signal', 'redirect', 'integrity', 'cache'] as const) {
     if (given[name] === undefined) given[name] = input[name];
   }
+  given.body ??= input instanceof Request ? await bodyOf(input) : (input as Request).body;
   return [input.url, { ...given, duplex: 'half' }];
 }
 
@@ -69,7 +86,7 @@ export function attestedFetch(given: AttestedOptions = {}): AttestedFetch {
   const dispatcher = new AttestedDispatcher(connector);
   let checking: Promise<void> | undefined;
   async function attested(input: string | URL | Request, init?: RequestInit): Promise<Response> {
-    const [url, request] = translate(input, init);
+    const [url, request] = await translate(input, init);
     if (!url.startsWith('https://')) httpsUrl(url);
     request.dispatcher = dispatcher;
     checking ??= requireOwnSockets();
@@ -78,6 +95,7 @@ export function attestedFetch(given: AttestedOptions = {}): AttestedFetch {
       return asStandard(await undici.fetch(url, request));
     } catch (error) {
       const cause = error instanceof TypeError ? error.cause : undefined;
+      if (cause instanceof DeadlineError) fail('collateral-unavailable', `cannot get evidence: ${cause.message}`);
       throw cause instanceof VerificationError || cause instanceof UsageError ? cause : error;
     }
   }

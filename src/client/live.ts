@@ -1,7 +1,6 @@
 /** Verifies a running server against the very connection that its evidence arrives on. */
 
 import { randomBytes, X509Certificate } from 'node:crypto';
-import { setMaxListeners } from 'node:events';
 import { TRUSTED_OPTIONS, type TrustedOptions, verifyTrusted } from '../trust/verify.ts';
 import { messageOf, UsageError } from '../util/errors.ts';
 import { checkOptions, type OptionTable, pickOptions, tableOf } from '../util/options.ts';
@@ -12,8 +11,7 @@ import type { Channel, Check, VerifyResult } from '../verify/types.ts';
 import { ENDPOINTS, isAbsent, requireNoDowngrade, type Strength, unprovenBy } from './endpoints.ts';
 import { type GpuMemory, recallGpus } from './gpus.ts';
 import { checkTimeout, httpsUrl } from './requirements.ts';
-import { ask, checkTlsOptions, dial, isOpen, nameOf, type TlsConnection, type TlsOptions, wantsWebPki } from './tls.ts';
-import type { Deadline } from './turns.ts';
+import { ask, dial, inTime, isOpen, nameOf, type TlsConnection, type TlsOptions, wantsWebPki } from './tls.ts';
 
 /** The options of `verifyServer`: those of `verifyTrusted`, and how to reach the server. */
 export interface ServerOptions extends Omit<TrustedOptions, 'channel'>, TlsOptions {
@@ -22,8 +20,6 @@ export interface ServerOptions extends Omit<TrustedOptions, 'channel'>, TlsOptio
    * A client sends on a document that ignores its nonce only if this is `true`.
    */
   fallback?: boolean;
-  /** For connecting and getting the evidence. Defaults to 30 s. */
-  timeoutMs?: number;
 }
 
 const { channel, ...EVIDENCE_OPTIONS } = TRUSTED_OPTIONS;
@@ -41,24 +37,6 @@ export interface Proof {
   result: VerifyResult;
   /** Only a teegate's evidence is bound to the connection. */
   proves: Strength;
-}
-
-export const TIMEOUT_MS = 30_000;
-
-/** Runs `work` with a signal that fires unless it ends in time. */
-export async function inTime<T>(
-  { timeoutMs = TIMEOUT_MS }: ServerOptions,
-  work: (deadline: Deadline) => Promise<T>,
-): Promise<T> {
-  const control = new AbortController();
-  // Each connection that is dialled listens to it.
-  setMaxListeners(0, control.signal);
-  const timer = setTimeout(() => control.abort(new Error(`no answer in ${timeoutMs / 1000} s`)), timeoutMs);
-  try {
-    return await work({ signal: control.signal, restart: () => timer.refresh() });
-  } finally {
-    clearTimeout(timer);
-  }
 }
 
 function ownCertificate({ tls }: ServerOptions): Buffer | undefined {
@@ -80,17 +58,17 @@ export async function prove(
   url: URL,
   first: TlsConnection,
   options: ServerOptions,
-  signal: AbortSignal,
   memory?: GpuMemory,
 ): Promise<Proof> {
   const answers: string[] = [];
   let connection = first;
   try {
     for (const endpoint of options.fallback === false ? ENDPOINTS.slice(0, 1) : ENDPOINTS) {
-      if (!isOpen(connection)) connection = await dial(url, options, signal);
+      if (!isOpen(connection)) connection = await dial(url, options);
       const nonce = randomBytes(32);
       const gpus = recallGpus(memory, nameOf(url, connection));
-      const reply = await ask(connection, url, endpoint.path + endpoint.query(nonce.toString('hex'), gpus.query));
+      const path = endpoint.path + endpoint.query(nonce.toString('hex'), gpus.query);
+      const reply = await inTime(options, () => ask(connection, url, path));
       if (isAbsent(endpoint.path, reply)) {
         answers.push(`${endpoint.path} (${reply.status})`);
         continue;
@@ -136,11 +114,8 @@ export async function verifyServer(target: string | URL, given: ServerOptions = 
   const options = checkOptions(given, SERVER_OPTIONS);
   readOptions(options);
   checkTimeout(options.timeoutMs);
-  checkTlsOptions(options);
   try {
-    const { connection, result } = await inTime(options, async ({ signal }) =>
-      prove(url, await dial(url, options, signal), options, signal),
-    );
+    const { connection, result } = await prove(url, await dial(url, options), options);
     connection.socket.destroy();
     return result;
   } catch (cause) {

@@ -1,11 +1,11 @@
 /** What a client demands of a server, in Node and in browsers alike. */
 import { UsageError } from '../util/errors.ts';
 import { type OptionTable, tableOf } from '../util/options.ts';
+import { refuse } from '../util/typed.ts';
 import { Checklist } from '../verify/checklist.ts';
 import { readOptions, VERIFY_OPTIONS } from '../verify/options.ts';
 import { pinsSoftware, requireFitToSend, withMeasurements } from '../verify/policy/coverage.ts';
 import { maxAgeMs, parsePolicy } from '../verify/policy/parse.ts';
-import { refuse } from '../verify/policy/values.ts';
 import type { Policy, VerifyOptions, VerifyResult } from '../verify/types.ts';
 
 export interface Requirements extends Omit<VerifyOptions, 'channel'> {
@@ -15,7 +15,7 @@ export interface Requirements extends Omit<VerifyOptions, 'channel'> {
   allowAnySoftware?: boolean;
   /** How long a proof lasts: a duration such as `1h`, or seconds. Defaults to the policy's `max-age`, or 10 minutes. */
   maxAge?: string | number;
-  /** For getting the evidence. Defaults to 30 s. */
+  /** For connecting, and for each request for evidence. Defaults to 30 s. */
   timeoutMs?: number;
   /** Called after each successful attestation. If it throws, the server is refused. */
   onVerified?(result: VerifyResult, origin: string): void | Promise<void>;
@@ -34,7 +34,8 @@ const { channel, ...EVIDENCE_OPTIONS } = VERIFY_OPTIONS;
 
 export const REQUIREMENTS: OptionTable<Requirements> = {
   ...EVIDENCE_OPTIONS,
-  ...tableOf(['measurements', 'maxAge', 'timeoutMs', 'onVerified']),
+  ...tableOf(['measurements', 'maxAge', 'timeoutMs']),
+  onVerified: 'function',
   allowAnySoftware: 'switch',
 };
 

@@ -1,45 +1,17 @@
 import type * as undici from 'undici';
 
-const FIELDS = ['type', 'url', 'redirected', 'status', 'ok', 'statusText', 'headers', 'body', 'bodyUsed'] as const;
-const READERS = ['arrayBuffer', 'blob', 'bytes', 'formData', 'json', 'text'] as const;
-
-/**
- * undici's response, made to pass `instanceof Response`. Copying it into a new `Response` would lose `url` and
- * `redirected`, and add some 7% to the cost of a request.
- */
-class StandardResponse {
-  readonly #received: undici.Response;
-
-  constructor(received: undici.Response) {
-    this.#received = received;
-  }
-
-  clone(): StandardResponse {
-    return new StandardResponse(this.#received.clone());
-  }
-
-  static {
-    const { prototype } = StandardResponse;
-    for (const name of FIELDS) {
-      Object.defineProperty(prototype, name, {
-        get(this: StandardResponse): unknown {
-          return this.#received[name];
-        },
-      });
-    }
-    for (const name of READERS) {
-      Object.defineProperty(prototype, name, {
-        writable: true,
-        configurable: true,
-        value(this: StandardResponse): Promise<unknown> {
-          return this.#received[name]();
-        },
-      });
-    }
-    Object.setPrototypeOf(prototype, Response.prototype);
-  }
+/** Copies undici's response into the runtime's own class. The constructor takes no `url`, so that is added. */
+export function asStandard(received: undici.Response): Response {
+  const { status, headers, body } = received;
+  const copy = new Response(body as ReadableStream | null, { status: Math.min(status, 599), headers: [...headers] });
+  return describedBy(received, copy);
 }
 
-export function asStandard(received: undici.Response): Response {
-  return new StandardResponse(received) as unknown as Response;
+/** The getters also keep `received` alive. undici cancels the body of a response that has been collected. */
+function describedBy(received: undici.Response, copy: Response): Response {
+  for (const name of ['type', 'url', 'redirected', 'status', 'statusText'] as const) {
+    Object.defineProperty(copy, name, { get: () => received[name] });
+  }
+  const clone = (): Response => describedBy(received, Response.prototype.clone.call(copy));
+  return Object.defineProperty(copy, 'clone', { value: clone });
 }

@@ -5,6 +5,7 @@ import { type ChunkOpener, decodeMessage, openFrames, REPLY_PREFIX_BYTES, sealFr
 import { KEY_ID, KEY_PROBLEM, SEALED_PATH } from '../sealed/protocol.ts';
 import { createSuite } from '../sealed/suite.ts';
 import { concat, fromHex } from '../util/bytes.ts';
+import { piecesOf } from '../util/capped.ts';
 import { fail } from '../verify/core/fail.ts';
 import { BODY_HEADER, BODYLESS, isWrongKey } from './replies.ts';
 
@@ -59,11 +60,6 @@ async function refuseUnsealed(response: Response): Promise<never> {
     'binding-mismatch',
     `${said}: either a relay interfered, or the gate is too old to seal and must be upgraded`,
   );
-}
-
-/** Safari cannot iterate over a stream. */
-async function* piecesOf(reader: ReadableStreamDefaultReader<Uint8Array>): AsyncGenerator<Uint8Array> {
-  for (let read = await reader.read(); !read.done; read = await reader.read()) yield read.value;
 }
 
 async function openReply(outer: Response, method: string, sealed: Sealed, signal: AbortSignal): Promise<Response> {

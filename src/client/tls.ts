@@ -5,7 +5,9 @@ import { type Agent, type ClientRequest, type IncomingMessage, request } from 'n
 import { isIP } from 'node:net';
 import { type ConnectionOptions, connect, type TLSSocket } from 'node:tls';
 import { USER_AGENT } from '../net/agent.ts';
-import { UsageError } from '../util/errors.ts';
+import { CHANNEL_BINDING } from '../protocol/names.ts';
+import { readCapped } from '../util/capped.ts';
+import { withDeadline } from '../util/deadline.ts';
 import { fail, malformed } from '../verify/core/fail.ts';
 import { MAX_INPUT_BYTES } from '../verify/input/types.ts';
 
@@ -14,6 +16,8 @@ export interface TlsOptions {
   requireWebPki?: boolean;
   /** In PEM: a client certificate with its key, and CAs in place of the system's. `ca` implies `requireWebPki`. */
   tls?: Pick<ConnectionOptions, 'ca' | 'cert' | 'key'>;
+  /** For connecting, and then for each request for evidence. Defaults to 30 s. */
+  timeoutMs?: number;
 }
 
 export interface TlsConnection {
@@ -24,18 +28,18 @@ export interface TlsConnection {
   exporter: Buffer | undefined;
 }
 
-/** `true` reads like a demand, and would make none. */
-export function checkTlsOptions({ tls }: TlsOptions): void {
-  if ((tls as unknown) === true) throw new UsageError('tls: expected an object with ca, cert or key');
+export const TIMEOUT_MS = 30_000;
+
+export function inTime<T>({ timeoutMs = TIMEOUT_MS }: TlsOptions, work: () => Promise<T>): Promise<T> {
+  return withDeadline(timeoutMs, work, { late: `no answer in ${timeoutMs / 1000} s` });
 }
 
 export function wantsWebPki({ requireWebPki, tls }: TlsOptions): boolean {
   return Boolean(requireWebPki || tls?.ca);
 }
 
-/** Never resumes a session: a resumed one shows no certificate. `signal` destroys the socket whenever it fires. */
-export async function dial(url: URL, options: TlsOptions, signal: AbortSignal): Promise<TlsConnection> {
-  signal.throwIfAborted();
+/** Never resumes a session: a resumed one shows no certificate. */
+export async function dial(url: URL, options: TlsOptions): Promise<TlsConnection> {
   const host = url.hostname.replace(/^\[|\]$/g, '');
   const { ca, cert, key } = options.tls ?? {};
   const socket = connect({
@@ -47,9 +51,8 @@ export async function dial(url: URL, options: TlsOptions, signal: AbortSignal): 
     ...{ ca, cert, key },
   });
   socket.on('error', () => {}).setNoDelay(true);
-  signal.addEventListener('abort', () => socket.destroy(signal.reason));
   try {
-    await once(socket, 'secureConnect');
+    await inTime(options, () => once(socket, 'secureConnect'));
     if (typeof socket.exportKeyingMaterial !== 'function') {
       fail('unsupported', 'this runtime cannot bind evidence to a TLS connection; use Node or Bun');
     }
@@ -60,7 +63,7 @@ export async function dial(url: URL, options: TlsOptions, signal: AbortSignal): 
     }
     const exporter =
       socket.getProtocol() === 'TLSv1.3'
-        ? socket.exportKeyingMaterial(32, 'EXPORTER-Channel-Binding', Buffer.alloc(0))
+        ? socket.exportKeyingMaterial(CHANNEL_BINDING.bytes, CHANNEL_BINDING.label, Buffer.alloc(0))
         : undefined;
     return { socket: socket.setKeepAlive(true, 60_000), certificate, exporter };
   } catch (error) {
@@ -83,7 +86,7 @@ export async function ask(
   { socket }: TlsConnection,
   url: URL,
   path: string,
-): Promise<{ status: number; body: Buffer; retryAfter?: string }> {
+): Promise<{ status: number; body: Uint8Array; retryAfter?: string }> {
   // An agent that lends this socket and can open no other. Node does not document `addRequest` or `onSocket`, so
   // nothing is sent unless they were called.
   let lent = false;
@@ -102,13 +105,8 @@ export async function ask(
     sent.on('response', resolve).on('error', reject).end();
     released.then(() => reject(new Error('the connection was closed')));
   });
-  const chunks: Buffer[] = [];
-  let size = 0;
-  for await (const chunk of reply) {
-    size += chunk.length;
-    if (size > MAX_INPUT_BYTES) malformed(`the reply is over the limit of ${MAX_INPUT_BYTES} bytes`);
-    chunks.push(chunk);
-  }
+  const body =
+    (await readCapped(reply, MAX_INPUT_BYTES)) ?? malformed(`the reply is over the limit of ${MAX_INPUT_BYTES} bytes`);
   await released;
-  return { status: reply.statusCode ?? 0, body: Buffer.concat(chunks), retryAfter: reply.headers['retry-after'] };
+  return { status: reply.statusCode ?? 0, body, retryAfter: reply.headers['retry-after'] };
 }

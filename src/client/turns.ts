@@ -3,48 +3,45 @@
 /** A gate answers all that wait with one report, and this many about fill its default limit for one address. */
 const AT_ONCE = 8;
 
-export interface Deadline {
-  signal: AbortSignal;
-  /** Gives the work its whole time again. */
-  restart(): void;
-}
-
 interface Line {
   running: number;
-  waiting: Map<() => void, Deadline>;
+  successes: number;
+  waiting: { resolve(): void; reject(error: unknown): void }[];
 }
 
 export class Turns {
   readonly #lines = new Map<string, Line>();
+  readonly #isStall: (error: unknown) => boolean;
 
-  /** Runs `work` in its turn. Waiting uses up no time while those ahead succeed. `beforeWait` is called if it must wait. */
-  async run<T>(server: string, deadline: Deadline, beforeWait: () => void, work: () => Promise<T>): Promise<T> {
-    const line = this.#lines.get(server) ?? { running: 0, waiting: new Map() };
+  /** `isStall` tells the errors of a server that used up all of a turn's time. */
+  constructor(isStall: (error: unknown) => boolean) {
+    this.#isStall = isStall;
+  }
+
+  /** Runs `work` in its turn. `beforeWait` is called if it must wait for that. */
+  async run<T>(server: string, beforeWait: () => void, work: () => Promise<T>): Promise<T> {
+    const line = this.#lines.get(server) ?? { running: 0, successes: 0, waiting: [] };
     this.#lines.set(server, line);
     if (line.running < AT_ONCE) line.running++;
     else {
       beforeWait();
-      await waitIn(line, deadline);
+      await new Promise<void>((resolve, reject) => line.waiting.push({ resolve, reject }));
     }
+    const { successes } = line;
     try {
       const result = await work();
-      for (const waiter of line.waiting.values()) waiter.restart();
+      line.successes++;
       return result;
+    } catch (error) {
+      // If nobody got through in all that time, each of the others would only wait as long again.
+      if (line.successes === successes && this.#isStall(error)) {
+        for (const { reject } of line.waiting.splice(0)) reject(error);
+      }
+      throw error;
     } finally {
-      const [next] = line.waiting.keys();
-      if (next) {
-        line.waiting.delete(next);
-        next();
-      } else if (--line.running === 0) this.#lines.delete(server);
+      const next = line.waiting.shift();
+      if (next) next.resolve();
+      else if (--line.running === 0) this.#lines.delete(server);
     }
   }
-}
-
-function waitIn({ waiting }: Line, deadline: Deadline): Promise<void> {
-  const { signal } = deadline;
-  return new Promise((resolve, reject) => {
-    signal.throwIfAborted();
-    waiting.set(resolve, deadline);
-    signal.addEventListener('abort', () => waiting.delete(resolve) && reject(signal.reason));
-  });
 }

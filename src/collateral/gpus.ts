@@ -1,8 +1,9 @@
 /** The collateral that a gate staples to its own GPUs' evidence. */
+
 import { utf8 } from '../util/bytes.ts';
 import { mergeSupplies } from '../verify/input/supplies.ts';
 import type { DeviceBytes } from '../verify/input/types.ts';
-import { loadNvidia } from '../verify/input/vendors.ts';
+import { boundEvidence } from '../verify/nvidia/verify.ts';
 import { readOptions } from '../verify/options.ts';
 import type { VerifyOptions } from '../verify/types.ts';
 import { type CollateralSource, servicesOf, unavailable } from './source.ts';
@@ -17,7 +18,7 @@ export async function fetchGpuCollateral(
   options: Pick<VerifyOptions, 'allowSimulated' | 'trustRoots' | 'skip'> = {},
 ): Promise<Uint8Array[]> {
   const { at, skip, trust } = readOptions(options);
-  const items = (await loadNvidia()).boundEvidence(devices).devices ?? [];
+  const items = boundEvidence(devices).devices ?? [];
   const found = mergeSupplies();
   const request = { have: mergeSupplies(), found, at, skip, trust, refresh: true, live: true };
   await servicesOf(source).supplyDevices(items, request).catch(unavailable);

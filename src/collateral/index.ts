@@ -1,3 +1,3 @@
 /** Fetches what verification needs from AMD, Intel and NVIDIA. */
-export { ONLINE_OPTIONS, type OnlineOptions, verifyOnline } from './online.ts';
+export { type OnlineOptions, verifyOnline } from './online.ts';
 export { type CollateralOptions, type CollateralSource, createCollateralSource } from './source.ts';

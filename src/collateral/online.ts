@@ -2,6 +2,7 @@ import { messageOf } from '../util/errors.ts';
 import { isObject } from '../util/object.ts';
 import { checkOptions, type OptionTable } from '../util/options.ts';
 import { gpuDigest } from '../verify/binding/gpus.ts';
+import { addEndorsement, type Endorse } from '../verify/endorsed.ts';
 import { VerificationError } from '../verify/errors.ts';
 import type { Supplies } from '../verify/evidence.ts';
 import { parseInput } from '../verify/input/recognise.ts';
@@ -61,12 +62,26 @@ async function askIntelToo(input: Input, services: Services, settings: ParsedOpt
  * @throws {UsageError} If an option or the policy is unknown or has a bad value.
  */
 export async function verifyOnline(bytes: Uint8Array, options: OnlineOptions = {}): Promise<VerifyResult> {
-  const settings = readOptions(checkOptions(options, ONLINE_OPTIONS));
-  const input = await parseInput(bytes);
-  if (options.offline) return verifyInput(input, settings);
+  return verifyFetching(bytes, checkOptions(options, ONLINE_OPTIONS));
+}
 
+/** What every verification that fetches does. `endorse` checks an endorsement, once all else has passed. */
+export async function verifyFetching(
+  bytes: Uint8Array,
+  options: OnlineOptions,
+  { endorse, keepsBulletins }: { endorse?: Endorse; keepsBulletins?: boolean } = {},
+): Promise<VerifyResult> {
+  const settings = { ...readOptions(options), endorsedLater: endorse !== undefined, keepsBulletins };
+  const input = await parseInput(bytes);
+  const result = await (options.offline
+    ? verifyInput(input, settings)
+    : fetchAndVerify(input, settings, options.source));
+  return endorse ? addEndorsement(result, settings.policy, endorse) : result;
+}
+
+async function fetchAndVerify(input: Input, settings: ParsedOptions, source?: CollateralSource): Promise<VerifyResult> {
   defaultSource ??= createCollateralSource();
-  const services = servicesOf(options.source ?? defaultSource);
+  const services = servicesOf(source ?? defaultSource);
   const found = mergeSupplies();
   let problem: string | undefined;
   const note = (error: unknown): void => {

@@ -1,6 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { readPemFile } from '../disk/read.ts';
 import type { FetchOptions, Reply } from '../net/http.ts';
+import { fetchBytes, retryAfterMs } from '../net/http.ts';
 import { UsageError } from '../util/errors.ts';
 
 /** A vendor's service answered, but not with what was asked for. */
@@ -38,7 +39,6 @@ async function readCa(path: string): Promise<string> {
 export function createGet(allowProxy: boolean | undefined, caFile: string | undefined): Get {
   let throttledUntil = 0;
   return async (url, request) => {
-    const { fetchBytes, retryAfterMs } = await import('../net/http.ts');
     const ca = caFile === undefined ? undefined : await readCa(caFile);
 
     function pauseAfter({ status, headers }: Reply): number | undefined {

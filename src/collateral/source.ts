@@ -2,18 +2,19 @@ import { toBase64 } from '../util/bytes.ts';
 import { messageOf, UsageError } from '../util/errors.ts';
 import { type Log, silentLog } from '../util/log.ts';
 import { checkOptions, type OptionTable, tableOf } from '../util/options.ts';
+import { oneOf } from '../util/typed.ts';
 import { VerificationError } from '../verify/errors.ts';
 import type { CpuEvidence } from '../verify/evidence.ts';
 import { readEntries } from '../verify/input/document.ts';
 import { Members } from '../verify/input/members.ts';
 import { mergeSupplies } from '../verify/input/supplies.ts';
 import type { Item } from '../verify/nvidia/device.ts';
-import { oneOf } from '../verify/policy/values.ts';
 import type { EvidenceEntry, IntelCollateral, StapledCollateral } from '../verify/types.ts';
 import { createCache } from './cache.ts';
 import { createKds, KDS_URL, type Kds } from './kds.ts';
 import { type CollateralSearch, supplyAmd, supplyIntel } from './missing.ts';
 import type { DeviceRequest, Nvidia } from './nvidia.ts';
+import { supplyNvidia } from './nvidia.ts';
 import { createPcs, type IntelPlatform, PCS_URL, type Pcs, TCB_UPDATES, type TcbUpdate } from './pcs.ts';
 import { baseUrl, createGet, type Get } from './service.ts';
 
@@ -98,7 +99,7 @@ function bearer(key: unknown): Record<string, string> {
  */
 export function createCollateralSource(options: CollateralOptions = {}): CollateralSource {
   const { kdsUrl, pcsUrl, rimUrl, ocspUrl, caFile, allowProxy } = checkOptions(options, COLLATERAL_OPTIONS);
-  const tcbUpdate = oneOf(options.tcbUpdate ?? 'standard', [...TCB_UPDATES], 'tcbUpdate', 'value') as TcbUpdate;
+  const tcbUpdate = oneOf(options.tcbUpdate ?? 'standard', TCB_UPDATES, 'tcbUpdate', 'value');
   if (caFile !== undefined && !kdsUrl && !pcsUrl && !rimUrl && !ocspUrl) {
     throw new UsageError("a CA for collateral applies only to a mirror or PCCS; give that service's URL too");
   }
@@ -114,7 +115,7 @@ export function createCollateralSource(options: CollateralOptions = {}): Collate
   };
 
   async function supplyDevices(items: Item[], request: DeviceRequest): Promise<void> {
-    return (await import('./nvidia.ts')).supplyNvidia(nvidia, items, request);
+    return supplyNvidia(nvidia, items, request);
   }
 
   function supply(cpu: CpuEvidence, request: CollateralSearch): Promise<void> {

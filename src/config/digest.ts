@@ -1,9 +1,9 @@
 import { createHash } from 'node:crypto';
 import { isDeepStrictEqual } from 'node:util';
 import { isObject, type JsonObject } from '../util/object.ts';
-import { holdsNothing, setValue } from './layer.ts';
+import { holdsNothing, setValue, valueAt } from './layer.ts';
 import { type Config, TABLE } from './schema.ts';
-import { isSetting, type SettingsTable } from './setting.ts';
+import { flatten, isSetting, type SettingsTable } from './setting.ts';
 import { UPSTREAM_ENTRY } from './settings/upstream.ts';
 
 const HIDDEN = '[secret]';
@@ -25,10 +25,9 @@ function withoutSecrets(section: { headers: Record<string, string> }): object {
 /** The effective config with every mapping sorted, credentials left out, and what else may be secret hashed. */
 export function publicConfig(config: Config): JsonObject {
   const copy: Record<string, unknown> = { ...config };
-  const { 'eab-hmac-key': hmacKey, 'dns-hook': hook } = config.acme;
-  if (hmacKey) setValue(copy, 'acme.eab-hmac-key', HIDDEN);
-  if (config.collateral['nvidia-key']) setValue(copy, 'collateral.nvidia-key', HIDDEN);
-  if (config['redis-password']) copy['redis-password'] = HIDDEN;
+  const { 'dns-hook': hook } = config.acme;
+  for (const [name, { secret }] of flatten(TABLE))
+    if (secret && valueAt(config, name.split('.'))) setValue(copy, name, HIDDEN);
   if (hook) setValue(copy, 'acme.dns-hook', [hook[0], ...hook.slice(1).map(hashed)]);
   copy.upstream = withoutSecrets(config.upstream);
   copy['key-server'] = withoutSecrets(config['key-server']);

@@ -1,10 +1,12 @@
 /** The kinds of value that a setting can have. Each takes its natural type or the text that a person types for it. */
+
 import { isIP } from 'node:net';
 import { domainToASCII } from 'node:url';
 import * as z from 'zod/mini';
 import { fromBase64, toBase64Url, toHex } from '../util/bytes.ts';
 import { messageOf } from '../util/errors.ts';
 import { nearest } from '../util/text.ts';
+import { findName, toBoolean } from '../util/typed.ts';
 import { parseDuration, parseSize } from '../util/units.ts';
 import { hasLogin, isRemotePlainHttp } from '../util/url.ts';
 import type { Section } from './setting.ts';
@@ -71,12 +73,7 @@ export const file: Field<string> = field((raw) => {
   return raw.trim();
 });
 
-function readFlag(typed: string): boolean | undefined {
-  if (/^(true|yes|y|on|1)$/i.test(typed)) return true;
-  return /^(false|no|n|off|0)$/i.test(typed) ? false : undefined;
-}
-
-export const flag: Field<boolean> = withForm(scalar('true or false', readFlag), { type: 'flag' });
+export const flag: Field<boolean> = withForm(scalar('true or false', toBoolean), { type: 'flag' });
 
 function within(value: number | undefined, min: number, max: number): number | undefined {
   return value !== undefined && value >= min && value <= max ? value : undefined;
@@ -124,7 +121,7 @@ export function size(min: number, max: number): Field<number> {
 export function oneOf<const T extends string>(...names: T[]): Field<T> {
   const kind = field((raw) => {
     const typed = typeof raw === 'object' ? '' : String(raw).trim();
-    const name = names.find((candidate) => candidate.toLowerCase() === typed.toLowerCase());
+    const name = findName(typed, names);
     if (name) return name;
     const found = JSON.stringify(typed.slice(0, 80));
     throw new Error(`expected one of ${names.join(', ')}, found ${found}; did you mean "${nearest(typed, names)}"?`);

@@ -1,6 +1,7 @@
 import { existsSync } from 'node:fs';
 import { readText } from '../disk/read.ts';
 import { UsageError } from '../util/errors.ts';
+import { attestationServerLayer } from './attestation-server.ts';
 import { type Environment, environmentLayer, withoutServiceLinks } from './environment.ts';
 import { type ConfigLayer, isEmpty, layerOf } from './layer.ts';
 import { resolveConfig } from './resolve.ts';
@@ -16,7 +17,7 @@ async function fileLayers(path: string | undefined, environment: Environment): P
   const has = (prefix: string): boolean => Object.keys(environment).some((name) => name.startsWith(prefix));
   const file = path === undefined ? undefined : { path, source: await readText(path, MAX_CONFIG_BYTES) };
   if (file ? /\.toml$/i.test(file.path) : has('ATTESTATION_SERVER_')) {
-    return [(await import('./attestation-server.ts')).attestationServerLayer(file, environment)];
+    return [attestationServerLayer(file, environment)];
   }
   if (file) return [yamlLayer(file.source, file.path)];
   if (has('TEEGATE_')) return [];

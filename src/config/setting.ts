@@ -11,6 +11,8 @@ export interface Setting {
   unset?: string;
   /** Without a value the gate is more open, checks less or trusts more, so an empty one is refused. */
   guard?: true;
+  /** The config digest and `teegate check` show only whether it is set. */
+  secret?: true;
   /** SIGHUP applies a change. */
   reloads?: true;
 }
@@ -38,17 +40,11 @@ type SchemaOf<Entry> = Entry extends { kind: infer Kind extends z.ZodMiniType }
   : z.ZodMiniPrefault<z.ZodMiniObject<ShapeOf<Entry>, z.core.$strict>>;
 type ShapeOf<Table> = { [Key in keyof Table]: SchemaOf<Table[Key]> };
 
-/** Making a schema takes time at every start, so settings of one kind and default share one. */
-const shared = new Map<z.ZodMiniType, Map<unknown, z.ZodMiniType>>();
-
 function schemaOf(entry: Setting | Section): z.ZodMiniType {
   if (!isSetting(entry))
     return z.prefault(z.strictObject(shapeOf(entry), { error: 'expected indented keys below it' }), {});
   const { kind, default: value } = entry;
-  const byDefault = shared.get(kind) ?? new Map<unknown, z.ZodMiniType>();
-  const schema = byDefault.get(value) ?? (value === undefined ? z.optional(kind) : z._default(kind, value));
-  shared.set(kind, byDefault.set(value, schema));
-  return schema;
+  return value === undefined ? z.optional(kind) : z._default(kind, value);
 }
 
 /** A table as the keys of a zod object. */

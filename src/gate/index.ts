@@ -2,6 +2,8 @@ import { configFrom } from '../config/resolve.ts';
 import type { Settings } from '../config/schema.ts';
 import type { Log } from '../util/log.ts';
 import { checkOptions, tableOf } from '../util/options.ts';
+import { createLog } from './lifecycle/log.ts';
+import { runGate } from './lifecycle/start.ts';
 
 /** The options of `startGate` that are not settings of the config file. */
 export interface GateOptions {
@@ -40,10 +42,6 @@ export interface Gate {
 export async function startGate(settings: Settings, options: GateOptions = {}): Promise<Gate> {
   const { simulate, log } = checkOptions(options, tableOf(['simulate', 'log']));
   const config = await configFrom(settings);
-  const [{ runGate }, { createLog }] = await Promise.all([
-    import('./lifecycle/start.ts'),
-    import('./lifecycle/log.ts'),
-  ]);
   const { ports, reload, close } = await runGate(
     config,
     simulate === true ? 'snp' : simulate || undefined,

@@ -1,6 +1,6 @@
 /** The boot header that QEMU fills in before the firmware measures a kernel (QEMU's hw/i386/x86-common.c). */
-import { quoted } from '../verify/core/fail.ts';
-import { refuse } from '../verify/policy/values.ts';
+import { quoted } from '../util/text.ts';
+import { refuse } from '../util/typed.ts';
 import type { Kernel } from './kernel.ts';
 import { fromBytes, hasMagic, join, read, reject, type Source, slice } from './source.ts';
 

@@ -1,6 +1,6 @@
 /** Direct boot: the kernel, initrd and command line that QEMU hands to the firmware. */
 import { UsageError } from '../util/errors.ts';
-import { refuse } from '../verify/policy/values.ts';
+import { refuse } from '../util/typed.ts';
 import { type ImageFile, open, type Source } from './source.ts';
 
 export interface DirectBoot {

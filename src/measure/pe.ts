@@ -1,5 +1,5 @@
 /** 64-bit PE files, and the bytes of one that UEFI firmware measures (edk2's MeasureBootPeCoff.c). */
-import { quoted } from '../verify/core/fail.ts';
+import { quoted } from '../util/text.ts';
 import { decode } from '../verify/core/layout.ts';
 import { fromBytes, hasMagic, join, read, reject, type Source, slice } from './source.ts';
 

@@ -1,7 +1,7 @@
 /** The SEV-SNP launch digest (AMD's SEV-SNP firmware ABI, SNP_LAUNCH_UPDATE). */
 import { checkOptions, type OptionTable, tableOf } from '../util/options.ts';
+import { describeValue, oneOf, readHex, refuse } from '../util/typed.ts';
 import { decode } from '../verify/core/layout.ts';
-import { describeValue, oneOf, readHex, refuse } from '../verify/policy/values.ts';
 import { hash } from './events.ts';
 import { type DirectBoot, type Kernel, openKernel } from './kernel.ts';
 import { type Firmware, footerValue, guid, metadataRows, PAGE, parseFirmware, requirePages } from './ovmf.ts';
@@ -45,7 +45,7 @@ type MetadataSection = Record<keyof typeof SECTION, number>;
 type GuestPage = { type: number; address: number; content?: Uint8Array };
 
 function readVcpu({ vmmType = 'qemu', vcpuType, guestFeatures = 1 }: SnpGuest): Vcpu {
-  const vmm = oneOf(vmmType, ['qemu', 'ec2', 'gce'], 'the VMM type', 'type') as Vmm;
+  const vmm = oneOf(vmmType, ['qemu', 'ec2', 'gce'], 'the VMM type', 'type');
   if (vmm === 'qemu' && vcpuType === undefined) refuse('the vCPU type', "expected QEMU's -cpu, such as EPYC-v4");
   const model = vcpuType === undefined ? '' : oneOf(vcpuType, [...SIGNATURES.keys()], 'the vCPU type', 'type');
   const isInteger = typeof guestFeatures === 'bigint' || Number.isSafeInteger(guestFeatures);

@@ -1,7 +1,7 @@
 /** A TD's MRTD, RTMR1 and RTMR2. RTMR0 depends on the host, and cannot be computed from an image. */
 import { UsageError } from '../util/errors.ts';
 import { checkOptions, type OptionTable, tableOf } from '../util/options.ts';
-import { describeValue, refuse } from '../verify/policy/values.ts';
+import { describeValue, refuse } from '../util/typed.ts';
 import { patchHeader, requireBzImage } from './bzimage.ts';
 import { composeHash } from './compose.ts';
 import { action, bootAttempt, event, extend, type MeasuredEvent } from './events.ts';

@@ -1,6 +1,6 @@
 /** Unified kernel images, and what the firmware and systemd's stub measure of one (systemd's src/boot/stub.c). */
 import { checkOptions, type OptionTable } from '../util/options.ts';
-import { oneOf, readText, refuse } from '../verify/policy/values.ts';
+import { oneOf, readText, refuse } from '../util/typed.ts';
 import { action, type Bank, bootAttempt, event, extend, type MeasuredEvent, separator } from './events.ts';
 import { contentOf, type Pe, parsePe } from './pe.ts';
 import { type ImageFile, open, read, reject, type Source } from './source.ts';
@@ -104,7 +104,7 @@ export function sectionEvents(bank: Bank, uki: Uki): MeasuredEvent[] {
  */
 export function measureUki(image: ImageFile, options: UkiOptions = {}): UkiMeasurement {
   checkOptions(options, UKI_OPTIONS);
-  const bank = oneOf(options.bank ?? 'sha256', ['sha256', 'sha384'], 'bank', 'bank') as Bank;
+  const bank = oneOf(options.bank ?? 'sha256', ['sha256', 'sha384'], 'bank', 'bank');
   const phases = listOf(options.phases, 'phases').map((phase) => action(bank, readText(phase, 'phases')));
   const uki = parseUki(image);
   const programs = [...bootAttempt(bank), ...programEvents(bank, uki, options)];

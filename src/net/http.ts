@@ -1,8 +1,9 @@
 /** The one outbound HTTP client: every request has a deadline and a size cap. */
-import { once, setMaxListeners } from 'node:events';
 import { unescape as unescapeUrl } from 'node:querystring';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Dispatcher } from 'undici';
+import { readCapped } from '../util/capped.ts';
+import { backOff, DeadlineError, unlessAborted, withDeadline } from '../util/deadline.ts';
 import { messageOf } from '../util/errors.ts';
 import { hasLogin } from '../util/url.ts';
 import { type AgentOptions, makeAgent, USER_AGENT } from './agent.ts';
@@ -90,32 +91,26 @@ async function fetchWith(target: string | URL, options: Options): Promise<Reply>
     retries = 0,
     pauseAfter = ({ headers }) => retryAfterMs(headers['retry-after']),
   } = options;
-  const deadline = Date.now() + timeoutMs;
-  // A plain timer: on Node 20 a collected `AbortSignal.timeout` inside `AbortSignal.any` never fires.
-  const control = new AbortController();
-  const abort = (): void => control.abort();
-  options.signal?.throwIfAborted();
-  const timer = setTimeout(abort, timeoutMs);
-  setMaxListeners(0, control.signal);
-  options.signal?.addEventListener('abort', abort);
-  try {
-    for (let attempt = 0; ; attempt++) {
-      const outcome = await follow(new URL(target), options, control.signal).catch((error: unknown) => {
+  const [url, deadline] = [new URL(target), Date.now() + timeoutMs];
+  async function tryUntilDone(signal: AbortSignal): Promise<Reply> {
+    for (let tries = 1; ; tries++) {
+      const outcome = await follow(url, options, signal).catch((error: unknown) => {
         if (error instanceof FetchError && error.code === 'network') return error;
         throw error;
       });
       const failed = outcome instanceof FetchError;
       if (!failed && outcome.status !== 429 && outcome.status < 500) return outcome;
-      const wait = (failed ? undefined : pauseAfter(outcome)) ?? 200 * 2 ** attempt;
-      if (attempt < retries && Date.now() + wait < deadline) {
-        await sleep(wait, undefined, { signal: options.signal });
-      } else if (failed) throw outcome;
+      const wait = (failed ? undefined : pauseAfter(outcome)) ?? backOff(tries, 200);
+      if (tries <= retries && Date.now() + wait < deadline) await sleep(wait, undefined, { signal });
+      else if (failed) throw outcome;
       else return outcome;
     }
-  } finally {
-    clearTimeout(timer);
-    options.signal?.removeEventListener('abort', abort);
   }
+  const late = 'no complete reply before the deadline';
+  return withDeadline(timeoutMs, tryUntilDone, { signal: options.signal, late }).catch((error: unknown) => {
+    const isOwn = error instanceof DeadlineError && !options.signal?.aborted;
+    throw isOwn ? new FetchError('timeout', url, late) : error;
+  });
 }
 
 /** A URL's user and password, as the header of RFC 7617. */
@@ -159,20 +154,19 @@ async function exchange(url: URL, options: Options, signal: AbortSignal): Promis
     const path = url.pathname + url.search;
     const request = agent.request({ origin: url.origin, path, method, headers, body, headersTimeout, signal });
     // undici heeds the signal only once it has connected.
-    const reply = await Promise.race([request, once(signal, 'abort').then(() => Promise.reject(signal.reason))]);
-    const chunks: Buffer[] = [];
-    let size = 0;
-    for await (const chunk of reply.body) {
-      size += chunk.length;
-      if (size > maxBytes) throw new FetchError('too-large', url, `the reply is over the limit of ${maxBytes} bytes`);
-      chunks.push(chunk);
-    }
+    const reply = await unlessAborted(request, signal);
+    const bytes = await readCapped(reply.body, maxBytes);
+    if (!bytes) throw new FetchError('too-large', url, `the reply is over the limit of ${maxBytes} bytes`);
     const fields = Object.entries(reply.headers).map(([name, value]) => [name, [value].flat().join(', ')]);
-    return { status: reply.statusCode, headers: Object.fromEntries(fields), body: Buffer.concat(chunks), certificate };
+    return {
+      status: reply.statusCode,
+      headers: Object.fromEntries(fields),
+      body: Buffer.from(bytes.buffer),
+      certificate,
+    };
   } catch (error) {
     if (error instanceof FetchError) throw error;
-    options.signal?.throwIfAborted();
-    if (signal.aborted) throw new FetchError('timeout', url, 'no complete reply before the deadline');
+    signal.throwIfAborted();
     throw new FetchError('network', url, messageOf(error), error);
   } finally {
     if (!options.agent) await agent?.destroy();

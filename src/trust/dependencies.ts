@@ -2,21 +2,23 @@
 
 import { isUtf8 } from 'node:buffer';
 import { X509Certificate } from 'node:crypto';
-import { once, setMaxListeners } from 'node:events';
+import { setMaxListeners } from 'node:events';
 import { type CollateralSource, createCollateralSource } from '../collateral/index.ts';
+import { verifyFetching } from '../collateral/online.ts';
 import { fetchBytes, type Reply } from '../net/http.ts';
+import { API_V1_PATH } from '../protocol/names.ts';
 import { toHex } from '../util/bytes.ts';
+import { withDeadline } from '../util/deadline.ts';
 import { messageOf, UsageError } from '../util/errors.ts';
 import { type Log, silentLog } from '../util/log.ts';
 import { isObject, type JsonObject } from '../util/object.ts';
 import { withoutSecrets } from '../util/url.ts';
 import { attempt } from '../verify/core/fail.ts';
 import { parseJson } from '../verify/core/json.ts';
-import { KEEPS_BULLETINS } from '../verify/options.ts';
+import type { Endorse } from '../verify/endorsed.ts';
 import { pinsSoftware } from '../verify/policy/coverage.ts';
 import { parsePolicy } from '../verify/policy/parse.ts';
 import type { EvidenceEntry, Policy, VerifyResult } from '../verify/types.ts';
-import { verifyEndorsed } from './endorsed.ts';
 import { createEndorsements, type Endorsements } from './endorsements/index.ts';
 import { DependencyCycleError, MAX_DEPTH, PATH_HEADER } from './path.ts';
 import { followVendor, type VendorCopy } from './vendor.ts';
@@ -82,7 +84,7 @@ function readEndpoint({ url: text, policy }: DependencyOptions['endpoints'][numb
   if (!url || !['http:', 'https:'].includes(url.protocol) || url.username || url.password) {
     throw new UsageError(`dependency ${index + 1} must be a whole http(s) URL, without a user or password`);
   }
-  if (url.pathname === '/') url.pathname = '/api/v1/attestation';
+  if (url.pathname === '/') url.pathname = API_V1_PATH;
   return { url, name: withoutSecrets(url), policy: parsePolicy(policy) };
 }
 
@@ -130,15 +132,15 @@ export function createDependencies(options: DependencyOptions): Dependencies {
       allowSimulated,
       skip,
       source,
-      [KEEPS_BULLETINS]: true,
     };
-    await verifyEndorsed(reply.body, given, async (result) => {
+    const endorse: Endorse = async (result) => {
       if (path.length + depthOf(result) > MAX_DEPTH) throw new Error(`the chain is over ${MAX_DEPTH} services deep`);
       if (!pinsSoftware(policy)) return endorsements.checkUnpinned(result, options.buildInfo);
       // Pinned measurements stand in for an endorsement, but one that is named must hold.
       const named = [result.data?.endorsements ?? []].flat().length > 0;
       return policy.endorsements || named ? endorsements.checkPeer(result, policy.endorsements) : { checks: [] };
-    });
+    };
+    await verifyFetching(reply.body, given, { endorse, keepsBulletins: true });
     if (!skip?.includes('revocation')) endpoint.vendor.refresh(evidence as EvidenceEntry[]);
     return reply.body;
   }
@@ -146,29 +148,21 @@ export function createDependencies(options: DependencyOptions): Dependencies {
   async function fetchAll(round: Round): Promise<Buffer[]> {
     round.signal?.throwIfAborted();
     if (endpoints.length === 0) return [];
-    const control = new AbortController();
-    const { signal } = control;
-    const shared = { ...round, credentials: round.credentials ?? options.credentials(), signal };
-    const cancel = (): void => control.abort(round.signal?.reason);
-    const timer = setTimeout(() => control.abort(new Error('no verified reply before the deadline')), timeoutMs);
-    round.signal?.addEventListener('abort', cancel);
-    // Each request listens for the end of the round.
-    setMaxListeners(MAX_ENDPOINTS + 1, signal);
-    const ended = once(signal, 'abort').then(() => Promise.reject(signal.reason));
-    try {
-      return await Promise.all(
-        endpoints.map((endpoint) =>
-          Promise.race([fetchOne(endpoint, shared), ended]).catch((cause: unknown) => {
-            if (cause instanceof DependencyCycleError || round.signal?.aborted) throw cause;
-            throw new DependencyError(`dependency ${endpoint.name} failed: ${messageOf(cause)}`, { cause });
-          }),
-        ),
-      );
-    } finally {
-      clearTimeout(timer);
-      round.signal?.removeEventListener('abort', cancel);
-      control.abort();
-    }
+    const credentials = round.credentials ?? options.credentials();
+    const ask = (endpoint: (typeof endpoints)[number], signal: AbortSignal): Promise<Buffer> =>
+      withDeadline(timeoutMs, (own) => fetchOne(endpoint, { ...round, credentials, signal: own }), {
+        signal,
+        late: 'no verified reply before the deadline',
+      }).catch((cause: unknown) => {
+        if (cause instanceof DependencyCycleError || round.signal?.aborted) throw cause;
+        throw new DependencyError(`dependency ${endpoint.name} failed: ${messageOf(cause)}`, { cause });
+      });
+    // Each endpoint's own deadline comes first, so that the error can name it. A failure then hangs up on the others.
+    const askAll = (signal: AbortSignal): Promise<Buffer[]> => {
+      setMaxListeners(MAX_ENDPOINTS + 1, signal);
+      return Promise.all(endpoints.map((endpoint) => ask(endpoint, signal)));
+    };
+    return withDeadline(timeoutMs + 1000, askAll, { signal: round.signal });
   }
 
   return { fetchAll };

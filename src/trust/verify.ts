@@ -1,13 +1,14 @@
 /** Verification with every key of a policy, `endorsements` included. */
 
-import { ONLINE_OPTIONS, type OnlineOptions, verifyOnline } from '../collateral/index.ts';
+import { ONLINE_OPTIONS, type OnlineOptions, verifyFetching } from '../collateral/online.ts';
 import { UsageError } from '../util/errors.ts';
 import { checkOptions, type OptionTable, tableOf } from '../util/options.ts';
+import type { Endorse } from '../verify/endorsed.ts';
 import { VerificationError } from '../verify/errors.ts';
 import { parsePolicy } from '../verify/policy/parse.ts';
 import type { VerifyResult } from '../verify/types.ts';
-import { verifyEndorsed } from './endorsed.ts';
 import type { EndorsementOptions, Endorsements, SuppliedEndorsement } from './endorsements/index.ts';
+import { createEndorsements } from './endorsements/index.ts';
 
 /** The options of `verifyTrusted`: those of `verifyOnline`, and how to get and check an endorsement. */
 export interface TrustedOptions extends OnlineOptions {
@@ -35,8 +36,7 @@ export const TRUSTED_OPTIONS: OptionTable<TrustedOptions> = {
 const DEFAULT_TRUST: EndorsementOptions = {};
 const checkers = new WeakMap<EndorsementOptions, Endorsements>();
 
-async function checkerFor(trust: EndorsementOptions, offline = false): Promise<Endorsements> {
-  const { createEndorsements } = await import('./endorsements/index.ts');
+function checkerFor(trust: EndorsementOptions, offline = false): Endorsements {
   if (offline)
     return createEndorsements({ ...trust, sigstore: trust.sigstore !== false && { ...trust.sigstore, offline } });
   const checker = checkers.get(trust) ?? createEndorsements(trust);
@@ -63,18 +63,17 @@ async function checkerFor(trust: EndorsementOptions, offline = false): Promise<E
  */
 export async function verifyTrusted(bytes: Uint8Array, options: TrustedOptions = {}): Promise<VerifyResult> {
   const { trust, endorsement, ...online } = checkOptions(options, TRUSTED_OPTIONS);
-  const policy = parsePolicy(online.policy);
-  const signer = policy.endorsements;
+  const signer = parsePolicy(online.policy).endorsements;
   if (endorsement && !signer) {
     throw new UsageError("an endorsement was supplied, but no policy's endorsements say who must have signed it");
   }
   if (!Array.isArray(trust?.allowedDomains ?? []))
     throw new UsageError('trust.allowedDomains: expected a list of names');
-  if (!signer) return verifyOnline(bytes, online);
-  return verifyEndorsed(bytes, { ...online, policy }, async (result) => {
+  const endorse: Endorse = async (result) => {
     if (online.offline && !endorsement) {
       throw new VerificationError('collateral-unavailable', 'an endorsement cannot be fetched offline; supply a copy');
     }
-    return (await checkerFor(trust || DEFAULT_TRUST, online.offline)).checkPeer(result, signer, endorsement);
-  });
+    return checkerFor(trust || DEFAULT_TRUST, online.offline).checkPeer(result, signer, endorsement);
+  };
+  return verifyFetching(bytes, online, { endorse: signer && endorse });
 }

@@ -59,6 +59,11 @@ export function totalLength(parts: Uint8Array[]): number {
 }
 
 export function concat(...parts: Uint8Array[]): Uint8Array {
+  return joined(parts);
+}
+
+/** `concat`, for more parts than a call can take. */
+export function joined(parts: Uint8Array[]): Uint8Array {
   const whole = new Uint8Array(totalLength(parts));
   let at = 0;
   for (const part of parts) {

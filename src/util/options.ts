@@ -5,9 +5,9 @@ import { nearest } from './text.ts';
 
 /**
  * `value` is checked by whoever reads it, and `switch` is true or false. `demand` narrows what is trusted, so a blank
- * one must not pass for none. A table holds further options.
+ * one must not pass for none. A table holds further options, and `false` may stand for it.
  */
-type Kind = 'value' | 'switch' | 'demand' | Table;
+type Kind = 'value' | 'switch' | 'demand' | 'function' | Table;
 type Table = { [name: string]: Kind };
 
 /** The compiler holds such a table to its interface, so neither can gain an option without the other. */
@@ -36,8 +36,9 @@ function suggest(name: string, table: Table): string | undefined {
 function checkValue(value: unknown, kind: Kind, path: string): unknown {
   const blank = value === null || value === false || (value as string | undefined)?.length === 0;
   if (kind === 'demand' && blank) throw new UsageError(`${path} is empty; give it a value, or leave it out`);
-  if (value === undefined || value === null || typeof value === 'boolean') return value;
-  if (kind === 'switch') throw new UsageError(`${path}: expected true or false`);
+  if (value === undefined || value === null || value === false) return value;
+  if (kind === 'function' && typeof value !== 'function') throw new UsageError(`${path}: expected a function`);
+  if (kind === 'switch' && value !== true) throw new UsageError(`${path}: expected true or false`);
   return typeof kind === 'object' ? check(value, kind, path) : value;
 }
 

@@ -1,15 +1,12 @@
 /** Text as people save it, and text as it is safe to show. */
 
-function detectEncoding([first, second]: Uint8Array): string {
-  if ((first === 0xff && second === 0xfe) || (first !== 0 && second === 0)) return 'utf-16le';
-  if ((first === 0xfe && second === 0xff) || (first === 0 && second !== 0)) return 'utf-16be';
-  return 'utf-8';
-}
+/** PowerShell and Notepad save UTF-16, and begin it with one of these byte-order marks. */
+const MARKED: Record<string, string> = { '255,254': 'utf-16le', '254,255': 'utf-16be' };
 
-/** Decodes UTF-8 or UTF-16, with or without a byte-order mark. Other bytes give `undefined`. */
+/** Decodes UTF-8, or UTF-16 with a byte-order mark. Other bytes give `undefined`. */
 export function decodeText(bytes: Uint8Array): string | undefined {
   try {
-    return new TextDecoder(detectEncoding(bytes), { fatal: true }).decode(bytes);
+    return new TextDecoder(MARKED[bytes.subarray(0, 2).join()], { fatal: true }).decode(bytes);
   } catch {
     return undefined;
   }
@@ -48,4 +45,10 @@ export function isSlip(word: string, name: string): boolean {
   const [typed = '', meant = ''] = [word.slice(0, 100), name].map((text) => text.toLowerCase().replace(/[-_ ]/g, ''));
   const sorted = (text: string): string => [...text].sort().join('');
   return sorted(typed) === sorted(meant) || editDistance(typed, meant) <= (meant.length < 8 ? 1 : 2);
+}
+
+/** A value from outside, short enough for a message. */
+export function quoted(value: unknown): string {
+  const text = JSON.stringify(value) ?? 'nothing';
+  return text.length > 140 ? `${text.slice(0, 140)}…` : text;
 }

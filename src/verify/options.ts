@@ -1,4 +1,5 @@
 import { type OptionTable, tableOf } from '../util/options.ts';
+import { oneOf, readCount, readList, refuse } from '../util/typed.ts';
 import { GPU_VERDICTS } from './binding/gpus.ts';
 import { VerificationError } from './errors.ts';
 import type { GpuVerdicts, Supplies, VerifyContext } from './evidence.ts';
@@ -6,24 +7,11 @@ import { mergeSupplies, readSupply } from './input/supplies.ts';
 import { MAX_INPUT_BYTES } from './input/types.ts';
 import { readIntelCollateral } from './intel/collateral.ts';
 import { POLICY_KEYS, parsePolicy } from './policy/parse.ts';
-import { oneOf, readCount, readList, refuse } from './policy/values.ts';
 import type { Channel, VerifyOptions } from './types.ts';
 
 /** The caller's options, checked and parsed. */
 export type ParsedOptions = Omit<VerifyContext, 'list' | 'ruled'> &
   Pick<VerifyOptions, 'reportData' | 'initData' | 'channel'>;
-
-/** The key of an internal option. See `VerifyContext.endorsedLater`. */
-export const ENDORSED_LATER: unique symbol = Symbol('endorsed later');
-
-/** The key of an internal option. See `VerifyContext.keepsBulletins`. */
-export const KEEPS_BULLETINS: unique symbol = Symbol('keeps bulletins');
-
-interface InternalOptions {
-  [KEEPS_BULLETINS]?: boolean;
-  [GPU_VERDICTS]?: GpuVerdicts;
-  [ENDORSED_LATER]?: boolean;
-}
 
 const SKIPPABLE = ['revocation', 'tcb', 'rim'];
 
@@ -47,7 +35,7 @@ function readFiles(files: unknown, name: string): Supplies {
 }
 
 /** Checks the values of the verifier's own options. Whoever is given options by a program checks their names. */
-export function readOptions(options: VerifyOptions & InternalOptions): ParsedOptions {
+export function readOptions(options: VerifyOptions & { [GPU_VERDICTS]?: GpuVerdicts }): ParsedOptions {
   const { at = new Date(), channel, reportData, initData, eventLog, trustRoots, collateral } = options;
   const parts = channel === undefined ? [] : Object.values(channel || [undefined]);
   if (parts.length > 0 && parts.every((part) => part === undefined)) {
@@ -83,7 +71,5 @@ export function readOptions(options: VerifyOptions & InternalOptions): ParsedOpt
     initData,
     channel,
     gpuVerdicts: options[GPU_VERDICTS],
-    keepsBulletins: options[KEEPS_BULLETINS],
-    endorsedLater: options[ENDORSED_LATER],
   };
 }

@@ -3,13 +3,13 @@
 import { fromHex } from '../util/bytes.ts';
 import { readingFrom } from '../util/errors.ts';
 import { decodeText } from '../util/text.ts';
+import { readCount, readHex, readTime, refuse } from '../util/typed.ts';
 import { readYaml } from '../util/yaml.ts';
 import { readSupply } from '../verify/input/supplies.ts';
 import { MAX_INPUT_BYTES } from '../verify/input/types.ts';
 import { parseCollateralFile } from '../verify/intel/collateral.ts';
 import { withMeasurements } from '../verify/policy/coverage.ts';
 import { parsePolicy } from '../verify/policy/parse.ts';
-import { readCount, readHex, readTime, refuse } from '../verify/policy/values.ts';
 import type { Policy, VerifyOptions } from '../verify/types.ts';
 import { byId } from './dom.ts';
 

@@ -1,4 +1,5 @@
 /** The page's events. */
+import { PAGE_PATH } from '../protocol/names.ts';
 import { byId } from './dom.ts';
 import { findOutcome } from './outcome.ts';
 import { render } from './render.ts';
@@ -57,7 +58,7 @@ for (const type of ['dragover', 'dragleave', 'drop'] as const) {
   });
 }
 
-if (location.pathname === '/.well-known/teegate-verify') {
+if (location.pathname === PAGE_PATH) {
   byId('hosted').hidden = false;
   url.value = location.origin;
   void run();

@@ -1,5 +1,5 @@
 /** Verifies what the form names, and puts the outcome into words. */
-import { downloadEvidence } from '../util/download.ts';
+import { downloadEvidence } from '../protocol/download.ts';
 import { messageOf, UsageError } from '../util/errors.ts';
 import { printable } from '../util/text.ts';
 import { fail } from '../verify/core/fail.ts';

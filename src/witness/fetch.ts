@@ -1,8 +1,9 @@
 /** What may be witnessed: a 200 over verified HTTPS, or over plain HTTP on loopback. */
+
 import { type FetchOptions, fetchBytes, type Reply } from '../net/http.ts';
 import { UsageError } from '../util/errors.ts';
+import { quoted } from '../util/text.ts';
 import { isLoopback, withoutSecrets } from '../util/url.ts';
-import { quoted } from '../verify/core/fail.ts';
 
 const MAX_URL_LENGTH = 8192;
 const TIMEOUT_MS = 30_000;

@@ -1,7 +1,8 @@
 /** url-oracle's payload, in both of its spellings. */
 
 import { isObject, type JsonObject } from '../util/object.ts';
-import { attempt, fail, malformed, quoted } from '../verify/core/fail.ts';
+import { quoted } from '../util/text.ts';
+import { attempt, fail, malformed } from '../verify/core/fail.ts';
 import { asCount, asObject, asString, asTime, optional, parseObject } from '../verify/core/json.ts';
 import { formatTime } from '../verify/core/time.ts';
 import { decodeStrictly, goJson, labelled, sha256 } from './encoding.ts';

@@ -1,8 +1,9 @@
 /** A record as it is stored: a payload, teegate's notes on it, and one signer's proof. */
+
 import { readBytes, TooLargeError } from '../disk/read.ts';
 import type { JsonObject } from '../util/object.ts';
-import { decodeText } from '../util/text.ts';
-import { fail, malformed, quoted } from '../verify/core/fail.ts';
+import { decodeText, quoted } from '../util/text.ts';
+import { fail, malformed } from '../verify/core/fail.ts';
 import { asArray, asObject, asString, optional, parseObject } from '../verify/core/json.ts';
 import { sha256, sortedJson } from './encoding.ts';
 import { type PkToken, readPkToken, readSignedMessage, type SignedMessage } from './openpubkey/token.ts';

@@ -1,12 +1,12 @@
 /** The URLs to watch: url-oracle's `oidc-providers.json`, a JSON list, or one URL on each line. */
+
 import { readText } from '../disk/read.ts';
 import { readingFrom, UsageError } from '../util/errors.ts';
 import { isObject } from '../util/object.ts';
-import { editDistance, nearest } from '../util/text.ts';
+import { editDistance, nearest, quoted } from '../util/text.ts';
+import { readBoolean } from '../util/typed.ts';
 import { withoutSecrets } from '../util/url.ts';
-import { quoted } from '../verify/core/fail.ts';
 import { asArray, asString, parseJson } from '../verify/core/json.ts';
-import { readBoolean } from '../verify/policy/values.ts';
 import { readUrl } from './fetch.ts';
 
 const MAX_LIST_BYTES = 2 ** 20;

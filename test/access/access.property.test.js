@@ -1,9 +1,9 @@
 import { posix } from 'node:path';
 import fc from 'fast-check';
 import { expect, it } from 'vitest';
-import { Buckets } from '../../src/access/buckets.ts';
 import { importPublicKey, parseKey, verifyKey } from '../../src/access/keys.ts';
 import { PathRules, pathOf } from '../../src/access/paths.ts';
+import { Buckets } from '../../src/util/buckets.ts';
 import { newKey, signer } from '../support/gate.js';
 import { seeded } from '../support/property.js';
 

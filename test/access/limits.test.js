@@ -1,6 +1,6 @@
 import { expect, it } from 'vitest';
-import { addressGroup, inSubnets } from '../../src/access/addresses.ts';
-import { Buckets } from '../../src/access/buckets.ts';
+import { addressGroup, inSubnets } from '../../src/net/addresses.ts';
+import { Buckets } from '../../src/util/buckets.ts';
 
 it('evicts idle buckets and keeps those in use', () => {
   const buckets = new Buckets();

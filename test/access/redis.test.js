@@ -163,7 +163,7 @@ it('keeps redis-password out of the config that is shown and digested', async ()
 
 describeWith(['redis-server'], "the manual's ACL", () => {
   it('allows all that the limits need', async () => {
-    const manual = readFileSync(join(ROOT, 'docs/configuration.md'), 'utf8');
+    const manual = readFileSync(join(ROOT, 'docs/deployment.md'), 'utf8');
     const port = await redisWith(...`--user ${/ACL SETUSER (.*?)`/.exec(manual)[1]}`.split(' '));
     const gate = await gateOn(`redis://teegate:PASSWORD@127.0.0.1:${port}`, { limits: { 'concurrent-requests': 5 } });
     await eventually(gate.up).toBe(1);

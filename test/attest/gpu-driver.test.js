@@ -1,9 +1,9 @@
-/** NVML and NSCQ, against libraries compiled from C. The driver starts a built file, so it is imported from build/. */
+/** NVML and NSCQ, against libraries compiled from C. */
 import { randomBytes } from 'node:crypto';
 import { rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, it, onTestFinished, vi } from 'vitest';
-import { openDriver } from '../../build/attest/gpu/driver.js';
+import { openDriver } from '../../src/attest/gpu/driver.ts';
 import { scratch } from '../support/cli.js';
 import { eventually } from '../support/gate.js';
 import { CRASH, standInDriver } from '../support/machine/nvidia.js';

@@ -8,9 +8,9 @@ import { azureEntry } from '../../src/attest/formats/azure.ts';
 import { described } from '../../src/attest/formats/describe.ts';
 import { toEnvelope } from '../../src/attest/formats/envelope.ts';
 import { TD_BODY, TD_REPORT } from '../../src/attest/formats/intel.ts';
-import { field } from '../../src/attest/formats/layout.ts';
 import { readCertificateTable, trimCertificateTable, writeCertificateTable } from '../../src/attest/formats/snp.ts';
 import { parseJson } from '../../src/verify/core/json.ts';
+import { fieldOf } from '../../src/verify/core/layout.ts';
 import { describeWith, FIXTURES } from '../support/needs.js';
 
 const bytes = (path) => readFileSync(join(FIXTURES, path));
@@ -51,7 +51,7 @@ describeWith([FIXTURES], "the attesters' layouts, on evidence from real hardware
     const report = Buffer.from(hcl_report, 'base64url').subarray(32);
     const body = Buffer.from(td_quote, 'base64url').subarray(48);
     for (const name of Object.keys(TD_REPORT).slice(1)) {
-      expect(field(report, TD_REPORT[name]), name).toEqual(field(body, TD_BODY[name]));
+      expect(fieldOf(report, TD_REPORT[name]), name).toEqual(fieldOf(body, TD_BODY[name]));
     }
   });
 

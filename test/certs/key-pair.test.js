@@ -1,10 +1,8 @@
 import { sign, verify } from 'node:crypto';
-import { join } from 'node:path';
-import { pathToFileURL } from 'node:url';
 import { expect, it } from 'vitest';
+import { compile } from '../../scripts/compile.js';
 import { newKeyPair } from '../../src/certs/key-pair.ts';
 import { run } from '../support/cli.js';
-import { ROOT } from '../support/needs.js';
 
 it.each([
   ['ec', { namedCurve: 'P-384' }, 'sha384'],
@@ -19,7 +17,7 @@ it.each([
 });
 
 it('makes keys that can be read during a garbage collection', async () => {
-  const module = JSON.stringify(pathToFileURL(join(ROOT, 'build/certs/key-pair.js')));
+  const module = JSON.stringify(await compile('src/certs/key-pair.ts'));
   // With generateKeyPairSync in its place, Node 20 never ends this loop.
   const program = `import { newKeyPair } from ${module};
     for (let round = 0; round < 5000; round++) {

@@ -1,4 +1,5 @@
 import { once } from 'node:events';
+import { createServer } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
 import OpenAI, { toFile } from 'openai';
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
@@ -14,6 +15,7 @@ import {
   relayTo,
   SHIM_CERTS,
 } from '../support/impostors.js';
+import { listen } from '../support/servers.js';
 
 const SECRET = { method: 'POST', headers: { authorization: 'Bearer secret-key' }, body: 'secret prompt' };
 
@@ -129,6 +131,8 @@ describe('options', () => {
     [{ ...PINNED, trust: { dnssec: { anchor: [] } } }, 'did you mean trust.dnssec.anchors'],
     [{ ...PINNED, timeoutMs: '30s' }, 'timeoutMs: expected'],
     [{ ...PINNED, timeoutMs: Infinity }, 'timeoutMs: expected'],
+    [{ ...PINNED, trust: true }, 'trust: expected an object'],
+    [{ ...PINNED, onVerified: 'x' }, 'onVerified: expected a function'],
     [{ ...PINNED, fallback: 'false' }, 'fallback: expected true or false'],
   ])('%o throws at once', (options, message) => {
     expect(() => attestedFetch(options)).toThrow(message);
@@ -229,6 +233,43 @@ describe('as a standard fetch', () => {
     const streamed = (headers) => ({ method: 'POST', body: new Blob(['two']).stream(), duplex: 'half', headers });
     expect((await (await fetch(new URL(gate.url), streamed(bearer()))).json()).body).toBe('two');
     expect((await fetch(gate.url, streamed())).status).toBe(401);
+  });
+
+  it("gives a Response that the runtime's own code can read", async () => {
+    const gate = await openGate();
+    const response = await client().fetch(gate.url, SECRET);
+    expect([Object.getPrototypeOf(response), response.clone().url]).toEqual([Response.prototype, `${gate.url}/`]);
+    expect(await Response.prototype.json.call(response)).toMatchObject({ body: SECRET.body });
+  });
+
+  it("keeps a Request's length, and sends its body again after a 307", async () => {
+    const gate = await openGate({}, (req, res) =>
+      req.url === '/' ? res.writeHead(307, { location: '/next' }).end() : echo(req, res),
+    );
+    const seen = await (await client().fetch(new Request(gate.url, SECRET))).json();
+    expect(seen).toMatchObject({ url: '/next', body: SECRET.body, headers: { 'content-length': '13' } });
+  });
+
+  it('streams a Request that was made from a stream', async () => {
+    const gate = await openGate({}, (req, res) => req.once('data', (piece) => res.end(piece)));
+    const body = new ReadableStream({ start: (controller) => controller.enqueue(Buffer.from('never ends')) });
+    expect(await client().read(new Request(gate.url, { method: 'POST', body, duplex: 'half' }))).toBe('never ends');
+  });
+
+  it('does not count a slow onVerified against timeoutMs', async () => {
+    const { read } = client({ timeoutMs: 2000, onVerified: () => sleep(2200) });
+    const { url } = await openGate();
+    expect(await Promise.all([read(url, SECRET), read(url, SECRET)])).toEqual(
+      Array(2).fill(expect.stringContaining('secret')),
+    );
+  });
+
+  it('gives a code when a server is silent, before or after the handshake', async () => {
+    const mute = await openImpostor(ca.issue('mute'), () => new Promise(() => {}));
+    for (const port of [mute.port, await listen(createServer((socket) => socket.resume()))]) {
+      const request = client({ timeoutMs: 200 }).fetch(`https://127.0.0.1:${port}`, SECRET);
+      await expect(request).rejects.toMatchObject({ name: 'VerificationError', code: 'collateral-unavailable' });
+    }
   });
 
   it('aborts while it is still attesting', async () => {

@@ -45,28 +45,33 @@ it.each([
   expect((await refusal(content, 64, name)).split('\n')).toEqual([expect.stringContaining(message), '']);
 });
 
+it('keeps a no-break space inside quotes', () => {
+  expect(readYaml('a:\u00a0"b\u00a0c"', 'f').value).toEqual({ a: 'b\u00a0c' });
+});
+
 describe('aliases', () => {
   const read = (source) => readYaml(source, 'f', { number: (value) => value }).value;
 
   it.each([
     'a: &x [1, {b: 2}]\nc: *x\nd: &x 3\ne: *x',
     'a: &x {b: 1, c: 2}\nd: &y {c: 3, e: 4}\nf: {b: 0, <<: [*x, *y], e: 5}',
-    'a: &x name\n*x : 1\n__proto__: {b: ~}',
+    'a: &x name\nc: *x\n__proto__: {b: ~}',
   ])('mean in %j what the library takes them to mean', (source) => {
     expect(JSON.stringify(read(source))).toBe(JSON.stringify(parse(source, { merge: true })));
   });
 
-  it('may be many', () => {
-    expect(read(lines(20_000, (n) => `- [&a${n} ${n}, &b${n} [*a${n}], *b${n}]`))[19_999]).toEqual([
-      19_999,
-      [19_999],
-      [19_999],
-    ]);
+  it('may be as many as there are upstreams', () => {
+    expect(read(`- &a {b: 1}\n${lines(256, () => '- <<: *a')}`)[256]).toEqual({ b: 1 });
   });
 
   it.each([
     ['multiply', `- &a0 x\n${lines(40, (n) => `- &a${n + 1} [*a${n}, *a${n}]`)}`, 'aliases stand for more than'],
-    ['nest deeply', `- &a0 x\n${lines(99, (n) => `- &a${n + 1} [*a${n}]`)}`, 'nested more than 64'],
+    ['be countless', `- &a x\n${lines(20_000, () => '- *a')}`, 'more than 1000 aliases'],
+    [
+      'multiply by merging',
+      `- &a0 {x: 1}\n${lines(40, (n) => `- &a${n + 1} {<<: [*a${n}, *a${n}]}`)}`,
+      'aliases stand for',
+    ],
     ['hold themselves', 'a: &x 1\nb: &x [*x]', 'f:2: not valid YAML'],
   ])('may not %s', (_, source, message) => {
     expect(() => read(source)).toThrow(message);

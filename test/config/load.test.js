@@ -54,7 +54,7 @@ describe("sev-shim's config", () => {
     Object.entries({
       'a byte-order mark': `\ufeff${SHIM}`,
       'UTF-16': Buffer.from(`\ufeff${SHIM}`, 'utf16le'),
-      'big-endian UTF-16 with no mark': Buffer.from(SHIM, 'utf16le').swap16(),
+      'big-endian UTF-16': Buffer.from(`\ufeff${SHIM}`, 'utf16le').swap16(),
       CRLF: SHIM.replaceAll('\n', '\r\n'),
       'no-break spaces': SHIM.replaceAll(' ', '\u00a0'),
       'quoted numbers': SHIM.replace(/: ([\d.]+)\n/g, ': " $1"\n'),

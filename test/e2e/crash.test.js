@@ -175,7 +175,7 @@ describeWith(['redis-server'], 'with Redis', () => {
   async function openRedis() {
     const redis = await startRedis();
     const cli = async (...words) => (await run('redis-cli', ['-p', redis.port, ...words])).stdout.trim();
-    await cli(.../ACL SETUSER [^`]+/.exec(readFileSync(join(ROOT, 'docs/configuration.md'), 'utf8'))[0].split(' '));
+    await cli(.../ACL SETUSER [^`]+/.exec(readFileSync(join(ROOT, 'docs/deployment.md'), 'utf8'))[0].split(' '));
     return {
       ...redis,
       cli,

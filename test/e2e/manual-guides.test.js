@@ -114,7 +114,7 @@ runs(
     const chat = inline(VERIFY, 'node chat.mjs');
     expect(await terminal.attempt(chat)).toMatchObject({
       stdout: 'You said: Hello\n',
-      stderr: expect.stringContaining('TEEGATE_FIRMWARE_ONLY'),
+      stderr: '',
     });
     const other = (_, before, digit) => `${before}${digit === '0' ? 1 : 0}`;
     terminal.write('policy.yaml', terminal.read('policy.yaml').replace(/(config_digest: ")(.)/, other));

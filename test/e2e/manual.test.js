@@ -2,7 +2,7 @@
 import { existsSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { expect, it } from 'vitest';
-import { REFUSALS } from '../../src/gate/accept/refusals.ts';
+import { REFUSALS } from '../../src/protocol/refusals.ts';
 import { teegate } from '../support/cli.js';
 import { blocksIn, needsRunning, PAGES, read } from '../support/manual.js';
 import { ROOT } from '../support/needs.js';

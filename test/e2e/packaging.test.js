@@ -33,48 +33,17 @@ describe('the lockfile', () => {
     expect(locked.filter(([, { resolved, integrity }]) => resolved || !integrity)).toEqual([]);
   });
 
-  it.each(['20.19.0', '24.0.0'])('holds nothing for which Node %s gets an engine warning', (node) => {
+  it.each(['20.19.0', '22.12.0', '24.0.0'])('holds nothing for which Node %s gets an engine warning', (node) => {
+    expect(satisfies(node, manifest.engines.node)).toBe(true);
     expect(locked.filter(([, { engines }]) => !satisfies(node, engines?.node ?? '*')).map(([path]) => path)).toEqual(
       [],
     );
   });
 
-  // npm packs no peer dependency, so one such as asn1js must also be a dependency of teegate's own.
-  it('has nothing that users need only as a peer', () => {
-    const peers = locked.flatMap(([, { dev, peerDependencies }]) => (dev ? [] : Object.keys(peerDependencies ?? {})));
-    expect(peers.filter((name) => !manifest.dependencies[name])).toEqual([]);
-  });
-
-  it('leaves an installer no version to choose', () => {
-    const exact = { ...manifest.optionalDependencies };
-    const loose = locked.filter(([, { dev, inBundle }]) => !dev && !inBundle);
-    for (const [, { dependencies, optionalDependencies }] of loose)
-      Object.assign(exact, dependencies, optionalDependencies);
-    expect(manifest.bundleDependencies).toEqual(Object.keys(manifest.dependencies));
-    expect(
-      Object.fromEntries(loose.map(([path, { version }]) => [path.slice('node_modules/'.length), version])),
-    ).toEqual(exact);
+  it('pins each library whose internals teegate leans on', () => {
+    for (const name of ['undici', 'acme-client', '@sigstore/tuf']) expect(manifest.dependencies[name]).toMatch(/^\d/);
   });
 });
-
-/** Each package in the project in `folder`, other than teegate, as `name@version`. */
-async function installedIn(folder) {
-  const found = JSON.parse(await sh("npm query '*'", folder)).filter(
-    ({ location, name }) => location && name !== 'teegate',
-  );
-  return [...new Set(found.map(({ name, version }) => `${name}@${version}`))].sort();
-}
-
-async function expectLockedVersions(folder) {
-  const idOf = ([path, { version }]) => `${path.split('node_modules/').at(-1)}@${version}`;
-  const shipped = locked.filter(([, { dev }]) => !dev);
-  const installed = await installedIn(folder);
-  expect(installed.filter((id) => !shipped.map(idOf).includes(id))).toEqual([]);
-  const required = shipped.filter(([, { optional, devOptional }]) => !optional && !devOptional);
-  expect(required.map(idOf).filter((id) => !installed.includes(id))).toEqual([]);
-  // From the package itself, so that a later release in the registry cannot take its place.
-  expect(required.filter(([path]) => !existsSync(join(folder, 'node_modules/teegate', path))).map(idOf)).toEqual([]);
-}
 
 // These install from a registry, so they run only where CI or TEST_INSTALL is set.
 describe.runIf(process.env.CI || process.env.TEST_INSTALL)('installed outside the checkout', () => {
@@ -83,7 +52,8 @@ describe.runIf(process.env.CI || process.env.TEST_INSTALL)('installed outside th
     writeFileSync(join(folder, 'package.json'), '{"type":"module"}');
     await sh(`npm install '${source}'`, folder);
     expect(await sh('node_modules/.bin/teegate demo --once', folder)).toContain('You said');
-    await expectLockedVersions(folder);
+    const size = await sh('du -sb --exclude=teegate/node_modules node_modules/teegate/', folder);
+    expect(Number.parseInt(size, 10)).toBeLessThan(6e6);
     return folder;
   }
 

@@ -59,7 +59,7 @@ describeWith(['redis-server'], 'with Redis', () => {
 
   it('shares one budget between machines, as the user that the manual names', async () => {
     const [redis, model] = [await startRedis(), await startModel({ pauseMs: 1 })];
-    const [acl] = /ACL SETUSER [^`]+/.exec(readFileSync(join(ROOT, 'docs/configuration.md'), 'utf8'));
+    const [acl] = /ACL SETUSER [^`]+/.exec(readFileSync(join(ROOT, 'docs/deployment.md'), 'utf8'));
     await run('redis-cli', ['-p', redis.port, ...acl.split(' ')]);
     const settings = {
       'redis-url': redis.url.replace('//', '//teegate:PASSWORD@'),

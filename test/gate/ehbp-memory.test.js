@@ -1,7 +1,8 @@
 import { PassThrough } from 'node:stream';
 import { expect, it } from 'vitest';
-import { openEncrypted } from '../../src/gate/forward/ehbp.ts';
-import { frames } from '../../src/gate/forward/frames.ts';
+import { compile } from '../../scripts/compile.js';
+import { openEncrypted } from '../../src/tinfoil/gate/ehbp.ts';
+import { frames } from '../../src/tinfoil/gate/frames.ts';
 import { run } from '../support/cli.js';
 
 it.each([
@@ -42,7 +43,7 @@ it.each([
 
 it('holds little more than its bytes for a frame that comes a byte at a time', async () => {
   const program = `
-    import { frames } from '${new URL('../../build/gate/forward/frames.js', import.meta.url)}';
+    import { frames } from '${await compile('src/tinfoil/gate/frames.ts')}';
     async function* trickle() {
       yield Buffer.of(0, 0, 0x40, 0);
       for (let sent = 1; sent < 0x4000; sent++) yield Buffer.alloc(4096).subarray(0, 1);

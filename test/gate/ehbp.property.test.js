@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { expect, it } from 'vitest';
-import { frames } from '../../src/gate/forward/frames.ts';
+import { frames } from '../../src/tinfoil/gate/frames.ts';
 import { seeded } from '../support/property.js';
 
 const payloads = fc.array(

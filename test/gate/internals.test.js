@@ -3,10 +3,10 @@ import { EventEmitter } from 'node:events';
 import { createServer } from 'node:http';
 import { Socket } from 'node:net';
 import { expect, it } from 'vitest';
-import { checkHttpServer, createUnboundServer } from '../../src/gate/accept/node-http.ts';
-import { checkSocketWrites } from '../../src/gate/forward/hang-up.ts';
-import { checkBuild, ReplyParser } from '../../src/gate/forward/parser.ts';
 import { finishHandoverAtDeath } from '../../src/gate/lifecycle/workers/handover.ts';
+import { checkHttpServer, createUnboundServer } from '../../src/http/accept/node-http.ts';
+import { checkSocketWrites } from '../../src/http/forward/hang-up.ts';
+import { checkBuild, ReplyParser } from '../../src/http/forward/parser.ts';
 
 const UNKNOWN = /is not one that teegate knows; use Node 20 or 24/;
 

@@ -1,10 +1,10 @@
 import { isIP } from 'node:net';
 import fc from 'fast-check';
 import { expect, it } from 'vitest';
-import { readProxyHeader } from '../../src/gate/accept/proxy-protocol.ts';
-import { createPadding } from '../../src/gate/forward/padding.ts';
-import { writeRequest } from '../../src/gate/forward/request.ts';
 import { clientHash } from '../../src/gate/routes/envoy.ts';
+import { readProxyHeader } from '../../src/http/accept/proxy-protocol.ts';
+import { createPadding } from '../../src/http/forward/padding.ts';
+import { writeRequest } from '../../src/http/forward/request.ts';
 import { seeded } from '../support/property.js';
 
 const HEADERS = [

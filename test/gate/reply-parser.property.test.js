@@ -2,9 +2,8 @@
 import { request } from 'node:http';
 import { Duplex } from 'node:stream';
 import fc from 'fast-check';
-import { describe, expect, it } from 'vitest';
-import { framed, isFramed } from '../../src/gate/accept/chunked.ts';
-import { ReplyParser } from '../../src/gate/forward/parser.ts';
+import { expect, it } from 'vitest';
+import { ReplyParser } from '../../src/http/forward/parser.ts';
 import { seeded } from '../support/property.js';
 
 const latin1 = (text) => Buffer.from(text, 'latin1');
@@ -140,72 +139,6 @@ it.each([
 ])('takes 256 KiB of %s', (_, reply) => {
   const sized = (size) => ours(latin1(reply(size)), 1000);
   expect([sized(260_000).body, sized(265_000)]).toEqual(['b', 'TOO_MUCH_FRAMING']);
-});
-
-describe('a read that is one whole chunk', () => {
-  const CHUNKED = 'HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n';
-
-  /** With `skipping`, llhttp is not shown the reads that the parser knows for chunks. */
-  function outcome(reads, skipping) {
-    const { parser, seen } = open();
-    let [error, skipped] = [undefined, 0];
-    for (const read of reads) {
-      if (skipping && parser.isNextChunk(latin1(read))) {
-        seen.body += read.slice(read.indexOf('\n') + 1, -2);
-        skipped++;
-      } else error = parser.execute(latin1(read));
-      if (error) break;
-    }
-    parser.close();
-    return { seen: { ...seen, error }, skipped };
-  }
-
-  it('is known only in the form that the gate would give it', () => {
-    for (const size of [1, 9, 10, 15, 16, 255, 256, 2000, 4096])
-      expect(isFramed(framed(Buffer.alloc(size, '\r\n')))).toBe(true);
-    const others = ['', '\r\n', '0\r\n\r\n', '\r\na\r\n', '01\r\na\r\n', '1;x\r\na\r\n', '1 \r\na\r\n', '1\na\r\n'];
-    others.push('1\r\ra\r\n', '1\r\na\n\n', '1\r\na\r\r', '2\r\na\r\n', '1\r\nab\r\n', `1\r\n${'a'.repeat(17)}\r\n`);
-    others.push('A\r\n0123456789\r\n', '1\r\na\r\n1\r\nb\r\n', '100000001\r\na\r\n');
-    expect(others.filter((read) => isFramed(latin1(read)))).toEqual([]);
-  });
-
-  it.each([
-    ['after a chunk', 2, [CHUNKED, '1\r\na\r\n']],
-    ['within a chunk', 0, [CHUNKED, 'f\r\na\r\n']],
-    ['within a chunk that follows another', 0, [CHUNKED, '1\r\na\r\n', 'c\r\n']],
-    ['after the start of a size', 0, [CHUNKED, '1\r\na\r\n1']],
-    ['after a chunk that a bare line feed closed', 0, [CHUNKED, '1\r\na\n1']],
-    ['after the last chunk', 0, [CHUNKED, '1\r\na\r\n', '0\r\n']],
-    ['after the reply', 0, [CHUNKED, '1\r\na\r\n', '0\r\n\r\n']],
-    ['in a body with a length', 0, ['HTTP/1.1 200 OK\r\nContent-Length: 99\r\n\r\n', '1\r\na\r\n']],
-    ['after a body with a length', 0, ['HTTP/1.1 200 OK\r\nContent-Length: 1\r\n\r\n', 'a\r\n']],
-    ['in a body with no length', 0, ['HTTP/1.1 200 OK\r\n\r\n', '1\r\na\r\n']],
-  ])('%s passes llhttp by %i times in two', (_, skipped, before) => {
-    const reads = [...before, '1\r\nb\r\n', '1\r\nc\r\n'];
-    expect(outcome(reads, true)).toEqual({ seen: outcome(reads, false).seen, skipped });
-  });
-
-  it('can follow a piece and no two bytes but CRLF', () => {
-    const pairs = Array.from({ length: 2 ** 16 }, (_, pair) => String.fromCharCode(pair >> 8, pair & 255));
-    const skips = (pair) => outcome([`${CHUNKED}1\r\na${pair}`, '1\r\nb\r\n'], true).skipped > 0;
-    expect(pairs.filter(skips)).toEqual(['\r\n']);
-  });
-
-  it('changes nothing in what llhttp makes of the reads around it', () => {
-    const parts = ['1\r\na\r\n', '6\r\n1\r\na\r\n\r\n', '6\r\n', '1', '1;x', 'a', '\r', '\n', '\r\n', '0\r\n', CHUNKED];
-    const part = fc.oneof(fc.constantFrom(...parts.slice(0, 2)), fc.constantFrom(...parts));
-    const read = fc.array(part, { minLength: 1, maxLength: 2 }).map((joined) => joined.join(''));
-    let skipped = 0;
-    fc.assert(
-      fc.property(fc.array(read), (reads) => {
-        const skipping = outcome([CHUNKED, ...reads], true);
-        expect(skipping.seen).toEqual(outcome([CHUNKED, ...reads], false).seen);
-        skipped += skipping.skipped;
-      }),
-      seeded(5000),
-    );
-    expect(skipped).toBeGreaterThan(100);
-  });
 });
 
 it('reads no further once a listener has thrown', () => {

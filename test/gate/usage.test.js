@@ -5,6 +5,7 @@ import { Identity } from 'ehbp';
 import { describe, expect, it, onTestFinished } from 'vitest';
 import { WebSocket, WebSocketServer } from 'ws';
 import { Outbox } from '../../src/gate/core/usage/outbox.ts';
+import { snapshotOf } from '../../src/gate/metrics/metric.ts';
 import { createClient } from '../../src/net/http.ts';
 import { silentLog } from '../../src/util/log.ts';
 import {
@@ -258,7 +259,9 @@ describe('records', () => {
     const receiver = Object.assign(await startReceiver(), { statusFor });
     const { outbox } = await outboxTo(receiver);
     for (let id = 0; id < 2000; id++) outbox.add({ id });
-    await eventually(() => outbox.metrics().map(({ values }) => values[0].value)).toEqual([4, 1996, 4]);
+    await eventually(async () => (await snapshotOf(outbox.metrics())).map(({ values }) => values[0].value)).toEqual([
+      4, 1996, 4,
+    ]);
     bad = [];
     expect(await outbox.flush()).toBe(0);
     expect(receiver.records.map(({ id }) => id).sort((a, b) => a - b)).toEqual([...Array(2000).keys()]);

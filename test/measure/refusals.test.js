@@ -36,7 +36,7 @@ describe('snp', () => {
     [/the firmware: expected OVMF/, { ovmf: uki() }],
     [/expected 1 to 4096, found 0/, { vcpus: 0 }],
     [/expected 1 to 4096/, { vcpus: undefined }],
-    [/did you mean "EPYC-Milan"/, { vcpuType: 'epyc-milan' }],
+    [/did you mean "EPYC-Milan"/, { vcpuType: 'EPYC-Milam' }],
     [/QEMU's -cpu/, { vcpuType: undefined }],
     [/did you mean "gce"/, { vmmType: 'gcp' }],
     [/bit 0/, { guestFeatures: 0x20 }],

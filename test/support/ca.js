@@ -1,8 +1,8 @@
 import { createHash } from 'node:crypto';
 import { isIPv4 } from 'node:net';
-import * as der from '../../src/attest/simulator/der.ts';
-import { basicConstraints, keyUsage, writeCertificate } from '../../src/attest/simulator/x509.ts';
 import { newKeyPair } from '../../src/certs/key-pair.ts';
+import { basicConstraints, keyUsage, writeCertificate } from '../../src/testing/x509.ts';
+import * as der from '../../src/util/der.ts';
 import { toPem } from '../../src/util/pem.ts';
 
 export const newKeys = () => newKeyPair('ec', { namedCurve: 'P-256' });

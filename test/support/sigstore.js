@@ -1,7 +1,7 @@
 /** A private Sigstore: a Fulcio-shaped authority, a certificate log, a Rekor log and their trusted root. */
 import { createHash, sign } from 'node:crypto';
-import * as der from '../../src/attest/simulator/der.ts';
-import { keyUsage, randomSerial, writeCertificate } from '../../src/attest/simulator/x509.ts';
+import { keyUsage, randomSerial, writeCertificate } from '../../src/testing/x509.ts';
+import * as der from '../../src/util/der.ts';
 import { toPem } from '../../src/util/pem.ts';
 import { altNames, createCa, newKeys, validNow } from './ca.js';
 

@@ -42,7 +42,7 @@ describe("a document's data", () => {
   it('is hashed as written, less whitespace between tokens', async () => {
     const spaced = written.replace(/([{,])"/g, '$1\r\n\t "').replaceAll('":', '" : ');
     for (const encoding of ['utf8', 'utf16le']) {
-      expect((await check(Buffer.from(text(spaced), encoding))).data).toEqual(JSON.parse(written));
+      expect((await check(Buffer.from(`\ufeff${text(spaced)}`, encoding))).data).toEqual(JSON.parse(written));
     }
   });
 

@@ -11,6 +11,14 @@ const check = (policy, bytes = entriesOf(snp), options = {}) =>
 const ZEROS = '00'.repeat(48);
 
 describe('parsePolicy', () => {
+  it('takes names in any letter case and booleans as a config does, but keys only as they are', async () => {
+    const written = { platforms: 'SNP', 'pins-cover': 'KERNEL', 'tcb-status': 'uptodate' };
+    expect(parsePolicy(written)).toEqual({ platforms: ['snp'], 'pins-cover': 'kernel', 'tcb-status': ['UpToDate'] });
+    const validation_rules = { product: 'genoa', 'policy.smt_allowed': 'y', 'policy.debug_allowed': '0' };
+    expect((await check({ validation_rules }, undefined, { skip: ['TCB'] })).verified).toBe(true);
+    expect(() => parsePolicy({ Platforms: 'snp' })).toThrow('did you mean "platforms"');
+  });
+
   it.each([
     ...[null, '', ' ', {}, []].map((blank) => ({ validation_rules: blank })),
     ...[null, ''].flatMap((blank) => [
@@ -44,7 +52,7 @@ describe('parsePolicy', () => {
     [{ measurements: ['abcd'] }, /64 or 96 hex digits, found 4/],
     [{ measurements: [1e95] }, /put it in quotes/],
     [{ platforms: ['gcp-snp'] }, /no signature proves "gcp-snp"; use "snp"/],
-    [{ 'tcb-status': ['uptodate'] }, /did you mean "UpToDate"/],
+    [{ 'tcb-status': ['UpToDat'] }, /did you mean "UpToDate"/],
     [{ 'deny-advisories': ['615'] }, /like INTEL-SA-00615/],
     [{ 'max-age': 'soon' }, /duration/],
     [{ 'max-age': 0 }, /above zero/],
@@ -52,8 +60,8 @@ describe('parsePolicy', () => {
     [{ validation_rules: { current_tcb: { microcod: 1 } } }, /did you mean "current_tcb.microcode"/],
     [{ validation_rules: { polcy: { debug_allowed: false } } }, /did you mean "policy"/],
     [{ validation_rules: { policy: 5 } }, /validation_rules.policy: expected fields/],
-    [{ validation_rules: { product: { deny_list: ['milan'] } } }, /did you mean "Milan"/],
-    [{ validation_rules: { ca: { deny_list: ['Processor'] } } }, /did you mean "processor"/],
+    [{ validation_rules: { product: { deny_list: ['Mllan'] } } }, /did you mean "Milan"/],
+    [{ validation_rules: { ca: { deny_list: ['procesor'] } } }, /did you mean "processor"/],
     [{ validation_rules: { vmpl: { minimum: 1 } } }, /did you mean "min_value"/],
     [{ validation_rules: { vmpl: {} } }, /at least one rule/],
     [{ validation_rules: { vmpl: { max_value: null } } }, /whole number/],

@@ -4,9 +4,10 @@ import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { gzipSync } from 'node:zlib';
 import { describe, expect, it, onTestFinished } from 'vitest';
-import { writeCertificate } from '../../src/attest/simulator/x509.ts';
 import { newKeyPair } from '../../src/certs/key-pair.ts';
 import { createCollateralSource, verifyOnline } from '../../src/collateral/index.ts';
+import { verifyFetching } from '../../src/collateral/online.ts';
+import { writeCertificate } from '../../src/testing/x509.ts';
 import {
   simulateAzure,
   simulateGpus,
@@ -17,7 +18,6 @@ import {
   startPcs,
   startRim,
 } from '../../src/testing.ts';
-import { verifyEndorsed } from '../../src/trust/endorsed.ts';
 import { toPem } from '../../src/util/pem.ts';
 import { VerificationError, verify } from '../../src/verify/index.ts';
 import { parseCollateralFile } from '../../src/verify/intel/collateral.ts';
@@ -147,10 +147,16 @@ describe('several quotes', () => {
 
   it('must each be endorsed', async () => {
     const endorsing = (digests) =>
-      verifyEndorsed(json(cloud), { ...OPTIONS, offline: true }, async ({ claims }) => {
-        if (digests.includes(claims.launch_digest)) return { checks: [], pins: { fields: ['mr_td'] } };
-        throw new VerificationError('policy-violation', 'not endorsed');
-      });
+      verifyFetching(
+        json(cloud),
+        { ...OPTIONS, offline: true },
+        {
+          async endorse({ claims }) {
+            if (digests.includes(claims.launch_digest)) return { checks: [], pins: { fields: ['mr_td'] } };
+            throw new VerificationError('policy-violation', 'not endorsed');
+          },
+        },
+      );
     expect(await endorsing(measurements)).toMatchObject({ covers: ['firmware'], others: [{ covers: ['firmware'] }] });
     await expectOnly(endorsing([tdx.measurement]), MODEL, 'policy-violation');
   });

@@ -8,12 +8,12 @@ import { ROOT } from '../support/needs.js';
 
 const built = () => readFileSync(join(ROOT, 'dist/web/index.html'), 'utf8');
 
-it('builds to the same bytes in another folder', () => {
+it('builds to the same bytes in another folder', async () => {
   const elsewhere = scratch();
   for (const name of ['src', 'package.json', 'tsconfig.json'])
     cpSync(join(ROOT, name), join(elsewhere, name), { recursive: true });
   symlinkSync(join(ROOT, 'node_modules'), join(elsewhere, 'node_modules'));
-  expect(buildPage(elsewhere) === built()).toBe(true);
+  expect((await buildPage(elsewhere)) === built()).toBe(true);
 });
 
 it('is served without a key, under a strict policy, and only when asked for', async () => {

@@ -1,8 +1,9 @@
 /** Azure's confidential VMs: the CPU vouches for a vTPM's key, and that key signs each nonce. */
+
 import { fromBase64, toBase64Url } from '../../util/bytes.ts';
+import { fieldOf } from '../../verify/core/layout.ts';
 import { azureEntry, HCL, HCL_TYPES, NONCE_SIZE } from '../formats/azure.ts';
 import { TD_REPORT_SIZE } from '../formats/intel.ts';
-import { field } from '../formats/layout.ts';
 import { REPORT } from '../formats/snp.ts';
 import { hostService } from '../host/files.ts';
 import type { Attester, MachineOptions } from '../types.ts';
@@ -26,8 +27,8 @@ const RENEWAL = { timeoutMs: 2000, retries: 0 };
 const RENEWAL_PAUSE_MS = 15_000;
 
 function platformOf(hcl: Buffer): AzurePlatform | undefined {
-  if (hcl.length < HCL.claims_size[0] || field(hcl, HCL.magic).toString() !== 'HCLA') return undefined;
-  const type = field(hcl, HCL.report_type).readUInt32LE();
+  if (hcl.length < HCL.claims_size[0] || fieldOf(hcl, HCL.magic).toString() !== 'HCLA') return undefined;
+  const type = fieldOf(hcl, HCL.report_type).readUInt32LE();
   return (['az-snp', 'az-tdx'] as const).find((platform) => HCL_TYPES[platform] === type);
 }
 
@@ -38,9 +39,9 @@ export async function azurePlatform(options: MachineOptions): Promise<AzurePlatf
 
 /** What a proof is good for. A VCEK fits every report of one chip and TCB, but a quote only its own TDREPORT. */
 function subjectOf(platform: AzurePlatform, hcl: Buffer): Buffer {
-  const report = field(hcl, HCL.hardware_report);
+  const report = fieldOf(hcl, HCL.hardware_report);
   if (platform === 'az-tdx') return report.subarray(0, TD_REPORT_SIZE);
-  return Buffer.concat([field(report, REPORT.chip_id), field(report, REPORT.reported_tcb)]);
+  return Buffer.concat([fieldOf(report, REPORT.chip_id), fieldOf(report, REPORT.reported_tcb)]);
 }
 
 /** The VCEK, or the TDREPORT's quote. */

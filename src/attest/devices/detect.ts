@@ -5,6 +5,7 @@ import { checkOptions } from '../../util/options.ts';
 import type { PlatformLabel } from '../../verify/types.ts';
 import { exists, findDstackSocket, pathOf, readLine } from '../host/files.ts';
 import { MACHINE_OPTIONS, type MachineOptions } from '../types.ts';
+import { azurePlatform } from './azure.ts';
 import { hasTsmProvider } from './tsm.ts';
 
 export type Attestable = Exclude<PlatformLabel, 'sgx'>;
@@ -25,9 +26,7 @@ export async function detectAll(options: MachineOptions = {}): Promise<Attestabl
   const snp = (await exists(pathOf(options, 'sevGuest'))) || (await hasTsmProvider(options, 'sev_guest'));
   const tdx = (await exists(pathOf(options, 'tdxGuest'))) || (await hasTsmProvider(options, 'tdx_guest'));
   const gcp = await runsOn('gcp', options);
-  const azure =
-    (await runsOn('azure', options)) &&
-    (await (await import('./azure.ts')).azurePlatform(options).catch(() => undefined));
+  const azure = (await runsOn('azure', options)) && (await azurePlatform(options).catch(() => undefined));
   const nitroTpm = (await runsOn('aws', options)) && (await exists(pathOf(options, 'tpm')));
   const offered: Record<Attestable, boolean> = {
     nitro: await exists(pathOf(options, 'nsm')),

@@ -1,8 +1,10 @@
 /** AWS's Nitro Security Module: `/dev/nsm` in an enclave, or a vendor command of an instance's NitroTPM. */
+
 import { decodeFirst, encode } from 'cborg';
 import { toBase64 } from '../../util/bytes.ts';
+import { fieldOf } from '../../verify/core/layout.ts';
 import { hash } from '../formats/hash.ts';
-import { field, pack } from '../formats/layout.ts';
+import { pack } from '../formats/layout.ts';
 import { explained, pathOf } from '../host/files.ts';
 import { addressOf, ioctl } from '../host/syscalls.ts';
 import type { Attester, MachineOptions } from '../types.ts';
@@ -48,7 +50,7 @@ export async function openNitroEnclave(options: MachineOptions): Promise<Atteste
       await ioctl(path, NSM_IOCTL_RAW, argument, [request, response]).catch((error: unknown) => {
         throw explained(error, path);
       });
-      const size = field(argument, NSM_RAW.response_len).readUInt32LE();
+      const size = fieldOf(argument, NSM_RAW.response_len).readUInt32LE();
       return [{ kind: 'nitronsm', blob: toBase64(documentIn(response.subarray(0, size))) }];
     },
   };

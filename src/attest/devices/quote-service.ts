@@ -1,10 +1,12 @@
 /** Intel's Quote Generation Service on the host, which turns a TDREPORT into a quote (qgs_msg_lib.h). */
+
 import { close, read, writeFile } from 'node:fs';
 import { promisify } from 'node:util';
 import { utf8 } from '../../util/bytes.ts';
 import { UsageError } from '../../util/errors.ts';
+import { fieldOf } from '../../verify/core/layout.ts';
 import { TD_REPORT_SIZE } from '../formats/intel.ts';
-import { bigEndian, field, pack } from '../formats/layout.ts';
+import { bigEndian, pack } from '../formats/layout.ts';
 import { explained } from '../host/files.ts';
 import { connect } from '../host/syscalls.ts';
 
@@ -61,9 +63,9 @@ export async function requestQuote(report: Buffer, service: string): Promise<Buf
   });
   // A refusal may end after its header.
   const head = Buffer.concat([reply], PAYLOAD_AT);
-  const number = (name: keyof typeof REPLY): number => field(head, REPLY[name]).readUIntLE(0, REPLY[name][1]);
+  const number = (name: keyof typeof REPLY): number => fieldOf(head, REPLY[name]).readUIntLE(0, REPLY[name][1]);
   if (number('error') !== 0) throw new Error(`the quote service failed with error 0x${number('error').toString(16)}`);
-  const quote = field(reply, [PAYLOAD_AT + number('id_size'), number('quote_size')]);
+  const quote = fieldOf(reply, [PAYLOAD_AT + number('id_size'), number('quote_size')]);
   const isQuoteReply = number('major') === 1 && number('type') === QUOTE_REPLY;
   const isWhole = quote.length > 0 && quote.length === number('quote_size');
   if (!isQuoteReply || !isWhole) throw new Error("the quote service's reply holds no quote");

@@ -1,7 +1,9 @@
 /** SNP reports through `/dev/sev-guest` (include/uapi/linux/sev-guest.h), for kernels before 6.7. */
+
 import { codeOf } from '../../util/errors.ts';
-import { field, pack } from '../formats/layout.ts';
-import { REPORT_SIZE } from '../formats/snp.ts';
+import { fieldOf } from '../../verify/core/layout.ts';
+import { REPORT_SIZE } from '../../verify/snp/report.ts';
+import { pack } from '../formats/layout.ts';
 import { explained } from '../host/files.ts';
 import { addressOf, ioctl } from '../host/syscalls.ts';
 
@@ -62,12 +64,12 @@ export async function sevGuestReport(
   try {
     await ioctl(path, command, argument, [request, response, table]);
   } catch (error) {
-    const vmm = field(argument, ARGUMENT.vmm_error).readUInt32LE();
+    const vmm = fieldOf(argument, ARGUMENT.vmm_error).readUInt32LE();
     // A table too large for the kernel is no reason to go without a report: AMD's service has the certificates too.
     if (codeOf(error) === 'EIO' && vmm === VMM_NEEDS_MORE_ROOM && command === SNP_GET_EXT_REPORT) {
       return sevGuestReport(path, data, vmpl, SNP_GET_REPORT);
     }
-    const firmware = firmwareSays(field(argument, ARGUMENT.fw_error).readUInt32LE());
+    const firmware = firmwareSays(fieldOf(argument, ARGUMENT.fw_error).readUInt32LE());
     throw explained(error, path, {
       EIO:
         vmm === VMM_BUSY ? 'the host is limiting requests' : `the request failed with host error ${vmm}, ${firmware}`,
@@ -76,9 +78,9 @@ export async function sevGuestReport(
       ENOTTY: 'the kernel has disabled its key for talking to the firmware; reboot the VM',
     });
   }
-  const status = field(response, RESPONSE.status).readUInt32LE();
-  const size = field(response, RESPONSE.size).readUInt32LE();
+  const status = fieldOf(response, RESPONSE.status).readUInt32LE();
+  const size = fieldOf(response, RESPONSE.size).readUInt32LE();
   if (status !== 0) throw new Error(`${path}: the report was refused with ${firmwareSays(status)}`);
   if (size !== REPORT_SIZE) throw new Error(`${path}: expected a report of ${REPORT_SIZE} bytes, found ${size}`);
-  return { report: field(response, RESPONSE.report), table };
+  return { report: fieldOf(response, RESPONSE.report), table };
 }

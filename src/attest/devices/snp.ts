@@ -1,7 +1,9 @@
 /** SEV-SNP: the firmware's reports, or an SVSM's service reports. */
+
 import { UsageError } from '../../util/errors.ts';
+import { REPORT_SIZE } from '../../verify/snp/report.ts';
 import type { EvidenceEntry } from '../../verify/types.ts';
-import { REPORT_SIZE, trimCertificateTable } from '../formats/snp.ts';
+import { trimCertificateTable } from '../formats/snp.ts';
 import { pathOf, readLine } from '../host/files.ts';
 import type { Attester, MachineOptions } from '../types.ts';
 import { sevGuestReport, survivesThrottling } from './sev-guest.ts';

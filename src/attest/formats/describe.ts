@@ -1,15 +1,19 @@
 /** An entry's `data`: its fields for people to read, under attestation-server's names. */
+
+import { fieldOf } from '../../verify/core/layout.ts';
+import { HEADER } from '../../verify/intel/quote.ts';
+import { parseNitroDocument } from '../../verify/nitro/document.ts';
 import { findProduct, guessProduct, LAST_VERSION, type Product } from '../../verify/snp/report.ts';
 import type { EvidenceEntry } from '../../verify/types.ts';
 import { HCL } from './azure.ts';
-import { HEADER, HEADER_SIZE, TD_BODY } from './intel.ts';
-import { field, type StructLayout } from './layout.ts';
+import { HEADER_SIZE, TD_BODY } from './intel.ts';
+import type { StructLayout } from './layout.ts';
 import { PRODUCTS, REPORT } from './snp.ts';
 
 type Data = Record<string, unknown>;
 
 function fieldsOf<L extends StructLayout>(layout: L, bytes: Buffer) {
-  const raw = (name: keyof L): Buffer => field(bytes, layout[name] as L[string]);
+  const raw = (name: keyof L): Buffer => fieldOf(bytes, layout[name] as L[string]);
   const hex = (name: keyof L): string => raw(name).toString('hex');
   const number = (name: keyof L): number => Number(Buffer.concat([raw(name)], 8).readBigUInt64LE());
   const each = (read: (name: keyof L) => unknown, ...names: (keyof L)[]): Data =>
@@ -25,7 +29,7 @@ function productOf(report: Buffer): Product | undefined {
 }
 
 function hclReport(azure: { hcl_report: string }): Buffer {
-  return field(Buffer.from(azure.hcl_report, 'base64url'), HCL.hardware_report);
+  return fieldOf(Buffer.from(azure.hcl_report, 'base64url'), HCL.hardware_report);
 }
 
 /** Whether this holds an SEV-SNP report of a later version, or from a later CPU, than the verifier knows. */
@@ -77,7 +81,6 @@ function tdxData(quote: Buffer): Data {
 }
 
 async function nitroData(document: Buffer, member: 'pcrs' | 'nitrotpm_pcrs'): Promise<Data> {
-  const { parseNitroDocument } = await import('../../verify/nitro/document.ts');
   const { module_id, timestamp, digest, pcrs, nonce } = parseNitroDocument(document).fields;
   return { module: module_id, timestamp: new Date(timestamp).toISOString(), digest, [member]: pcrs, nonce };
 }

@@ -1,7 +1,9 @@
 /** Evidence in attestation-rs's self-describing form. */
+
 import { toBase64 } from '../../util/bytes.ts';
+import { REPORT_SIZE } from '../../verify/snp/report.ts';
 import type { EvidenceEntry, PlatformLabel, StapledCollateral } from '../../verify/types.ts';
-import { isSignedByVlek, REPORT_SIZE, readCertificateTable, type TableEntries } from './snp.ts';
+import { isSignedByVlek, readCertificateTable, type TableEntries } from './snp.ts';
 
 export interface Envelope {
   platform: PlatformLabel;

@@ -1,8 +1,8 @@
 /** Fixed-size little-endian structures, written and read from a table of fields. */
 import { fromHex } from '../../util/bytes.ts';
 
-/** Each field's offset and size in bytes. */
-export type StructLayout = Record<string, readonly [offset: number, size: number]>;
+/** Each field's offset and size in bytes. The verifier's tables also give its type. */
+export type StructLayout = Record<string, readonly [offset: number, size: number, type?: string]>;
 
 /** A number is written little-endian. Bytes, or their hex, are padded with zeros. */
 export type FieldValue = number | bigint | string | Uint8Array;
@@ -36,8 +36,4 @@ export function pack<L extends StructLayout>(layout: L, size: number, fields: St
     bytes.set(fieldBytes(value, place[1], name), place[0]);
   }
   return bytes;
-}
-
-export function field(bytes: Buffer, [offset, size]: StructLayout[string]): Buffer {
-  return bytes.subarray(offset, offset + size);
 }

@@ -1,42 +1,25 @@
 /** SEV-SNP's report (firmware ABI, ATTESTATION_REPORT) and the host's certificate table (GHCB, 4.1.8.1). */
+import * as snp from '../../verify/snp/report.ts';
 import { littleEndian } from './layout.ts';
 
-export const REPORT_SIZE = 1184;
-export const SIGNED_SIZE = 0x2a0;
+const { cpuid, current_version: current, committed_version: committed, ...structures } = snp.STRUCTURES;
+const byteIn = ([start]: readonly [number, number], [offset]: readonly [number, number, string]) =>
+  [start + offset, 1] as const;
 
+/** The verifier's tables as one, under the ABI's own flat names. */
 export const REPORT = {
-  version: [0x00, 4],
-  guest_svn: [0x04, 4],
-  policy: [0x08, 8],
-  family_id: [0x10, 16],
-  image_id: [0x20, 16],
-  vmpl: [0x30, 4],
-  signature_algo: [0x34, 4],
-  current_tcb: [0x38, 8],
-  platform_info: [0x40, 8],
-  key_info: [0x48, 4],
-  report_data: [0x50, 64],
-  measurement: [0x90, 48],
-  host_data: [0xc0, 32],
-  id_key_digest: [0xe0, 48],
-  author_key_digest: [0x110, 48],
-  report_id: [0x140, 32],
-  report_id_ma: [0x160, 32],
-  reported_tcb: [0x180, 8],
-  cpuid_fam_id: [0x188, 1],
-  cpuid_mod_id: [0x189, 1],
-  cpuid_step: [0x18a, 1],
-  chip_id: [0x1a0, 64],
-  committed_tcb: [0x1e0, 8],
-  current_build: [0x1e8, 1],
-  current_minor: [0x1e9, 1],
-  current_major: [0x1ea, 1],
-  committed_build: [0x1ec, 1],
-  committed_minor: [0x1ed, 1],
-  committed_major: [0x1ee, 1],
-  launch_tcb: [0x1f0, 8],
-  launch_mit_vector: [0x1f8, 8],
-  current_mit_vector: [0x200, 8],
+  ...snp.REPORT,
+  ...snp.MITIGATIONS,
+  ...structures,
+  cpuid_fam_id: byteIn(cpuid, snp.CPUID.family_id),
+  cpuid_mod_id: byteIn(cpuid, snp.CPUID.model_id),
+  cpuid_step: byteIn(cpuid, snp.CPUID.stepping),
+  current_build: byteIn(current, snp.FIRMWARE.build),
+  current_minor: byteIn(current, snp.FIRMWARE.minor),
+  current_major: byteIn(current, snp.FIRMWARE.major),
+  committed_build: byteIn(committed, snp.FIRMWARE.build),
+  committed_minor: byteIn(committed, snp.FIRMWARE.minor),
+  committed_major: byteIn(committed, snp.FIRMWARE.major),
   reserved: [0x208, 152],
 } as const;
 
@@ -45,13 +28,10 @@ export function isSignedByVlek(report: Buffer): boolean {
   return (((report[REPORT.key_info[0]] ?? 0) >> 2) & 7) === 1;
 }
 
-const TCB = { bootloader: [0, 1], tee: [1, 1], snp: [6, 1], microcode: [7, 1] } as const;
-const TURIN_TCB = { fmc: [0, 1], bootloader: [1, 1], tee: [2, 1], snp: [3, 1], microcode: [7, 1] } as const;
-
 export const PRODUCTS = {
-  Milan: { family: 0x19, model: 0x01, name: 'Milan-B0', idSize: 64, tcb: TCB },
-  Genoa: { family: 0x19, model: 0x11, name: 'Genoa', idSize: 64, tcb: TCB },
-  Turin: { family: 0x1a, model: 0x02, name: 'Turin', idSize: 8, tcb: TURIN_TCB },
+  Milan: { family: 0x19, model: 0x01, name: 'Milan-B0', idSize: 64, tcb: snp.MILAN_TCB },
+  Genoa: { family: 0x19, model: 0x11, name: 'Genoa', idSize: 64, tcb: snp.MILAN_TCB },
+  Turin: { family: 0x1a, model: 0x02, name: 'Turin', idSize: 8, tcb: snp.TURIN_TCB },
 };
 
 const GUIDS = {

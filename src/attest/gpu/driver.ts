@@ -5,6 +5,7 @@
  */
 import { fork } from 'node:child_process';
 import { resolve } from 'node:path';
+import { builtFile } from '../../disk/package.ts';
 import { within } from '../../util/deadline.ts';
 import type { GpuDriver } from '../gpu-types.ts';
 import { createQueue } from '../queue.ts';
@@ -16,7 +17,7 @@ const TIMEOUT_MS = 120_000;
 const CLOSE_MS = 2000;
 
 export function openDriver(root: string | undefined, timeoutMs: number = TIMEOUT_MS): GpuDriver {
-  const child = fork(new URL('process.js', import.meta.url), root === undefined ? [] : [resolve(root)], {
+  const child = fork(builtFile('attest/gpu/process.js'), root === undefined ? [] : [resolve(root)], {
     execArgv: [],
     serialization: 'advanced',
     stdio: 'ignore',

@@ -37,7 +37,7 @@ function bytesOf({ evidence, certificate }: DeviceEvidence): DeviceBytes {
 
 /** Without a source, nothing is fetched. */
 export async function openMachine(options: GpuMachineOptions, source?: CollateralSource): Promise<GpuMachine> {
-  if (options.simulate) return (await import('../simulator/attester.ts')).openSimulatedGpus(options.count);
+  if (options.simulate) return (await import('../simulated.ts')).openSimulatedGpus(options.count);
   const simulated = isSimulated(options);
   return {
     driver: openDriver(options.root, options.timeoutMs),

@@ -1,6 +1,8 @@
 /** The machine's GPUs as the gate uses them: verified, set ready, and bound into its documents. */
+
 import { type CollateralOptions, createCollateralSource } from '../../collateral/index.ts';
 import { toBase64, toHex } from '../../util/bytes.ts';
+import { backOff } from '../../util/deadline.ts';
 import { codeOf } from '../../util/errors.ts';
 import type { Log } from '../../util/log.ts';
 import type { GpuStatement } from '../../verify/binding/gpus.ts';
@@ -80,7 +82,7 @@ export async function openGpus(options: GpusOptions): Promise<Gpus> {
   }
 
   function pauseMs(): number {
-    if (failures > 0) return Math.min(refreshMs, RETRY_MS * 2 ** (failures - 1), MAX_RETRY_MS);
+    if (failures > 0) return Math.min(refreshMs, backOff(failures, RETRY_MS, MAX_RETRY_MS));
     // Clients judge the stapled answers by their dates, so they are renewed half-way at the latest.
     return Math.min(refreshMs, Math.max(RETRY_MS, (lapsesAt - Date.now()) / 2));
   }

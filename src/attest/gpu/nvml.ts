@@ -1,6 +1,8 @@
 /** GPUs, through NVIDIA's management library. The layouts are those of `nvml.h`. Every call blocks. */
+
 import { messageOf } from '../../util/errors.ts';
-import { field, pack, type StructLayout } from '../formats/layout.ts';
+import { fieldOf } from '../../verify/core/layout.ts';
+import { pack, type StructLayout } from '../formats/layout.ts';
 import type { DeviceEvidence, GpuStatus } from '../gpu-types.ts';
 import { filled, type Koffi, loadLibrary } from './library.ts';
 
@@ -98,8 +100,8 @@ export function openNvml(koffi: Koffi, root: string | undefined): Nvml {
       throw new GpusLostError(`GPU ${index}: ${messageOf(error)}; reset the GPUs, then start teegate again`);
     }
     return {
-      evidence: filled(field(report, REPORT.bytes), numberAt(report, REPORT.size), `GPU ${index}'s report`),
-      certificate: filled(field(chain, CERTIFICATE.bytes), numberAt(chain, CERTIFICATE.size), `GPU ${index}'s chain`),
+      evidence: filled(fieldOf(report, REPORT.bytes), numberAt(report, REPORT.size), `GPU ${index}'s report`),
+      certificate: filled(fieldOf(chain, CERTIFICATE.bytes), numberAt(chain, CERTIFICATE.size), `GPU ${index}'s chain`),
     };
   }
 

@@ -4,11 +4,11 @@ import { documentsOf } from '../../collateral/online.ts';
 import type { IntelPlatform } from '../../collateral/pcs.ts';
 import { type Services, servicesOf, unavailable } from '../../collateral/source.ts';
 import { printable } from '../../util/text.ts';
+import { oneOf, readHex } from '../../util/typed.ts';
 import type { CpuEvidence, Supplies } from '../../verify/evidence.ts';
 import { parseInput } from '../../verify/input/recognise.ts';
 import { mergeSupplies, readSupply } from '../../verify/input/supplies.ts';
 import { type Item, identify } from '../../verify/nvidia/device.ts';
-import { oneOf, readHex } from '../../verify/policy/values.ts';
 import { productIn, type SigningKeyKind, signerOf } from '../../verify/snp/certificates.ts';
 import { PRODUCTS, type Product } from '../../verify/snp/report.ts';
 import { readCertificateFiles, readEvidenceFile } from '../flags/files.ts';
@@ -22,12 +22,8 @@ interface CollateralFlags extends ServiceFlags {
   json?: boolean;
 }
 
-function choice<T extends string>(value: string, names: T[], flag: string): T {
-  return names.find((name) => name.toLowerCase() === value.toLowerCase()) ?? (oneOf(value, names, flag, 'value') as T);
-}
-
 async function save(flags: CollateralFlags, fetch: (services: Services) => Promise<Supplies>): Promise<void> {
-  const encoding = choice<Encoding>(flags.encoding, ['pem', 'der'], '--encoding');
+  const encoding = oneOf<Encoding>(flags.encoding, ['pem', 'der'], '--encoding', 'value');
   const supplies = await fetch(servicesOf(readServiceFlags(flags))).catch(unavailable);
   const files = await saveSupplies(supplies, flags.out, encoding);
   if (flags.json) printJson({ files });
@@ -73,8 +69,8 @@ async function fetchEvidence(
 }
 
 async function fetchAmd(flags: CollateralFlags & { product: string; endorser: string }): Promise<void> {
-  const product = choice<Product>(flags.product, PRODUCTS, '--product');
-  const signer = choice<SigningKeyKind>(flags.endorser, ['VCEK', 'VLEK'], '--endorser');
+  const product = oneOf<Product>(flags.product, PRODUCTS, '--product', 'value');
+  const signer = oneOf<SigningKeyKind>(flags.endorser, ['VCEK', 'VLEK'], '--endorser', 'value');
   await save(flags, async ({ kds }) =>
     mergeSupplies({
       bundle: { certificates: await kds.chain(product, signer), crls: [await kds.crl(product, signer, true)] },
@@ -85,8 +81,8 @@ async function fetchAmd(flags: CollateralFlags & { product: string; endorser: st
 async function fetchIntel(flags: CollateralFlags & Record<keyof IntelPlatform, string>): Promise<void> {
   const platform: IntelPlatform = {
     fmspc: readHex(flags.fmspc, '--fmspc', [6]),
-    tee: choice(flags.tee, ['tdx', 'sgx'], '--tee'),
-    ca: choice(flags.ca, ['platform', 'processor'], '--ca'),
+    tee: oneOf(flags.tee, ['tdx', 'sgx'], '--tee', 'value'),
+    ca: oneOf(flags.ca, ['platform', 'processor'], '--ca', 'value'),
   };
   await save(flags, async ({ pcs }) => mergeSupplies({ intel: [await pcs.collateral(platform, { refresh: true })] }));
 }

@@ -1,9 +1,9 @@
 import { once } from 'node:events';
 import type { AddressInfo } from 'node:net';
 import type { Command } from 'commander';
+import { createConnectServer } from '../../client/connect.ts';
 import { AttestedConnector } from '../../client/connector.ts';
 import { httpsUrl } from '../../client/requirements.ts';
-import { createConnectServer } from '../../gate/connect.ts';
 import { messageOf, UsageError } from '../../util/errors.ts';
 import { isLoopback } from '../../util/url.ts';
 import { pinsSoftware } from '../../verify/policy/coverage.ts';

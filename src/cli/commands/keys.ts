@@ -1,8 +1,11 @@
 import type { KeyObject } from 'node:crypto';
 import type { Command } from 'commander';
+import { decodeJwt } from 'jose';
 import type { Decision } from '../../access/caller.ts';
 import { type Claims, PLAN_CLAIMS } from '../../access/claims.ts';
+import { jwtId } from '../../access/jwt.ts';
 import { type ApiKey, importPublicKey, isPlanKey, parseKey, planKeyId, verifyKey } from '../../access/keys.ts';
+import { verifyPlanKey } from '../../access/plan-keys.ts';
 import {
   claimsFor,
   createSigner,
@@ -11,6 +14,7 @@ import {
   parseSigner,
   serializeSigner,
 } from '../../access/signer.ts';
+import { signerKey } from '../../config/fields.ts';
 import { readText } from '../../disk/read.ts';
 import { writeAtomic } from '../../disk/write.ts';
 import { codeOf, messageOf, readingFrom, UsageError } from '../../util/errors.ts';
@@ -42,15 +46,14 @@ async function newSigner({ out, json }: { out: string; json?: boolean }): Promis
   print(signer.publicKey);
 }
 
-async function claimsOf(token: string): Promise<Claims> {
-  const { decodeJwt } = await import('jose');
+function claimsOf(token: string): Claims {
   return readingFrom('not a JWT', () => decodeJwt(token));
 }
 
 /** Reads a signed key of either form, without verifying it. */
-async function readKey(text: string): Promise<Pick<ApiKey, 'id' | 'issuedAt' | 'expiresAt'> & { claims?: Claims }> {
+function readKey(text: string): Pick<ApiKey, 'id' | 'issuedAt' | 'expiresAt'> & { claims?: Claims } {
   if (isPlanKey(text)) {
-    const claims = await claimsOf(text);
+    const claims = claimsOf(text);
     const [issuedAt = 0, expiresAt = 0] = [claims.iat, claims.exp].map((time) => Math.max(0, 1000 * Number(time) || 0));
     return { id: planKeyId(text), issuedAt, expiresAt, claims };
   }
@@ -84,7 +87,7 @@ async function issue(flags: IssueFlags & IssueOptions): Promise<void> {
   const signer = parseSigner(await readText(file, MAX_FILE_BYTES));
   for (let issued = 0; issued < count; issued++) {
     const key = issueKey(signer, { ...plan, validitySeconds: validityMs && Math.floor(validityMs / 1000) });
-    const read = json && (await readKey(key));
+    const read = json && readKey(key);
     print(read ? JSON.stringify({ key, id: read.id, expires_at: isoTime(read.expiresAt) }) : key);
   }
 }
@@ -92,12 +95,11 @@ async function issue(flags: IssueFlags & IssueOptions): Promise<void> {
 async function verify(text: string, signers: KeyObject[]): Promise<Decision | undefined> {
   const key = parseKey(text);
   if (key) return verifyKey(key, signers, Date.now());
-  return (await import('../../access/plan-keys.ts')).verifyPlanKey(text, signers);
+  return verifyPlanKey(text, signers);
 }
 
 async function describeKey(text: string, publicKeys: string[]): Promise<Claims> {
-  const { claims = {}, ...key } = await readKey(text);
-  const { signerKey } = await import('../../config/fields.ts');
+  const { claims = {}, ...key } = readKey(text);
   const signers = publicKeys.map((typed) => {
     const { data, error } = signerKey.safeParse(typed);
     if (data === undefined) throw new UsageError(`--public-key: ${error?.issues[0]?.message}`);
@@ -113,8 +115,8 @@ async function describeKey(text: string, publicKeys: string[]): Promise<Claims> 
   return { id: key.id, ...plan, ...dates, status, signature };
 }
 
-async function describeToken(text: string): Promise<Claims> {
-  const [claims, { jwtId }] = await Promise.all([claimsOf(text), import('../../access/jwt.ts')]);
+function describeToken(text: string): Claims {
+  const claims = claimsOf(text);
   const [issuer, subject] = [claims.iss, claims.sub].map((claim) => (claim === undefined ? claim : String(claim)));
   return { id: jwtId(claims), issuer, subject, signature: 'not checked' };
 }
@@ -124,8 +126,7 @@ async function inspect(
   { publicKey = [], json }: { publicKey?: string[]; json?: boolean },
 ): Promise<void> {
   const text = (argument === '-' ? await readText('-', MAX_FILE_BYTES) : argument).replace(/^\s*bearer\s|\s/gi, '');
-  const fields =
-    text.includes('.') && !isPlanKey(text) ? await describeToken(text) : await describeKey(text, publicKey);
+  const fields = text.includes('.') && !isPlanKey(text) ? describeToken(text) : await describeKey(text, publicKey);
   if (json) return printJson(fields);
   const shown = Object.entries(fields).filter(([, value]) => value !== undefined);
   const width = Math.max(11, ...shown.map(([name]) => name.length));

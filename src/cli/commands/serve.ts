@@ -1,6 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { type Command, Option } from 'commander';
-import { tuneForServing, tuneForStarting } from '../../gate/lifecycle/engine.ts';
 import { createLog } from '../../gate/lifecycle/log.ts';
 import { runGate } from '../../gate/lifecycle/start.ts';
 import { messageOf } from '../../util/errors.ts';
@@ -16,7 +15,6 @@ Examples:
   teegate -c config.yaml --simulate tdx`;
 
 async function serve(flags: ConfigFlags & { simulate?: 'snp' | 'tdx' }): Promise<void> {
-  tuneForStarting();
   const config = await readConfig(flags);
   const log = createLog(config);
   // A log reader that goes away must not take the gate with it.
@@ -38,7 +36,6 @@ async function serve(flags: ConfigFlags & { simulate?: 'snp' | 'tdx' }): Promise
     log.info({}, 'stopped while starting');
     process.exit();
   }
-  tuneForServing();
   await stop;
   log.info({}, 'draining');
   // A device call or a name look-up cannot be cancelled, and must not outlast the deadline.

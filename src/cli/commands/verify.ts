@@ -1,6 +1,6 @@
 import type { Command } from 'commander';
 import { fromHex } from '../../util/bytes.ts';
-import { readHex } from '../../verify/policy/values.ts';
+import { readHex } from '../../util/typed.ts';
 import { once } from '../flags/parsers.ts';
 import { addPolicyFlags, type PolicyFlags, readPolicyFlags } from '../flags/policy.ts';
 import { addServerFlags, type ServerFlags } from '../flags/server.ts';

@@ -6,6 +6,7 @@ import { messageOf, UsageError } from '../../util/errors.ts';
 import { witness } from '../../witness/create.ts';
 import { readUrl } from '../../witness/fetch.ts';
 import { listChains, listFolder } from '../../witness/folder.ts';
+import { createMetrics, serveMetrics } from '../../witness/metrics.ts';
 import { readTargets } from '../../witness/targets.ts';
 import { verifyFiles } from '../../witness/verify.ts';
 import { type WatchOutcome, watch } from '../../witness/watch.ts';
@@ -84,7 +85,6 @@ async function runVerify(paths: string[], flags: TrustFlags & { complete?: boole
 async function runWatch(sources: string[], flags: WatchFlags): Promise<void> {
   const { dir: folder, interval: intervalMs, timeout: timeoutMs, allowProxy, metricsPort, metricsFile } = flags;
   const targets = await readTargets(sources);
-  const { createMetrics, serveMetrics } = await import('../../witness/metrics.ts');
   const metrics = createMetrics();
   const server = metricsPort === undefined ? undefined : await serveMetrics(metrics, metricsPort, flags.metricsHost);
   if (server) note(`serving /metrics on port ${(server.address() as AddressInfo).port}`);

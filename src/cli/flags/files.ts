@@ -1,8 +1,10 @@
 /** The files that verification flags name. A bad one is the user's mistake, not the evidence's. */
+
 import { readdir, stat } from 'node:fs/promises';
 import { join } from 'node:path';
 import { readBytes, readText, TooLargeError } from '../../disk/read.ts';
 import { readingFrom, UsageError } from '../../util/errors.ts';
+import { readYaml } from '../../util/yaml.ts';
 import { attempt, malformed } from '../../verify/core/fail.ts';
 import { readSupply } from '../../verify/input/supplies.ts';
 import { MAX_INPUT_BYTES } from '../../verify/input/types.ts';
@@ -22,7 +24,7 @@ export async function readEvidenceFile(path: string): Promise<Uint8Array> {
 }
 
 export async function readPolicyFile(path: string): Promise<Policy> {
-  const [text, { readYaml }] = await Promise.all([readText(path, MAX_POLICY_BYTES), import('../../util/yaml.ts')]);
+  const text = await readText(path, MAX_POLICY_BYTES);
   // Every value is read as text, or YAML would take hex such as 00e1 for a number.
   const { value } = readYaml(text, path);
   return readingFrom(path, () => {

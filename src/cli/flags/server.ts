@@ -28,7 +28,7 @@ export function addServerFlags(command: Command): Command {
     .option('--ca <file>', "CAs in PEM, in place of the system's; implies --require-web-pki", once)
     .option('--client-cert <file>', 'a certificate in PEM, for an mTLS port')
     .option('--client-key <file>', "that certificate's key (default: in the same file)")
-    .option('--timeout <duration>', 'for connecting and getting the evidence (default: 30s)');
+    .option('--timeout <duration>', 'for connecting, and for each request for evidence (default: 30s)');
 }
 
 function requireUsable(flags: string, use: () => unknown): void {

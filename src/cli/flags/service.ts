@@ -1,7 +1,9 @@
 /** The flags that say where collateral comes from. */
+
 import { homedir } from 'node:os';
 import { join } from 'node:path';
 import { type Command, Option } from 'commander';
+import { readAuthorities } from '../../certs/files.ts';
 import { type CollateralOptions, type CollateralSource, createCollateralSource } from '../../collateral/index.ts';
 import { TCB_UPDATES, type TcbUpdate } from '../../collateral/pcs.ts';
 import { noteLog } from '../output/print.ts';
@@ -21,7 +23,7 @@ export interface ServiceFlags {
 /** The file is needed only for a fetch, but a mistake in it should be heard of at once. */
 async function checkCaFile(command: Command): Promise<void> {
   const { collateralCa } = command.opts<ServiceFlags>();
-  if (collateralCa !== undefined) await (await import('../../certs/files.ts')).readAuthorities(collateralCa);
+  if (collateralCa !== undefined) await readAuthorities(collateralCa);
 }
 
 export function addServiceFlags(command: Command): Command {

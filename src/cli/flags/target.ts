@@ -1,3 +1,4 @@
+import { verifyServer } from '../../client/live.ts';
 import { type TrustedOptions, verifyTrusted } from '../../trust/verify.ts';
 import { UsageError } from '../../util/errors.ts';
 import type { VerifyResult } from '../../verify/types.ts';
@@ -8,8 +9,7 @@ import { readServerFlags, type ServerFlags } from './server.ts';
 export async function verifyTarget(target: string, options: TrustedOptions, flags: ServerFlags): Promise<VerifyResult> {
   if (/^[a-z]+:\/\//i.test(target.trim())) {
     if (options.channel) throw new UsageError('--nonce needs a file; a server is always asked with a new nonce');
-    const [{ verifyServer }, server] = await Promise.all([import('../../client/live.ts'), readServerFlags(flags)]);
-    return verifyServer(target, { ...options, ...server });
+    return verifyServer(target, { ...options, ...(await readServerFlags(flags)) });
   }
   if (flags.requireWebPki || flags.ca || flags.clientCert || flags.fallback === false) {
     throw new UsageError('--require-web-pki, --ca, --client-cert and --no-fallback need a URL, not a file');

@@ -1,10 +1,13 @@
 /** The flags that say who signs witness records, and whose records to accept. */
+
 import { type Command, InvalidArgumentError } from 'commander';
+import { openDevice } from '../../attest/device.ts';
+import { detectAll } from '../../attest/devices/detect.ts';
 import { verifyTrusted } from '../../trust/verify.ts';
 import { UsageError } from '../../util/errors.ts';
+import { readHex } from '../../util/typed.ts';
 import { parseDuration } from '../../util/units.ts';
 import { parsePolicy } from '../../verify/policy/parse.ts';
-import { readHex } from '../../verify/policy/values.ts';
 import { readUrl } from '../../witness/fetch.ts';
 import { GITHUB_ISSUER, openKeyring } from '../../witness/openpubkey/keys.ts';
 import { openGithubSigner } from '../../witness/openpubkey/signer.ts';
@@ -109,10 +112,6 @@ async function openSigner(flags: SignerFlags): Promise<RecordSigner> {
   }
   const trust = await readPins(flags);
   const options = readDeviceFlags(flags);
-  const [{ detectAll }, { openDevice }] = await Promise.all([
-    import('../../attest/devices/detect.ts'),
-    import('../../attest/device.ts'),
-  ]);
   if (!teeByName && (await detectAll(options)).length === 0) {
     throw new Error(
       'nothing here can sign: run in a TEE, or in a GitHub Actions job with the permission id-token: write, ' +

@@ -1,7 +1,10 @@
 /** What every `measure` command does with its values: print them, and write a policy and an endorsement. */
+
 import { writeFile } from 'node:fs/promises';
 import { resolve } from 'node:path';
+import { stringify } from 'yaml';
 import type { MeasuredEvent } from '../../measure/events.ts';
+import { endorseRegisters } from '../../trust/endorsements/document.ts';
 import { codeOf, messageOf, UsageError } from '../../util/errors.ts';
 import { PLATFORMS } from '../../verify/platforms.ts';
 import type { Layer, Platform, Policy } from '../../verify/types.ts';
@@ -49,11 +52,7 @@ function coverOf({ reach }: Computed, { pinsCover }: OutputFlags): Policy['pins-
   return undefined;
 }
 
-async function policyText(
-  { platform, registers, events }: Computed,
-  cover: Policy['pins-cover'],
-  path: string,
-): Promise<string> {
+function policyText({ platform, registers, events }: Computed, cover: Policy['pins-cover'], path: string): string {
   const { [PLATFORMS[platform].launch]: launch, ...rules } = registers;
   const { app } = PLATFORMS[platform];
   // `must-cover: kernel` would tell a client to send to whichever app the guest has measured.
@@ -66,7 +65,7 @@ async function policyText(
     ...(demand && { 'must-cover': demand }),
     ...(events && { metadata: { events } }),
   };
-  return /\.json$/i.test(path) ? `${JSON.stringify(policy, null, 2)}\n` : (await import('yaml')).stringify(policy);
+  return /\.json$/i.test(path) ? `${JSON.stringify(policy, null, 2)}\n` : stringify(policy);
 }
 
 async function save(path: string, text: string): Promise<void> {
@@ -86,9 +85,8 @@ async function writePins(pins: Computed, flags: OutputFlags): Promise<void> {
     throw new UsageError('--write-policy and --write-endorsement name the same file');
   }
   const cover = coverOf(pins, flags);
-  if (policy !== undefined) await save(policy, await policyText(pins, cover, policy));
+  if (policy !== undefined) await save(policy, policyText(pins, cover, policy));
   if (endorsement !== undefined) {
-    const { endorseRegisters } = await import('../../trust/endorsements/document.ts');
     await save(endorsement, endorseRegisters(pins.platform, pins.registers, cover));
   }
 }

@@ -150,6 +150,7 @@ export const ATTESTATION = {
     },
     'nvidia-key': {
       kind: is.matching(/^[!-~]{1,4096}$/, 'a service key without spaces', true),
+      secret: true,
       about:
         "The key for NVIDIA's two services. Give it as `TEEGATE_COLLATERAL_NVIDIA_KEY` to keep it out of the file.",
     },

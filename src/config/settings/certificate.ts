@@ -58,6 +58,7 @@ export const CERTIFICATE = {
     'eab-key-id': { kind: is.text, guard: true, about: 'The key id for a CA that requires external account binding.' },
     'eab-hmac-key': {
       kind: is.matching(/^[\w+/-]+=*$/, 'a base64url key', true),
+      secret: true,
       guard: true,
       about: 'The HMAC key that goes with that id, in base64url.',
     },

@@ -27,6 +27,7 @@ export const LIMITS = {
   },
   'redis-password': {
     kind: is.matching(/^[^\p{C}]{1,1024}$/u, 'a password of up to 1024 characters', true),
+    secret: true,
     guard: true,
     about: 'The password for `redis-url`. A user name goes in the URL.',
   },

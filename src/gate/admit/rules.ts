@@ -1,5 +1,5 @@
 /** The reloadable part of the config, compiled into what the request path uses. */
-import { rateOf } from '../../access/buckets.ts';
+
 import { type CredentialOptions, Credentials } from '../../access/credentials.ts';
 import type { CredentialHistory } from '../../access/history.ts';
 import type { Quota } from '../../access/limiter.ts';
@@ -7,11 +7,12 @@ import { PathRules } from '../../access/paths.ts';
 import { optionalAuthorities } from '../../certs/files.ts';
 import { countsTokens, isolatesCallers, requiresCredentials, upstreamsOf } from '../../config/inference.ts';
 import type { Config, UpstreamConfig } from '../../config/schema.ts';
+import type { ForwardingRules } from '../../http/forward/relay.ts';
+import { rateOf } from '../../util/buckets.ts';
 import type { Log } from '../../util/log.ts';
 import { mayProxy } from '../../util/url.ts';
-import { inwardHeaders } from '../forward/headers.ts';
-import type { ForwardingRules } from '../forward/relay.ts';
-import { addressOf } from '../forward/upstream.ts';
+import { inwardHeaders } from '../upstream/headers.ts';
+import { addressOf } from '../upstream/target.ts';
 
 export interface Rules {
   config: Config;

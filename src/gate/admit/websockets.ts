@@ -1,9 +1,9 @@
 /** A WebSocket carries new prompts for as long as it is open, so it stays open only while the gate would admit it. */
 import type { Decision, Denial } from '../../access/caller.ts';
+import { credentialOf } from '../../access/key-headers.ts';
 import { pathOf } from '../../access/paths.ts';
-import type { Connection } from '../accept/connection.ts';
-import { credentialOf } from '../accept/credential.ts';
-import type { Exchange } from '../accept/exchange.ts';
+import type { Connection } from '../../http/accept/connection.ts';
+import type { Exchange } from '../../http/accept/exchange.ts';
 import type { State } from '../core/state.ts';
 import type { Rules } from './rules.ts';
 

@@ -10,13 +10,13 @@ import type { IdentitySource } from '../../certs/source.ts';
 import { findWarnings } from '../../config/conflicts.ts';
 import { applyReload } from '../../config/reload.ts';
 import type { Config } from '../../config/schema.ts';
+import { withTinfoilDocument } from '../../tinfoil/gate/presentation.ts';
+import { every } from '../../util/deadline.ts';
 import { messageOf } from '../../util/errors.ts';
 import type { Log } from '../../util/log.ts';
-import type { Presentation } from '../accept/client.ts';
 import { Attestor } from './attestation/attestor.ts';
 import type { DocumentSources } from './attestation/documents.ts';
 import { describeMachine, tlsStatement } from './attestation/statement.ts';
-import { tinfoilDocument } from './attestation/tinfoil/document.ts';
 import { openTrust, readProvenance, type TrustServices } from './attestation/trust.ts';
 import { checkGpuCount, type GpuCounter } from './gpus.ts';
 import { checkReloadableFiles } from './preflight.ts';
@@ -120,10 +120,28 @@ export class Core {
     const { signal } = this.#stopping;
     this.#fronts = fronts;
     for (const role of ROLES) sources[role]?.follow((identity) => this.#adopt(role, identity), signal);
-    this.#keepFresh(signal).catch(() => {});
-    if (this.state.config.dependencies.required) this.#watchDependencies(signal).catch(() => {});
-    if (this.#gpus) this.#watchGpus(this.#gpus, signal).catch(() => {});
-    if (countGpus) this.#watchGpuCount(countGpus, signal).catch(() => {});
+    const { attestation, dependencies } = this.state.config;
+    const gpus = this.#gpus;
+    every(
+      () => this.state.config.attestation['refresh-interval'],
+      () => this.#refresh(),
+      signal,
+    );
+    if (dependencies.required) this.#watchDependencies(dependencies['check-interval'], signal).catch(() => {});
+    if (gpus)
+      every(
+        () => gpus.pauseMs(),
+        () => this.#require('gpus', gpus.refresh()),
+        signal,
+      );
+    if (countGpus) {
+      const interval = Math.min(RECOUNT_MS, attestation['gpu-refresh-interval']);
+      every(
+        () => interval,
+        () => this.#require('gpu-count', checkGpuCount(countGpus, gpus)),
+        signal,
+      );
+    }
   }
 
   /** If anything is wrong with `wanted`, or it cannot be attested, this rejects and nothing has changed. */
@@ -194,23 +212,10 @@ export class Core {
     });
   }
 
-  /** With v2 each is made from the one before: the key, the document, the names that spell its hash, the certificate. */
-  async #withTinfoil(identity: Identity): Promise<Omit<Presentation, 'ticketKeys'>> {
-    const { config, hpke } = this.state;
-    const format = config.attestation['tinfoil-format'];
-    const document = await tinfoilDocument(this.#device, format, identity, hpke.publicKey);
-    const tinfoil = document && JSON.stringify(document);
-    if (!document || format === 'v1') return { identity, tinfoil };
-    const { namingDocument } = await import('./attestation/tinfoil/certificate.ts');
-    const named = await namingDocument(identity, document, hpke.publicKey);
-    // A CA would have to validate each name, and issue again at each start, when the HPKE key is new.
-    return identity.selfSigned ? { identity: named, tinfoil } : { identity, tinfoil, tinfoilCertificate: named.cert };
-  }
-
   #adopt(role: Role, offered: Identity): Promise<void> {
     return this.#inTurn(async () => {
       const served = role === 'public' && !this.state.config['behind-envoy'];
-      const shown = served ? await this.#withTinfoil(offered) : { identity: offered };
+      const shown = served ? await withTinfoilDocument(offered, this.#device, this.state) : { identity: offered };
       await this.attestor.prepare(tlsStatement(shown.identity));
       const { fingerprint, origin, notAfter } = shown.identity;
       this.#log.info(
@@ -222,13 +227,11 @@ export class Core {
   }
 
   /** Also proves, on a gate that nobody asks, that the device still works. */
-  async #keepFresh(signal: AbortSignal): Promise<never> {
-    for (;;) {
-      await sleep(this.state.config.attestation['refresh-interval'], undefined, { signal });
-      await this.attestor.refresh(tlsStatement(this.state.public?.identity)).catch((error) => {
-        if (!signal.aborted) this.#log.error({ error: messageOf(error) }, 'cannot refresh the cached attestation');
-      });
-    }
+  async #refresh(): Promise<void> {
+    await this.attestor.refresh(tlsStatement(this.state.public?.identity)).catch((error) => {
+      if (this.#stopping.signal.aborted) return;
+      this.#log.error({ error: messageOf(error) }, 'cannot refresh the cached attestation');
+    });
   }
 
   /** Halts the gate if `check` fails, and lifts that halt if it passes. Resolves to whether it passed. */
@@ -247,27 +250,14 @@ export class Core {
     return passed;
   }
 
-  async #watchDependencies(signal: AbortSignal): Promise<never> {
-    const interval = this.state.config.dependencies['check-interval'];
-    for (;;) {
-      const check = this.#trust.fetchDependencies(randomBytes(64), randomUUID(), undefined, signal);
-      const passed = await this.#require('dependencies', check);
-      await sleep(passed ? interval : Math.min(interval, RECHECK_MS), undefined, { signal });
-    }
-  }
-
-  async #watchGpus(gpus: Gpus, signal: AbortSignal): Promise<never> {
-    for (;;) {
-      await sleep(gpus.pauseMs(), undefined, { signal });
-      await this.#require('gpus', gpus.refresh());
-    }
-  }
-
-  async #watchGpuCount(countGpus: GpuCounter, signal: AbortSignal): Promise<never> {
-    const interval = Math.min(RECOUNT_MS, this.state.config.attestation['gpu-refresh-interval']);
-    for (;;) {
-      await sleep(interval, undefined, { signal });
-      await this.#require('gpu-count', checkGpuCount(countGpus, this.#gpus));
-    }
+  async #watchDependencies(interval: number, signal: AbortSignal): Promise<void> {
+    const check = (): Promise<boolean> =>
+      this.#require('dependencies', this.#trust.fetchDependencies(randomBytes(64), randomUUID(), undefined, signal));
+    await check();
+    every(
+      () => (this.state.halted.includes('dependencies') ? Math.min(interval, RECHECK_MS) : interval),
+      check,
+      signal,
+    );
   }
 }

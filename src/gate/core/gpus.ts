@@ -1,5 +1,7 @@
 /** Which GPUs a gate must attest: all that are present, and no fewer than `attestation.gpus`. */
+
 import type { Gpus } from '../../attest/gpu/gpus.ts';
+import { openGpus } from '../../attest/gpu/gpus.ts';
 import { countPresentGpus } from '../../attest/gpu/present.ts';
 import type { DeviceOptions } from '../../attest/types.ts';
 import type { Config } from '../../config/schema.ts';
@@ -35,7 +37,6 @@ export async function gpusOf(
   if (count === 0) return undefined;
   if (!config.collateral.enabled)
     throw new UsageError(`this machine's GPUs cannot be verified while collateral.enabled is false. ${WAY_OUT}`);
-  const { openGpus } = await import('../../attest/gpu/gpus.ts');
   return openGpus({
     count,
     simulate,

@@ -1,4 +1,6 @@
 /** Chooses where the gate's certificates come from. */
+
+import { acmeSource, LETS_ENCRYPT, LETS_ENCRYPT_STAGING } from '../../certs/acme.ts';
 import type { Challenges } from '../../certs/challenges.ts';
 import type { IdentityFiles } from '../../certs/files.ts';
 import { optionalAuthorities } from '../../certs/files.ts';
@@ -6,6 +8,7 @@ import { fileSource, type IdentitySource, selfSignedSource } from '../../certs/s
 import { loadX509 } from '../../certs/x509.ts';
 import type { Config } from '../../config/schema.ts';
 import type { Log } from '../../util/log.ts';
+import { certificateId } from './certificate-id.ts';
 
 export function publicFiles({ tls: { cert, key, 'require-web-pki': webPki } }: Config): IdentityFiles | undefined {
   return cert && key ? { cert, key, webPki } : undefined;
@@ -35,8 +38,6 @@ export async function publicSource(
   if (config['behind-envoy']) return undefined;
   if (signsItself(config)) return selfSignedSource(config.tls['self-signed-lifetime'], log);
 
-  const { acmeSource, LETS_ENCRYPT, LETS_ENCRYPT_STAGING } = await import('../../certs/acme.ts');
-  const { certificateId } = await import('./certificate-id.ts');
   const { acme } = config;
   const { 'eab-key-id': kid, 'eab-hmac-key': hmacKey } = acme;
   const options = {

@@ -1,3 +1,4 @@
+import { parseKeySet } from '../../access/jwks.ts';
 import { readAuthorities, readIdentity } from '../../certs/files.ts';
 import { upstreamsOf } from '../../config/inference.ts';
 import type { Config } from '../../config/schema.ts';
@@ -9,7 +10,7 @@ import { privateFiles, publicFiles } from './identities.ts';
 export async function checkReloadableFiles({ jwt, 'key-server': keyServer }: Config): Promise<void> {
   for (const path of [jwt['ca-file'], keyServer['ca-file']]) if (path) await readAuthorities(path);
   const jwks = jwt['jwks-file'];
-  if (jwks) (await import('../../access/jwks.ts')).parseKeySet(await readText(jwks, 2 ** 20), jwks);
+  if (jwks) parseKeySet(await readText(jwks, 2 ** 20), jwks);
 }
 
 /** The same for every file that the config names. */

@@ -7,7 +7,7 @@ import { KNOWN, OTHER, ownerOf, SERVERS } from '../../inference/servers/index.ts
 import type { Server } from '../../inference/servers/types.ts';
 import { codeOf, messageOf } from '../../util/errors.ts';
 import type { Log } from '../../util/log.ts';
-import { askUpstream, entriesOf } from '../forward/ask.ts';
+import { askUpstream, entriesOf } from '../upstream/ask.ts';
 
 const RETRY_MS = 1000;
 /** An answer this new serves every worker that asks. */

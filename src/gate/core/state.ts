@@ -7,13 +7,38 @@ import type { Limiter } from '../../access/limiter.ts';
 import type { ChallengeName } from '../../certs/challenges.ts';
 import type { Identity } from '../../certs/identity.ts';
 import type { Config } from '../../config/schema.ts';
-import type { Presentation } from '../accept/client.ts';
-import type { Refusal } from '../accept/refusals.ts';
-import type { HpkeKeys } from '../forward/body.ts';
-import type { Metric } from '../metrics/metric.ts';
+import type { Peer } from '../../http/accept/client.ts';
+import type { Refusal } from '../../protocol/refusals.ts';
+import type { Snapshot } from '../metrics/metric.ts';
 import type { Novelty, SealedStamp } from './replays.ts';
 import type { ServerFinder } from './server-finder.ts';
 import type { Accounts } from './usage/ledger.ts';
+
+/** Raw X25519 keys. */
+export interface HpkeKeys {
+  publicKey: Buffer;
+  privateKey: Buffer;
+}
+
+/** An identity that has been attested, and so may be served. */
+export interface Presentation {
+  identity: Identity;
+  ticketKeys: Buffer;
+  /** The reply of `/.well-known/tinfoil-attestation`, on platforms that the format has a name for. */
+  tinfoil?: string;
+  /** In PEM, where `/.well-known/tinfoil-certificate` serves another certificate than TLS does. */
+  tinfoilCertificate?: string;
+}
+
+/** What the gate's listeners know of a client, and what they showed it. */
+export interface TlsPeer extends Peer {
+  /** Absent behind Envoy, which ends TLS itself. */
+  presentation?: Presentation;
+  /** SHA-256 of the client's certificate, on the mTLS port. */
+  clientFingerprint?: string;
+}
+
+export const peerOf = ({ connection }: { connection: { peer: Peer } }): TlsPeer => connection.peer;
 
 /** A document's `data.tls`. */
 export interface TlsStatement {
@@ -85,7 +110,7 @@ export interface Fronts {
   stage(config: Config | null): Promise<void>;
   update(state: State): Promise<void>;
   /** Each front's metrics. */
-  metrics(): Promise<Metric[][]>;
+  metrics(): Promise<Snapshot[][]>;
   /** How many are serving. */
   count(): number;
   /** Lets open requests finish, until the deadline. */

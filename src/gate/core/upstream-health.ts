@@ -1,11 +1,11 @@
 /** Asks each upstream's `health-path`, for `/readyz` and for the choice among replicas. */
 import { setMaxListeners } from 'node:events';
-import { setTimeout as sleep } from 'node:timers/promises';
 import { upstreamsOf } from '../../config/inference.ts';
 import type { Config, UpstreamConfig } from '../../config/schema.ts';
+import { every } from '../../util/deadline.ts';
 import { codeOf, messageOf } from '../../util/errors.ts';
 import type { Log } from '../../util/log.ts';
-import { askUpstream } from '../forward/ask.ts';
+import { askUpstream } from '../upstream/ask.ts';
 
 const INTERVAL_MS = 1000;
 /** One lost answer must not take a working upstream out of service. */
@@ -43,16 +43,13 @@ export function watchUpstreams(current: () => Config, changed: () => void, log: 
     changed();
   }
 
-  async function watch(index: number): Promise<never> {
-    for (;;) {
-      await sleep(INTERVAL_MS, undefined, { signal });
-      await check(index, false);
-    }
-  }
-
   const start = async (index: number): Promise<void> => {
     await check(index, true);
-    watch(index).catch(() => {});
+    every(
+      () => INTERVAL_MS,
+      () => check(index, false),
+      signal,
+    );
   };
   return { down, asked: Promise.allSettled(down().map(start)), close: () => stopping.abort() };
 }

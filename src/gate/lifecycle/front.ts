@@ -1,26 +1,32 @@
 /** The half of a gate that accepts connections and runs the pipeline. Each worker is one. */
+import { hkdfSync } from 'node:crypto';
 import { METHODS } from 'node:http';
 import { CredentialHistory } from '../../access/history.ts';
 import { upstreamsOf } from '../../config/inference.ts';
 import type { Config, UpstreamConfig } from '../../config/schema.ts';
+import type { Client } from '../../http/accept/client.ts';
+import type { Connection } from '../../http/accept/connection.ts';
+import type { Exchange } from '../../http/accept/exchange.ts';
+import { createHttpServer } from '../../http/accept/server.ts';
+import { checkBuild } from '../../http/forward/parser.ts';
+import { UpstreamPool } from '../../http/forward/pool.ts';
+import { Relay } from '../../http/forward/relay.ts';
+import { connector } from '../../http/forward/upstream.ts';
+import { createSalter } from '../../inference/request/isolation.ts';
 import type { Log } from '../../util/log.ts';
-import type { Connection, Handler } from '../accept/connection.ts';
-import type { Exchange } from '../accept/exchange.ts';
-import { Listener } from '../accept/listener.ts';
-import { createHttpServer } from '../accept/server.ts';
-import { Replica } from '../admit/inference/replicas.ts';
-import { Inference } from '../admit/inference/steps.ts';
-import { type Context, fail, handle } from '../admit/pipeline.ts';
+import { ModelLists } from '../admit/inference/model-list.ts';
+import { Replica, Replicas } from '../admit/inference/replicas.ts';
+import { STEPS } from '../admit/pipeline.ts';
+import { type Context, GateRequest } from '../admit/request.ts';
 import { compileRules, type Rules } from '../admit/rules.ts';
+import { run } from '../admit/runner.ts';
 import { watchWebSockets } from '../admit/websockets.ts';
 import type { CoreServices, Fronts, Ports, State } from '../core/state.ts';
-import { checkBuild, warmUpSoon } from '../forward/parser.ts';
-import { UpstreamPool } from '../forward/pool.ts';
-import { Relay } from '../forward/relay.ts';
-import { gateReplies } from '../forward/replies.ts';
-import { connector, targetOf } from '../forward/upstream.ts';
 import { createMeter } from '../metrics/meter.ts';
 import { routeFinder } from '../routes/routes.ts';
+import { gateReplies } from '../upstream/replies.ts';
+import { targetOf } from '../upstream/target.ts';
+import { Listener } from './listener.ts';
 
 /** A second, or a quarter of the shortest deadline. */
 function sweepInterval(config: Config): number {
@@ -30,17 +36,17 @@ function sweepInterval(config: Config): number {
 }
 
 /** The path itself is not logged: it may hold what a client meant to keep secret. */
-function logRequest(exchange: Exchange, log: Log): void {
-  const { id, method, route, status, outcome, callerId, startedAt, connection } = exchange;
+function logRequest({ exchange, rule, context }: GateRequest): void {
+  const { id, method, status, outcome, callerId, startedAt, connection } = exchange;
   const fields = {
     request_id: id,
     method: METHODS.includes(method) ? method : 'other',
-    route,
+    route: rule,
     status,
     outcome,
     key_id: callerId,
   };
-  log.debug(
+  context.log.debug(
     { ...fields, address: connection.peer.address, duration_ms: Math.round(performance.now() - startedAt) },
     'request',
   );
@@ -62,32 +68,41 @@ export async function openFront(
     const connect = connector(target);
     return new Replica(index, upstream, core.findServer, (watch) => {
       const pool = new UpstreamPool({ connect: (intake) => watch(connect(intake)) }, upstream['idle-timeout']);
-      return new Relay(pool, gateReplies(target, upstream, log), meter?.forwarding);
+      return new Relay(pool, gateReplies(target, upstream, log));
     });
   };
-  const replicas = config['behind-envoy'] ? [] : await Promise.all(upstreamsOf(config).map(replicaOf));
-  const failed = (exchange: Exchange, error: unknown): void => fail(exchange, { log }, error);
-  const inference = replicas.length > 0 ? new Inference(state, replicas, core, log, failed) : undefined;
-  const rules = await compileRules(config, history, log);
-  let context: Context = { state, rules, core, inference, findRoute: routeFinder(config), log };
-
-  const handler: Handler = {
-    request(exchange) {
-      if (context.state.leaving) exchange.connection.drain();
-      handle(exchange, context);
-    },
-    closed(connection) {
-      for (const { relay } of replicas) relay.forget(connection);
-    },
-    finished(exchange) {
-      if (exchange.holder) core.limiter.release(exchange.holder);
-      meter?.finished(exchange);
-      if (verbose) logRequest(exchange, log);
+  const replicas = new Replicas(config['behind-envoy'] ? [] : await Promise.all(upstreamsOf(config).map(replicaOf)));
+  let context: Context = {
+    ...{ state, core, log, meter, replicas },
+    rules: await compileRules(config, history, log),
+    modelLists: new ModelLists(replicas),
+    // The same in every worker, and new at each start.
+    salter: createSalter(Buffer.from(hkdfSync('sha256', state.hpke.privateKey, '', 'teegate cache salt', 32))),
+    findRoute: routeFinder(config),
+    serveInner(inner, onAdmitted) {
+      inner.onClose(() => forget(inner.connection));
+      serve(inner, onAdmitted);
     },
   };
+
+  function serve(exchange: Exchange, onAdmitted?: () => void): void {
+    const request = new GateRequest(exchange, context, onAdmitted);
+    if (context.state.leaving) exchange.connection.drain();
+    exchange.onClose(() => {
+      if (request.answeredBy === 'inner request') return;
+      meter?.finished(exchange, request.answeredBy === 'gate');
+      if (verbose) logRequest(request);
+    });
+    run(STEPS, request);
+  }
+
+  function forget(connection: Client): void {
+    for (const { relay } of replicas.all) relay.forget(connection);
+  }
+
   const { accept, close: closeConnections } = createHttpServer(
     config.limits,
-    handler,
+    { request: serve, closed: forget },
     sweepInterval(config),
     connections,
   );
@@ -134,7 +149,7 @@ export async function openFront(
     mtls?.close();
     await closeConnections(deadlineMs);
     webSockets.close();
-    for (const replica of replicas) replica.close();
+    for (const replica of replicas.all) replica.close();
     context.rules.credentials?.close();
   }
 
@@ -145,8 +160,14 @@ export async function openFront(
       main: await main.listen(ports?.main ?? config['listen-port']),
       mtls: await mtls?.listen(mtlsPort ?? 0),
     };
-    warmUpSoon();
-    return { ports: bound, stage, update, close, count: () => 1, metrics: async () => (meter ? [meter.read()] : []) };
+    return {
+      ports: bound,
+      stage,
+      update,
+      close,
+      count: () => 1,
+      metrics: async () => (meter ? [await meter.read()] : []),
+    };
   } catch (error) {
     await close(0);
     throw error;

@@ -1,4 +1,5 @@
 /** Puts a gate together, and takes it apart in the opposite order. */
+
 import { LocalLimiter } from '../../access/limiter.ts';
 import type { RedisLimiter } from '../../access/redis.ts';
 import { openDevice } from '../../attest/device.ts';
@@ -18,10 +19,12 @@ import { checkReloadableFiles } from '../core/preflight.ts';
 import { createReplayGuard } from '../core/replays.ts';
 import type { CoreServices, Ports } from '../core/state.ts';
 import type { UpstreamHealth } from '../core/upstream-health.ts';
+import { watchUpstreams } from '../core/upstream-health.ts';
 import { openBilling } from '../core/usage/billing.ts';
 import { healthOf } from '../routes/health.ts';
 import { serveHttpChallenges, serveOperations } from '../routes/side-ports.ts';
 import { openFront } from './front.ts';
+import { openWorkers } from './workers/primary.ts';
 
 export interface RunningGate {
   ports: Ports;
@@ -57,11 +60,7 @@ async function watchHealth(core: Core, log: Log): Promise<UpstreamHealth | undef
   const isUsed = config.upstreams || config['metrics-port'];
   if (!isUsed || !upstreamsOf(config).some((upstream) => upstream['health-path'])) return undefined;
   const steer = async (): Promise<unknown> => config.upstreams && core.leaveOut(health.down());
-  const health: UpstreamHealth = (await import('../core/upstream-health.ts')).watchUpstreams(
-    () => core.state.config,
-    steer,
-    log,
-  );
+  const health: UpstreamHealth = watchUpstreams(() => core.state.config, steer, log);
   if (config.upstreams) await health.asked.then(steer);
   return health;
 }
@@ -112,7 +111,7 @@ export async function runGate(config: Config, simulate: Simulated, log: Log): Pr
       novelty: createReplayGuard(),
       ...core.meetUpstreams(),
     };
-    const open = config.workers > 1 ? (await import('./workers/primary.ts')).openWorkers : openFront;
+    const open = config.workers > 1 ? openWorkers : openFront;
     const fronts = await open(core.state, services, log);
     undo.push(() => fronts.close(config['drain-timeout']));
 

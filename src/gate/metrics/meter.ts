@@ -1,23 +1,34 @@
 /** What a front counts of its requests and connections. */
 
-import type { Connection } from '../accept/connection.ts';
-import type { Exchange, Outcome } from '../accept/exchange.ts';
-import { REFUSALS } from '../accept/refusals.ts';
-import { type Metric, PROCESS, type Reading, readAll, Timings } from './metric.ts';
+import type { Connection } from '../../http/accept/connection.ts';
+import type { Exchange, Outcome } from '../../http/accept/exchange.ts';
+import { REFUSALS } from '../../protocol/refusals.ts';
+import { counter, histogram, PROCESS, type Reading, readAll, type Snapshot, snapshotOf } from './metric.ts';
 
+const SECONDS = [0.001, 0.005, 0.025, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 180, 600, 1800];
 const OUTCOMES: Outcome[] = ['proxied', 'answered', 'cancelled', 'broken', ...REFUSALS];
 
 export interface Meter {
+  /** Call it once, as a request goes to the upstream. */
   forwarding(exchange: Exchange): void;
-  finished(exchange: Exchange): void;
-  read(): Metric[];
+  /** `isOwn` says that the request was for one of the gate's own routes. */
+  finished(exchange: Exchange, isOwn: boolean): void;
+  read(): Promise<Snapshot[]>;
 }
 
-/** A front's metrics. Counts are plain numbers until a scrape. */
 export function createMeter(connections: Set<Connection>): Meter {
-  const duration = new Timings('teegate_request_duration_seconds', 'From a forwarded request to the end of its reply.');
-  const firstByte = new Timings('teegate_time_to_first_byte_seconds', "From a forwarded request to its reply's head.");
-  const counts = new Map(OUTCOMES.map((outcome) => [outcome, { count: 0 }]));
+  const duration = histogram(
+    'teegate_request_duration_seconds',
+    'From a forwarded request to the end of its reply.',
+    SECONDS,
+  );
+  const firstByte = histogram(
+    'teegate_time_to_first_byte_seconds',
+    "From a forwarded request to its reply's head.",
+    SECONDS,
+  );
+  const requests = counter('teegate_requests_total', 'Finished requests.', ['outcome']);
+  for (const outcome of OUTCOMES) requests.inc({ outcome }, 0);
   let open = 0;
   let forUpstream = 0;
 
@@ -33,27 +44,18 @@ export function createMeter(connections: Set<Connection>): Meter {
   ];
   return {
     forwarding(exchange) {
-      if (!exchange.forwarded) open++;
-      exchange.forwarded = true;
+      open++;
+      exchange.onClose(() => {
+        const { startedAt, repliedAt } = exchange;
+        open--;
+        duration.observe((performance.now() - startedAt) / 1000);
+        if (repliedAt > 0) firstByte.observe((repliedAt - startedAt) / 1000);
+      });
     },
-    finished({ outcome, forwarded, own, startedAt, repliedAt }) {
-      (counts.get(outcome) as { count: number }).count++;
-      if (!own) forUpstream++;
-      if (!forwarded) return;
-      open--;
-      duration.observe((performance.now() - startedAt) / 1000);
-      if (repliedAt > 0) firstByte.observe((repliedAt - startedAt) / 1000);
+    finished({ outcome }, isOwn) {
+      requests.inc({ outcome });
+      if (!isOwn) forUpstream++;
     },
-    read() {
-      const values = [...counts].map(([outcome, { count }]) => ({ labels: { outcome }, value: count }));
-      const requests: Metric = {
-        name: 'teegate_requests_total',
-        help: 'Finished requests.',
-        type: 'counter',
-        aggregator: 'sum',
-        values,
-      };
-      return [requests, duration.read(), firstByte.read(), ...readAll(readings)];
-    },
+    read: () => snapshotOf([requests, duration, firstByte, ...readAll(readings)]),
   };
 }

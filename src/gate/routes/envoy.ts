@@ -1,7 +1,7 @@
 /** What Envoy says about a request. It is believed only with `behind-envoy`, when nothing else can reach the gate. */
 import type { IncomingHttpHeaders } from 'node:http';
 import { isIP } from 'node:net';
-import { addressGroup, plainAddress } from '../../access/addresses.ts';
+import { addressGroup, plainAddress } from '../../net/addresses.ts';
 
 /** The `Hash` of the one entry in `x-forwarded-client-cert`, or `undefined` for several entries, or none with one hash. */
 export function clientHash(header: string): string | undefined {

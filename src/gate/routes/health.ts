@@ -7,7 +7,7 @@ import type { Core } from '../core/core.ts';
 import type { Fronts } from '../core/state.ts';
 import type { UpstreamHealth } from '../core/upstream-health.ts';
 import type { Billing } from '../core/usage/billing.ts';
-import { PROCESS, type Reading, readAll } from '../metrics/metric.ts';
+import { PROCESS, type Reading, readAll, render, snapshotOf } from '../metrics/metric.ts';
 import type { Health } from './side-ports.ts';
 
 interface Parts {
@@ -68,9 +68,8 @@ export function healthOf(parts: Parts): Health {
   return {
     problems,
     metrics: async () => {
-      // prom-client takes a fifth of a start to load, and only a scrape needs it.
-      const { render } = await import('../metrics/aggregate.ts');
-      return render([readAll(readings(parts, problems().length === 0)), ledger.metrics(), ...(await fronts.metrics())]);
+      const own = [...readAll(readings(parts, problems().length === 0)), ...ledger.metrics()];
+      return render([await snapshotOf(own), ...(await fronts.metrics())]);
     },
   };
 }

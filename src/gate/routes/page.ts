@@ -1,11 +1,10 @@
 /** Serves the verification page. */
 import { readFileSync } from 'node:fs';
-import type { Exchange } from '../accept/exchange.ts';
-
-export const PAGE_PATH = '/.well-known/teegate-verify';
+import { builtFile } from '../../disk/package.ts';
+import type { Exchange } from '../../http/accept/exchange.ts';
 
 export function verificationPage(): (exchange: Exchange) => undefined {
-  const page = readFileSync(new URL('../../../dist/web/index.html', import.meta.url));
+  const page = readFileSync(builtFile('web/index.html'));
   const [, policy] = /http-equiv="Content-Security-Policy" content="([^"]+)"/.exec(page.toString()) ?? [];
   const headers = [
     ...['content-type', 'text/html; charset=utf-8', 'x-content-type-options', 'nosniff', 'cache-control', 'no-cache'],

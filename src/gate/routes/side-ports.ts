@@ -1,13 +1,13 @@
 /** The plain-HTTP ports: metrics and health, and the one for HTTP-01 challenges. */
 
 import { createServer as createTcpServer, type Socket } from 'node:net';
-import { inSubnets, plainAddress } from '../../access/addresses.ts';
 import type { Challenges } from '../../certs/challenges.ts';
 import type { Config } from '../../config/schema.ts';
-import { listen } from '../accept/listen.ts';
-import { createUnboundServer } from '../accept/node-http.ts';
-import { type Reader, readPreamble } from '../accept/preamble.ts';
-import { beginsProxyHeader, readProxyHeader } from '../accept/proxy-protocol.ts';
+import { listen } from '../../http/accept/listen.ts';
+import { createUnboundServer } from '../../http/accept/node-http.ts';
+import { type Reader, readPreamble } from '../../http/accept/preamble.ts';
+import { beginsProxyHeader, readProxyHeader } from '../../http/accept/proxy-protocol.ts';
+import { inSubnets, plainAddress } from '../../net/addresses.ts';
 
 type Page = [status: number, body: string, type?: string];
 

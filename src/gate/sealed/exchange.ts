@@ -3,10 +3,10 @@ import type { IncomingHttpHeaders } from 'node:http';
 import type { Readable } from 'node:stream';
 import { BHttpResponseStreamEncoder } from 'bhttp-ts';
 import { MediaType } from 'ohttp-ts';
+import type { Client } from '../../http/accept/client.ts';
+import { Exchange, type HeaderList } from '../../http/accept/exchange.ts';
+import { forQueue } from '../../http/queued.ts';
 import { type ChunkSealer, sealFrames } from '../../sealed/chunks.ts';
-import type { Client } from '../accept/client.ts';
-import { Exchange, type HeaderList } from '../accept/exchange.ts';
-import { forQueue } from '../accept/queued.ts';
 
 /** How much of a reply may wait to be sealed before its producer is asked to pause. */
 const MAX_WAITING_BYTES = 2 ** 16;
@@ -29,7 +29,7 @@ type ReplySealer = ChunkSealer & { responseNonce: Uint8Array };
 function apart(connection: Client): Client {
   const { socket, peer, addressGroup, limits, draining } = connection;
   // The outer exchange stands for the inner in the real connection's list.
-  return { socket, peer, addressGroup, limits, draining, drain: () => connection.drain(), serve() {}, remove() {} };
+  return { socket, peer, addressGroup, limits, draining, drain: () => connection.drain(), remove() {} };
 }
 
 export class SealedExchange extends Exchange {
@@ -48,7 +48,6 @@ export class SealedExchange extends Exchange {
     this.id = outer.id;
     this.#outer = outer;
     this.#sealer = sealer;
-    outer.inner = this;
     outer.receiveBy = 0;
     outer.producer = {
       drained: () => this.#resumeProducer(),
@@ -127,7 +126,7 @@ export class SealedExchange extends Exchange {
       if (ends) {
         // Whatever is left of the upload is now read and dropped.
         outer.body?.unpipe();
-        outer.end(this.outcome, Buffer.concat(frames));
+        outer.end(this.outcome ?? 'answered', Buffer.concat(frames));
       } else {
         outer.write(Buffer.concat(frames));
         this.#resumeProducer();

@@ -2,14 +2,13 @@
 import { PassThrough, Readable } from 'node:stream';
 import { type BHttpEvent, BHttpStreamDecoder, MetadataLimitExceededError } from 'bhttp-ts';
 import { ChunkedOHTTPServer, isOHTTPError, KeyConfig, MediaType, OHTTPErrorCode } from 'ohttp-ts';
-import { Buckets, type Rate } from '../../access/buckets.ts';
+import type { Exchange } from '../../http/accept/exchange.ts';
 import { decodeMessage, openFrames, REQUEST_PREFIX_BYTES } from '../../sealed/chunks.ts';
 import { DATE_PROBLEM, KEY_ID, KEY_PROBLEM, PROBLEM_JSON } from '../../sealed/protocol.ts';
 import { createSuite } from '../../sealed/suite.ts';
-import type { Exchange } from '../accept/exchange.ts';
+import { Buckets, type Rate } from '../../util/buckets.ts';
 import type { Novelty } from '../core/replays.ts';
-import type { CoreServices } from '../core/state.ts';
-import type { HpkeKeys } from '../forward/body.ts';
+import type { CoreServices, HpkeKeys } from '../core/state.ts';
 import { nodeAead } from './aead.ts';
 import { type Head, SealedExchange } from './exchange.ts';
 import { BadRequest, type Progress, readContent, readHead, withinAllowance } from './request.ts';
@@ -29,6 +28,8 @@ interface Surroundings {
   hpke: HpkeKeys;
   core: CoreServices;
   checksKeys: boolean;
+  /** Gives the request inside to the pipeline. */
+  serve(inner: Exchange, onAdmitted: () => void): void;
 }
 
 /** A request that is being read. `id` and `context` are set once its encapsulated key has come. */
@@ -88,8 +89,6 @@ function contentStream(inner: Exchange, pieces: AsyncGenerator<Uint8Array>): Rea
   });
 }
 
-const isOver = ({ cancelled, status }: Exchange): boolean => cancelled || status !== 0;
-
 /** Starts to read a sealed body, which has `body-timeout` to bring its head. */
 function startOpening(outer: Exchange, body: Readable, server: Gateway['server']): Opening {
   const { 'body-timeout': timeoutMs, 'header-size': maxMetadataSize } = outer.connection.limits;
@@ -127,10 +126,10 @@ function refuseReplay(inner: Exchange, novelty: Novelty): undefined {
   answerProblem(inner, 400, DATE_PROBLEM, title, ['date', new Date().toUTCString(), 'vary', 'date']);
 }
 
-/** Answers a request for the gateway, or hands the request inside it to the connection's handler. */
-export async function openSealed(outer: Exchange, { hpke, core, checksKeys }: Surroundings): Promise<void> {
+/** Answers a request for the gateway, or has the request inside it served. */
+export async function openSealed(outer: Exchange, { hpke, core, checksKeys, serve }: Surroundings): Promise<void> {
   const { body, connection } = outer;
-  if (isOver(outer)) return;
+  if (!outer.awaitsReply) return;
   // A browser must ask before it sends this type to another origin, which is what enforces `cors.origins`.
   if (outer.method !== 'POST' || outer.headers['content-type'] !== MediaType.CHUNKED_REQUEST || !body) {
     return outer.refuse('bad_request', {
@@ -150,18 +149,17 @@ export async function openSealed(outer: Exchange, { hpke, core, checksKeys }: Su
     error = thrown;
   }
   const { context, events, progress, id } = opening;
-  if (isOver(outer)) return;
+  if (!outer.awaitsReply) return;
   if (!context || progress.spentBytes === 0) return refuseUnopened(outer, error);
 
   const sealer = await context.createResponseContext();
   const seen = head && (await core.novelty({ id, second: head.second }));
-  if (isOver(outer)) return;
+  if (!outer.awaitsReply) return;
   const inner = new SealedExchange(outer, head ?? NO_HEAD, sealer);
   if (!head || !seen) return refuseMalformed(inner, error);
   if (seen !== 'new') return refuseReplay(inner, seen);
   inner.content = contentStream(inner, readContent(events, head, progress));
-  inner.onAdmitted = () => {
+  serve(inner, () => {
     if (inner.callerId !== undefined || !checksKeys) unadmitted.refund(connection.addressGroup, UNADMITTED);
-  };
-  connection.serve(inner);
+  });
 }

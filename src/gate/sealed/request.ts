@@ -1,15 +1,17 @@
 /** Refuses in a sealed request what Node's parsers refuse in any other. A repeated header is joined with commas. */
+
 import { type IncomingHttpHeaders, METHODS } from 'node:http';
 import type { BHttpEvent } from 'bhttp-ts';
 import { pathOf } from '../../access/paths.ts';
 import { SEALED_PATH } from '../../sealed/protocol.ts';
+import { EHBP_KEY_HEADER } from '../../tinfoil/names.ts';
 import type { Head } from './exchange.ts';
 
 const TARGET = /^\/[!-~]*$/;
 const VALUE = /^[\t -~\x80-\xff]*$/;
 const LENGTH = /^\d{1,15}$/;
 /** Each would change how the body is framed or what the connection is. RFC 9458, section 5.1, forbids `expect`. */
-const FORBIDDEN = ['transfer-encoding', 'upgrade', 'expect', 'ehbp-encapsulated-key'];
+const FORBIDDEN = ['transfer-encoding', 'upgrade', 'expect', EHBP_KEY_HEADER];
 
 /** Beside its head and its content, a request may hold this much, and as much again as its content. */
 const SPARE_BYTES = 2 ** 16;

@@ -1,8 +1,8 @@
 /** attestation-server's endorsement document: the golden values for each kind of evidence. */
 
 import { isObject } from '../../util/object.ts';
-import { isSlip, nearest } from '../../util/text.ts';
-import { attempt, quoted, violation } from '../../verify/core/fail.ts';
+import { isSlip, nearest, quoted } from '../../util/text.ts';
+import { attempt, violation } from '../../verify/core/fail.ts';
 import { VerificationError } from '../../verify/errors.ts';
 import { type EndorsementSection, PLATFORMS, platformOfKind, registersOf } from '../../verify/platforms.ts';
 import type { Pins } from '../../verify/policy/coverage.ts';

@@ -2,8 +2,8 @@
 
 import { messageOf, UsageError } from '../../util/errors.ts';
 import { type Log, silentLog } from '../../util/log.ts';
+import type { Endorsed } from '../../verify/endorsed.ts';
 import { VerificationError } from '../../verify/errors.ts';
-import type { Pins } from '../../verify/policy/coverage.ts';
 import type { Check, EndorsementPolicy, VerifyResult } from '../../verify/types.ts';
 import { acceptAny } from '../sigstore/several.ts';
 import { checkBuildInfo, checkOwner, checkWorkflow, type SigstoreIdentity } from '../sigstore/signer.ts';
@@ -22,12 +22,6 @@ export interface OwnClaims extends Shown {
 export interface SuppliedEndorsement {
   document: Uint8Array;
   bundle: Uint8Array;
-}
-
-/** The checks that were made, and what an endorsement pins if the policy's own signer made it. */
-export interface Endorsed {
-  checks: Check[];
-  pins?: Pins;
 }
 
 /** Each method throws a `VerificationError` unless the endorsement holds. */

@@ -1,9 +1,11 @@
 /** Azure: the CPU signs the paravisor's claims, they name the vTPM's key, and that key signs the nonce and PCRs. */
+
 import { concat, equalBytes, toHex } from '../../util/bytes.ts';
 import { isObject } from '../../util/object.ts';
+import { quoted } from '../../util/text.ts';
 import { digest, type Scheme, verifySignature } from '../core/crypto.ts';
 import { equalPadded, trimZeros } from '../core/cursor.ts';
-import { fail, malformed, quoted } from '../core/fail.ts';
+import { fail, malformed } from '../core/fail.ts';
 import { asArray, asBase64, asByteList, asHex } from '../core/json.ts';
 import type { Evidence, EvidenceFields, Proven, VerifyContext } from '../evidence.ts';
 import type { Members } from '../input/members.ts';

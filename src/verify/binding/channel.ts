@@ -1,10 +1,12 @@
 /** Ties evidence to the connection that it arrived on, and a dependency to its parent. */
+
 import { toHex, toLatin1, utf8 } from '../../util/bytes.ts';
 import { isObject, type JsonObject } from '../../util/object.ts';
+import { quoted } from '../../util/text.ts';
 import type { Checklist } from '../checklist.ts';
 import { sha256Hex } from '../core/crypto.ts';
 import { isZero } from '../core/cursor.ts';
-import { mismatch, quoted } from '../core/fail.ts';
+import { mismatch } from '../core/fail.ts';
 import { asHex } from '../core/json.ts';
 import type { Proven } from '../evidence.ts';
 import type { Input } from '../input/types.ts';

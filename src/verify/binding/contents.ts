@@ -1,9 +1,11 @@
 /** Ties the members outside a document's `data` to it, so that a relay cannot add, drop or replace one. */
+
 import { concat, utf8 } from '../../util/bytes.ts';
 import { isObject } from '../../util/object.ts';
+import { quoted } from '../../util/text.ts';
 import type { Checklist } from '../checklist.ts';
 import { ES256, verifySignature } from '../core/crypto.ts';
-import { mismatch, quoted } from '../core/fail.ts';
+import { mismatch } from '../core/fail.ts';
 import { asArray, asCount, asHex } from '../core/json.ts';
 import type { Proven } from '../evidence.ts';
 import type { Input } from '../input/types.ts';

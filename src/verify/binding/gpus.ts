@@ -2,11 +2,13 @@
  * Ties GPUs to a document. A GPU's report names no VM, so the tie is the word of the measured gate: it collected the
  * reports itself, and put their digest in `data`.
  */
+
 import { concat, equalBytes, toHex, utf8 } from '../../util/bytes.ts';
+import { quoted } from '../../util/text.ts';
 import { Checklist } from '../checklist.ts';
 import { sha256Hex } from '../core/crypto.ts';
 import { isZero } from '../core/cursor.ts';
-import { fail, malformed, mismatch, quoted } from '../core/fail.ts';
+import { fail, malformed, mismatch } from '../core/fail.ts';
 import { asCount, asHex, asObject, asTime } from '../core/json.ts';
 import { formatTime, requireCurrent } from '../core/time.ts';
 import type { Evidence, GpuVerdict, Proven, ProvenDevices, VerifyContext } from '../evidence.ts';

@@ -30,8 +30,7 @@ async function importKey(key: PublicKey, scheme: Scheme): Promise<CryptoKey> {
   const id = `${scheme.name} ${scheme.name === 'ECDSA' ? scheme.namedCurve : scheme.hash}`;
   const known = imported.get(key)?.get(id);
   if (known) return known;
-  // Node 24 warns when `KeyObject.from` is given a key that is not extractable. These are all public.
-  const usage: [Scheme, boolean, KeyUsage[]] = [scheme, true, ['verify']];
+  const usage: [Scheme, boolean, KeyUsage[]] = [scheme, false, ['verify']];
   let made: CryptoKey;
   if ('jwk' in key) made = await crypto.subtle.importKey('jwk', key.jwk, ...usage);
   else if ('spki' in key) made = await crypto.subtle.importKey('spki', key.spki as BufferSource, ...usage);
@@ -53,19 +52,4 @@ export async function verifySignature(
   } catch {
     return false;
   }
-}
-
-/**
- * `verifySignature` with ES384, for a caller that makes only a few checks. WebCrypto hands each to another thread, which
- * adds a third to its time, so in Node this holds the event loop for the half millisecond instead.
- */
-export async function verifyEs384AtOnce(key: PublicKey, signature: Uint8Array, message: Uint8Array): Promise<boolean> {
-  try {
-    const node = globalThis.process?.getBuiltinModule?.('node:crypto');
-    const usable = node?.KeyObject.from(await importKey(key, ES384));
-    if (node && usable) return node.verify('sha384', message, { key: usable, dsaEncoding: 'ieee-p1363' }, signature);
-  } catch {
-    // Another runtime's `node:crypto` may lack a part of this.
-  }
-  return verifySignature(key, ES384, signature, message);
 }

@@ -16,12 +16,6 @@ export function violation(message: string): never {
   return fail('policy-violation', message);
 }
 
-/** A value from the input, short enough for a message. */
-export function quoted(value: unknown): string {
-  const text = JSON.stringify(value) ?? 'nothing';
-  return text.length > 140 ? `${text.slice(0, 140)}…` : text;
-}
-
 /** The result of a parser, or `undefined` where it refuses its input. */
 export function attempt<T>(parse: () => T): T | undefined {
   try {

@@ -1,7 +1,9 @@
 /** JSON as a verifier needs it: no duplicate keys, bounded depth, and the text of an object as it was written. */
+
 import { fromBase64, fromHex } from '../../util/bytes.ts';
 import { isObject, type JsonObject } from '../../util/object.ts';
-import { malformed, quoted } from './fail.ts';
+import { quoted } from '../../util/text.ts';
+import { malformed } from './fail.ts';
 
 /** Sixteen nested documents take two levels each, which leaves room for their own members. */
 const MAX_DEPTH = 48;

@@ -11,6 +11,13 @@ export type Bits = Record<string, number>;
 
 export type DecodedBits<B extends Bits> = { -readonly [Name in keyof B]: boolean };
 
+export function fieldOf<Bytes extends Uint8Array>(
+  bytes: Bytes,
+  [offset, size]: readonly [number, number, string?],
+): Bytes {
+  return bytes.subarray(offset, offset + size) as Bytes;
+}
+
 /** The caller has checked that `bytes` is long enough. Numbers are little-endian. */
 export function decode<L extends Layout>(bytes: Uint8Array, layout: L): Decoded<L> {
   const fields: Record<string, string | number> = {};

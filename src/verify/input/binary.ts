@@ -1,15 +1,20 @@
 /** Tells the kinds of raw evidence apart by their first bytes. */
+
 import { isHclReport } from '../azure/hcl.ts';
+import { hclEvidence } from '../azure/verify.ts';
 import { littleEndian } from '../core/cursor.ts';
 import type { Evidence } from '../evidence.ts';
+import { quoteEvidence, tdxEvidence } from '../intel/verify.ts';
 import { isCose } from '../nitro/cose.ts';
+import { nitroEvidence } from '../nitro/verify.ts';
+import { bareEvidence } from '../nvidia/verify.ts';
+import { snpEvidence } from '../snp/verify.ts';
 import { isDeviceReport } from './devices.ts';
-import { loadAzure, loadIntel, loadNitro, loadNvidia, loadSnp } from './vendors.ts';
 
 interface Binary {
   name: string;
   starts(bytes: Uint8Array): boolean;
-  read(bytes: Uint8Array): Promise<Evidence>;
+  read(bytes: Uint8Array): Evidence;
 }
 
 /** An SNP report starts with a small 32-bit version; a quote with a 16-bit one and a key type. */
@@ -17,18 +22,23 @@ const BINARIES: Binary[] = [
   {
     name: 'an SEV-SNP report',
     starts: (bytes) => bytes.length >= 4 && bytes[0] !== 0 && littleEndian(bytes.subarray(0, 4)) < 32,
-    read: async (bytes) => (await loadSnp()).snpEvidence(bytes),
+    read: snpEvidence,
   },
   {
     name: 'an Intel quote',
     starts: ([version = 0, high, key = 0]) => version > 0 && version < 9 && high === 0 && key > 0 && key < 9,
-    read: async (bytes) => (await loadIntel()).quoteEvidence(bytes),
+    read: quoteEvidence,
   },
-  { name: 'a Nitro document', starts: isCose, read: async (bytes) => (await loadNitro()).nitroEvidence(bytes) },
-  { name: 'an HCL report', starts: isHclReport, read: async (bytes) => (await loadAzure()).hclEvidence(bytes) },
-  { name: 'a GPU report', starts: isDeviceReport, read: async (bytes) => (await loadNvidia()).bareEvidence(bytes) },
+  { name: 'a Nitro document', starts: isCose, read: nitroEvidence },
+  { name: 'an HCL report', starts: isHclReport, read: hclEvidence },
+  { name: 'a GPU report', starts: isDeviceReport, read: bareEvidence },
 ];
 
 export function sniff(bytes: Uint8Array): Binary | undefined {
   return BINARIES.find(({ starts }) => starts(bytes));
+}
+
+/** For containers that say which of the two they hold. */
+export function readReport(tee: 'snp' | 'tdx', bytes: Uint8Array): Evidence {
+  return tee === 'tdx' ? tdxEvidence(bytes) : snpEvidence(bytes);
 }

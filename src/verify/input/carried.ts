@@ -1,8 +1,8 @@
 /** GPU evidence that a service puts beside its CPU's evidence. */
+import { listEvidence } from '../nvidia/verify.ts';
 import { CARRIED_LISTS } from './devices.ts';
 import type { Members } from './members.ts';
 import type { CarriedGpus } from './types.ts';
-import { loadNvidia, onFirstUse } from './vendors.ts';
 
 const isEmpty = (value: unknown): boolean => value === '' || (Array.isArray(value) && value.length === 0);
 
@@ -14,6 +14,6 @@ export function readCarried(members: Members, nonce?: Uint8Array, names = CARRIE
   return {
     members: present.map((name) => members.pathOf(name)),
     nonce,
-    evidence: onFirstUse(async () => (await loadNvidia()).listEvidence(present.map((name) => object[name]))),
+    evidence: async () => listEvidence(present.map((name) => object[name])),
   };
 }

@@ -1,4 +1,4 @@
-/** What is known of NVIDIA's evidence before its checks are loaded. */
+/** Recognises NVIDIA's evidence. */
 import type { JsonObject } from '../../util/object.ts';
 
 export const MAX_DEVICES = 64;

@@ -1,11 +1,16 @@
 /** attestation-server's document, with teegate's `batch`, `collateral`, `gpu_evidence` and `dependency_signature` members. */
 
 import { isObject, type JsonObject } from '../../util/object.ts';
+import { quoted } from '../../util/text.ts';
+import { readAzure } from '../azure/verify.ts';
 import type { BatchProof } from '../binding/batch.ts';
-import { fail, malformed, quoted } from '../core/fail.ts';
+import { fail, malformed } from '../core/fail.ts';
 import { asArray, asBase64, asCount, asHex, asObject, asString, type Json, parseObject } from '../core/json.ts';
 import type { Evidence, Supplies } from '../evidence.ts';
 import { readIntelCollateral } from '../intel/collateral.ts';
+import { tdxWithLogs } from '../intel/verify.ts';
+import { chainedEvidence, nitroEvidence } from '../nitro/verify.ts';
+import { boundEvidence } from '../nvidia/verify.ts';
 import { platformOfKind } from '../platforms.ts';
 import type { EvidenceKind } from '../types.ts';
 import { readBundles } from '../x509/bundle.ts';
@@ -14,36 +19,31 @@ import { readLabel, snpWithManifest } from './envelope.ts';
 import { Members } from './members.ts';
 import { mergeSupplies, readGpuCollateral } from './supplies.ts';
 import type { BoundGpus, Input } from './types.ts';
-import { loadAzure, loadIntel, loadNitro, loadNvidia } from './vendors.ts';
 
 const MAX_DEPTH = 16;
 const MAX_DOCUMENTS = 256;
 const MAX_STAPLED = 32;
 const MAX_GPU_COLLATERAL = 128;
 
-async function readNitro(blob: Uint8Array): Promise<Evidence> {
-  return (await loadNitro()).nitroEvidence(blob);
-}
-
-async function readAzure(blob: Uint8Array, entry: Members): Promise<Evidence> {
+function readAzureEntry(blob: Uint8Array, entry: Members): Evidence {
   const inner = entry.enter('blob', () => parseObject(new TextDecoder().decode(blob), 'the Azure evidence'));
-  return (await loadAzure()).readAzure(inner);
+  return readAzure(inner);
 }
 
-const KINDS: Record<EvidenceKind, (blob: Uint8Array, entry: Members) => Promise<Evidence>> = {
+const KINDS: Record<EvidenceKind, (blob: Uint8Array, entry: Members) => Evidence> = {
   sevsnp: snpWithManifest,
-  tdx: async (blob, entry) => (await loadIntel()).tdxWithLogs(blob, entry),
-  nitronsm: readNitro,
-  nitrotpm: readNitro,
-  'az-snp': readAzure,
-  'az-tdx': readAzure,
+  tdx: tdxWithLogs,
+  nitronsm: nitroEvidence,
+  nitrotpm: nitroEvidence,
+  'az-snp': readAzureEntry,
+  'az-tdx': readAzureEntry,
 };
 
-async function readEntry(entry: Members): Promise<{ evidence: Evidence; blob: Uint8Array }> {
+function readEntry(entry: Members): { evidence: Evidence; blob: Uint8Array } {
   const kind = entry.read('kind', asString);
   if (!Object.hasOwn(KINDS, kind)) fail('unsupported', `the evidence kind ${quoted(kind)} is not supported`);
   const blob = entry.read('blob', asBase64);
-  const evidence = await KINDS[kind as EvidenceKind](blob, entry);
+  const evidence = KINDS[kind as EvidenceKind](blob, entry);
   if (evidence.platform !== platformOfKind(kind as EvidenceKind))
     malformed(`an entry of kind ${kind} holds ${evidence.platform} evidence`);
   return { evidence, blob };
@@ -51,11 +51,11 @@ async function readEntry(entry: Members): Promise<{ evidence: Evidence; blob: Ui
 
 /** A document's `evidence`: one entry, or NitroTPM chained to SEV-SNP. */
 export async function readEntries(document: Members): Promise<Evidence> {
-  const entries = await Promise.all(document.list('evidence', 2).map(readEntry));
+  const entries = document.list('evidence', 2).map(readEntry);
   if (entries.length < 2) return entries[0]?.evidence ?? malformed('the document has no evidence');
   const [tpm, snp] = ['nitro-tpm', 'snp'].map((name) => entries.find(({ evidence }) => evidence.platform === name));
   if (!tpm || !snp) fail('unsupported', 'the only pair of evidence that is supported is nitrotpm with sevsnp');
-  return (await loadNitro()).chainedEvidence(tpm.blob, snp.evidence);
+  return chainedEvidence(tpm.blob, snp.evidence);
 }
 
 function readBatch(value: unknown): BatchProof {
@@ -90,7 +90,7 @@ async function readGpus(value: unknown, what: string): Promise<BoundGpus> {
   const files = asArray(member.collateral ?? [], `${what}.collateral`, MAX_GPU_COLLATERAL);
   const stapled = readGpuCollateral(files.map((file) => asBase64(file, `an entry of ${what}.collateral`)));
   if (stapled.rims.length > MAX_STAPLED) malformed(`${what}.collateral has more than ${MAX_STAPLED} RIMs`);
-  return { devices, stapled, evidence: (await loadNvidia()).boundEvidence(devices) };
+  return { devices, stapled, evidence: boundEvidence(devices) };
 }
 
 /** Chutes too has a list called `evidence`, but its entries have a `quote` and no `kind`. */

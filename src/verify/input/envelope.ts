@@ -2,20 +2,22 @@
 
 import { fromHex } from '../../util/bytes.ts';
 import { isObject, type JsonObject } from '../../util/object.ts';
+import { quoted } from '../../util/text.ts';
+import { readAzure } from '../azure/verify.ts';
 import { requireReportData } from '../binding/stated.ts';
-import { fail, malformed, quoted } from '../core/fail.ts';
+import { fail, malformed } from '../core/fail.ts';
 import { asBase64, asHex, asString } from '../core/json.ts';
 import type { Evidence } from '../evidence.ts';
+import { tdxWithLogs } from '../intel/verify.ts';
 import { LABELS } from '../platforms.ts';
+import { snpEvidence } from '../snp/verify.ts';
 import type { PlatformLabel } from '../types.ts';
 import { type Bundle, readBundles } from '../x509/bundle.ts';
 import { readCarried } from './carried.ts';
 import type { Members } from './members.ts';
 import type { Input, Wrapped } from './types.ts';
-import { loadAzure, loadIntel, loadSnp } from './vendors.ts';
 
-export async function snpWithManifest(blob: Uint8Array, members: Members, bundle?: Bundle): Promise<Evidence> {
-  const { snpEvidence } = await loadSnp();
+export function snpWithManifest(blob: Uint8Array, members: Members, bundle?: Bundle): Evidence {
   return snpEvidence(blob, { bundle, manifest: members.optional('manifest', asBase64) });
 }
 
@@ -23,7 +25,7 @@ async function readSnp(members: Members): Promise<Pick<Input, 'evidence'>> {
   const chain = members.has('cert_chain') ? members.enter('cert_chain') : undefined;
   const certificates = ['vcek', 'vlek', 'ask', 'ark'].flatMap((name) => chain?.optional(name, asBase64) ?? []);
   const report = members.read('attestation_report', asBase64);
-  return { evidence: await snpWithManifest(report, members, readBundles(certificates)) };
+  return { evidence: snpWithManifest(report, members, readBundles(certificates)) };
 }
 
 /** dstack's own reply has the quote in hex. No quote starts with a zero digit in base64. */
@@ -46,12 +48,11 @@ export function readRepeated(members: Members): Input['bind'] {
 }
 
 async function readQuote(members: Members): Promise<Pick<Input, 'evidence' | 'bind'>> {
-  const { tdxWithLogs } = await loadIntel();
   return { evidence: tdxWithLogs(members.read('quote', asQuote), members), bind: readRepeated(members) };
 }
 
 const READERS: [member: string, read: (members: Members) => Promise<Pick<Input, 'evidence' | 'bind'>>][] = [
-  ['hcl_report', async (members) => ({ evidence: (await loadAzure()).readAzure(members) })],
+  ['hcl_report', async (members) => ({ evidence: readAzure(members) })],
   ['attestation_report', readSnp],
   ['quote', readQuote],
 ];

@@ -1,10 +1,12 @@
 /** Tells the kinds of input apart by their content. */
+
 import { fromBase64, fromHex } from '../../util/bytes.ts';
 import { UsageError } from '../../util/errors.ts';
 import { isObject } from '../../util/object.ts';
 import { decodeText } from '../../util/text.ts';
 import { malformed } from '../core/fail.ts';
 import { parseJson } from '../core/json.ts';
+import { listEvidence } from '../nvidia/verify.ts';
 import { sniff } from './binary.ts';
 import { isDeviceList } from './devices.ts';
 import { isDocument, readDocument, readStapled } from './document.ts';
@@ -13,11 +15,10 @@ import { Members } from './members.ts';
 import { mergeSupplies } from './supplies.ts';
 import { type Input, MAX_INPUT_BYTES, MAX_QUOTES, type Wrapped } from './types.ts';
 import { refuseUnknown } from './unknown.ts';
-import { loadNvidia } from './vendors.ts';
 import { findWrapper } from './wrappers/index.ts';
 
-async function readBinary(bytes: Uint8Array): Promise<Input | undefined> {
-  const evidence = await sniff(bytes)?.read(bytes);
+function readBinary(bytes: Uint8Array): Input | undefined {
+  const evidence = sniff(bytes)?.read(bytes);
   return evidence && { format: 'raw', evidence, dependencies: [] };
 }
 
@@ -41,11 +42,11 @@ async function readJson(text: string): Promise<Input> {
   if (isObject(value)) {
     if (isDocument(value)) return readDocument(json);
     const [top, wrapper] = [new Members(value), findWrapper(value)];
-    if (wrapper) return assemble(await (await wrapper.load()).read(top, json), top);
+    if (wrapper) return assemble(await wrapper.read(top, json), top);
     if (isEnvelope(value)) return assemble([await readEnvelope(top)], top);
     if (isObject(value.evidence) || 'format' in value || !isDeviceList(value)) refuseUnknown(value);
   }
-  return { format: 'device-list', evidence: (await loadNvidia()).listEvidence(value), dependencies: [] };
+  return { format: 'device-list', evidence: listEvidence(value), dependencies: [] };
 }
 
 export async function parseInput(given: Uint8Array): Promise<Input> {
@@ -53,7 +54,7 @@ export async function parseInput(given: Uint8Array): Promise<Input> {
   if (given.length > MAX_INPUT_BYTES) malformed(`the input is over the limit of ${MAX_INPUT_BYTES} bytes`);
   // A copy, so that the caller cannot change the bytes between a check and their use.
   const bytes = new Uint8Array(given);
-  const raw = await readBinary(bytes);
+  const raw = readBinary(bytes);
   if (raw) return raw;
   const text = decodeText(bytes)?.trim();
   if (text === '') malformed('the input is empty');
@@ -61,7 +62,7 @@ export async function parseInput(given: Uint8Array): Promise<Input> {
   const compact = text?.replace(/\s+/g, '') ?? '';
   const decoded = fromHex(compact.replace(/^0x/i, '')) ?? fromBase64(compact);
   return (
-    (decoded && (await readBinary(decoded))) ??
+    (decoded && readBinary(decoded)) ??
     malformed(
       'the input is not an SNP report, a quote, a Nitro document or a GPU report (raw, hex or base64), nor JSON holding one',
     )

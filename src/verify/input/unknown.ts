@@ -1,6 +1,8 @@
 /** Says what to do about JSON in no form that is known. */
+
 import { fromBase64, fromHex } from '../../util/bytes.ts';
-import { malformed, quoted } from '../core/fail.ts';
+import { quoted } from '../../util/text.ts';
+import { malformed } from '../core/fail.ts';
 import { sniff } from './binary.ts';
 import { WRAPPERS } from './wrappers/index.ts';
 

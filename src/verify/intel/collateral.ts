@@ -1,7 +1,9 @@
 /** Intel's signed TCB info and QE identity (Provisioning Certification Service, API version 4). */
+
 import { toHex, utf8 } from '../../util/bytes.ts';
 import type { JsonObject } from '../../util/object.ts';
-import { attempt, fail, quoted } from '../core/fail.ts';
+import { quoted } from '../../util/text.ts';
+import { attempt, fail } from '../core/fail.ts';
 import {
   asArray,
   asByteList,

@@ -1,9 +1,10 @@
 /** Replays a boot event log (CCEL) or dstack's event log against a TD's runtime measurement registers. */
+
 import { concat, equalBytes, toHex, toLatin1, utf8 } from '../../util/bytes.ts';
-import { decodeText } from '../../util/text.ts';
+import { decodeText, quoted } from '../../util/text.ts';
 import { digest } from '../core/crypto.ts';
 import { Cursor } from '../core/cursor.ts';
-import { fail, malformed, quoted } from '../core/fail.ts';
+import { fail, malformed } from '../core/fail.ts';
 import { asArray, asCount, asHex, asObject, asString, parseJson } from '../core/json.ts';
 
 export interface LogEvent {

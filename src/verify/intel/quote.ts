@@ -53,7 +53,8 @@ export const TD_EXTENDED = { td_extension: [648, 237, 'hex'] } as const;
 
 const SGX_BODY = 1;
 const TD_10_BODY = 2;
-const BODY_SIZES: Record<number, number> = { 1: 384, 2: 584, 3: 648, 4: 885 };
+/** By a version 5 quote's body type: SGX, TDX 1.0, TDX 1.5, and TDX 1.5 extended. */
+export const BODY_SIZES = { 1: 384, 2: 584, 3: 648, 4: 885 } as const;
 const TEE_TYPES: Record<number, 'sgx' | 'tdx'> = { 0: 'sgx', 129: 'tdx' };
 const ECDSA_P256 = 2;
 const QE_REPORT_DATA = 6;
@@ -80,7 +81,8 @@ function readBody(cursor: Cursor, { version, tee_type: teeType }: Quote['header'
   if (tee === 'tdx' && version === 3) malformed('a version 3 quote cannot be from TDX');
   const usual = tee === 'sgx' ? SGX_BODY : TD_10_BODY;
   const type = version === 5 ? cursor.le(2) : usual;
-  const size = BODY_SIZES[type] ?? fail('unsupported', `the quote body type ${type} is not supported`);
+  if (!(type in BODY_SIZES)) fail('unsupported', `the quote body type ${type} is not supported`);
+  const size = BODY_SIZES[type as keyof typeof BODY_SIZES];
   if (version === 5 && cursor.le(4) !== size) malformed(`a quote body of type ${type} must have ${size} bytes`);
   if ((type === SGX_BODY) !== (tee === 'sgx')) malformed(`a quote body of type ${type} cannot be from ${tee}`);
   const body = cursor.take(size);

@@ -1,7 +1,9 @@
 /** Places a platform, its TDX module and its quoting enclave among Intel's TCB levels. */
+
 import { toHex } from '../../util/bytes.ts';
+import { quoted } from '../../util/text.ts';
 import { isZero } from '../core/cursor.ts';
-import { fail, quoted } from '../core/fail.ts';
+import { fail } from '../core/fail.ts';
 import { asHex } from '../core/json.ts';
 import type { ModuleIdentity, QeIdentity, TcbInfo, TcbStanding } from './collateral.ts';
 import type { PckExtension } from './pck.ts';

@@ -1,6 +1,8 @@
 /** The JSON in which tools and services list their devices. Only the reports and chains in it are signed. */
+
 import { fromBase64, fromHex, toLatin1 } from '../../util/bytes.ts';
-import { malformed, quoted } from '../core/fail.ts';
+import { quoted } from '../../util/text.ts';
+import { malformed } from '../core/fail.ts';
 import { asBase64, asHex, asObject, asString, optional, parseJson } from '../core/json.ts';
 import { memoize } from '../core/memo.ts';
 import { DEVICE_LISTS, isDeviceList, MAX_DEVICES } from '../input/devices.ts';

@@ -1,7 +1,9 @@
 /** A device's report: an SPDM 1.1 GET_MEASUREMENTS request and its response (DMTF DSP0274), with NVIDIA's own fields. */
+
 import { toHex, toLatin1 } from '../../util/bytes.ts';
+import { quoted } from '../../util/text.ts';
 import { Cursor, isZero, littleEndian } from '../core/cursor.ts';
-import { fail, malformed, quoted } from '../core/fail.ts';
+import { fail, malformed } from '../core/fail.ts';
 import type { GpuMode } from '../types.ts';
 
 /** The ids of the opaque fields that are used. Others are kept, since each driver adds some. */

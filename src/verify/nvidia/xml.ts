@@ -2,7 +2,8 @@
  * The part of XML that RIMs use, and its canonical form (W3C Canonical XML 1.1). There are only elements, attributes
  * and text: a DOCTYPE, a processing instruction, a comment and CDATA are refused.
  */
-import { malformed, quoted } from '../core/fail.ts';
+import { quoted } from '../../util/text.ts';
+import { malformed } from '../core/fail.ts';
 
 interface XmlName {
   /** As written, with its prefix. */

@@ -1,8 +1,9 @@
 /** Says why a pinned register differs. This only adds words to a refusal, and decides nothing. */
+
 import { fromHex, toHex } from '../../util/bytes.ts';
 import { isObject } from '../../util/object.ts';
+import { quoted } from '../../util/text.ts';
 import { digest } from '../core/crypto.ts';
-import { quoted } from '../core/fail.ts';
 import type { Proven } from '../evidence.ts';
 import { PLATFORMS } from '../platforms.ts';
 import type { Platform, Policy } from '../types.ts';

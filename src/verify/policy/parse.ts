@@ -1,14 +1,9 @@
 import { isPlainObject, type JsonObject } from '../../util/object.ts';
-import { parseDuration } from '../../util/units.ts';
-import { quoted } from '../core/fail.ts';
-import { TCB_STATUSES } from '../intel/statuses.ts';
-import { LABELS, PLATFORMS } from '../platforms.ts';
-import type { EndorsementPolicy, GpuPolicy, Layer, PlatformLabel, Policy } from '../types.ts';
-import { GPU_LISTS } from './gpus.ts';
-import { readRules } from './rules.ts';
+import { quoted } from '../../util/text.ts';
 import {
   describeValue,
   isBlank,
+  oneKeyOf,
   oneOf,
   readCount,
   readHex,
@@ -16,7 +11,13 @@ import {
   readText,
   readWrittenList,
   refuse,
-} from './values.ts';
+} from '../../util/typed.ts';
+import { parseDuration } from '../../util/units.ts';
+import { TCB_STATUSES } from '../intel/statuses.ts';
+import { LABELS, PLATFORMS } from '../platforms.ts';
+import type { EndorsementPolicy, GpuPolicy, Layer, PlatformLabel, Policy } from '../types.ts';
+import { GPU_LISTS } from './gpus.ts';
+import { readRules } from './rules.ts';
 
 /** The only empty list of launch digests that is no mistake: what two lists leave that have none in common. */
 export const NO_COMMON_DIGEST: string[] = [];
@@ -63,7 +64,7 @@ function readMaxAge(value: unknown): string | number {
 
 function readEndorsements(value: unknown, where: string): EndorsementPolicy {
   const object = readMapping(value, where);
-  for (const key of Object.keys(object)) oneOf(key, ['repository', 'workflow', 'issuer'], where, 'key');
+  for (const key of Object.keys(object)) oneKeyOf(key, ['repository', 'workflow', 'issuer'], where);
   return {
     repository: readText(object.repository, `${where}.repository`),
     workflow: readText(object.workflow, `${where}.workflow`),
@@ -72,7 +73,7 @@ function readEndorsements(value: unknown, where: string): EndorsementPolicy {
 }
 
 function layers<Name extends Layer>(...names: Name[]): (value: unknown, where: string) => Name {
-  return (value, where) => oneOf(value, names, where, 'layer') as Name;
+  return (value, where) => oneOf(value, names, where, 'layer');
 }
 
 function readGpuText(value: unknown, where: string): string {
@@ -86,7 +87,7 @@ function readGpus(value: unknown, where: string): GpuPolicy {
   const keys = ['min-count', ...Object.keys(GPU_LISTS)];
   const policy: JsonObject = {};
   for (const name of new Set([...Object.keys(given), ...keys.filter((key) => key in given)])) {
-    const key = oneOf(name, keys, where, 'key');
+    const key = oneKeyOf(name, keys, where);
     const read = key === 'min-count' ? readCount : choices(readGpuText);
     if (given[name] !== undefined) policy[key] = read(given[name], `${where}.${key}`);
   }
@@ -130,7 +131,7 @@ export function parsePolicy(value: unknown): Policy {
   const given = readMapping(value ?? {}, 'policy');
   for (const name of new Set([...Object.keys(given), ...POLICY_KEYS.filter((key) => key in given)])) {
     const member = given[name];
-    const key = oneOf(name, POLICY_KEYS, 'policy', 'key') as keyof Policy;
+    const key = oneKeyOf(name, POLICY_KEYS, 'policy') as keyof Policy;
     if (member !== undefined) policy[key] = READERS[key](member, key);
   }
   return policy;

@@ -2,13 +2,11 @@
 
 import { fromHex } from '../../util/bytes.ts';
 import { isObject, isPlainObject } from '../../util/object.ts';
-import { isSlip, nearest } from '../../util/text.ts';
-import { quoted } from '../core/fail.ts';
-import type { EvidenceFields, Proven } from '../evidence.ts';
-import { FIELDS, type FieldType } from './fields.ts';
+import { isSlip, nearest, quoted } from '../../util/text.ts';
 import {
   describeValue,
   isBlank,
+  oneKeyOf,
   oneOf,
   readBoolean,
   readCount,
@@ -17,7 +15,9 @@ import {
   readWrittenList,
   refuse,
   toBoolean,
-} from './values.ts';
+} from '../../util/typed.ts';
+import type { EvidenceFields, Proven } from '../evidence.ts';
+import { FIELDS, type FieldType } from './fields.ts';
 
 type Value = string | number | boolean;
 
@@ -51,7 +51,7 @@ function readValue(value: unknown, { type, sizes, choices }: FieldType, where: s
 
 function readRule(field: string, given: FieldType, name: string, value: unknown): Rule {
   const where = `validation_rules.${field}`;
-  const kind = oneOf(name, Object.keys(KINDS), where, 'rule') as Rule['kind'];
+  const kind = oneKeyOf(name, Object.keys(KINDS), where, 'rule') as Rule['kind'];
   const needed = kind.endsWith('_value') ? 'number' : kind === 'boolean' ? 'boolean' : undefined;
   const type: FieldType = needed && given.type === 'any' ? { type: needed } : given;
   if (needed && type.type !== needed) {

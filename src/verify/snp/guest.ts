@@ -1,9 +1,9 @@
 /** What is asked of every SEV-SNP guest, whatever the policy. */
 import { fail } from '../core/fail.ts';
-import { setBits, unknownBits } from '../core/layout.ts';
+import { fieldOf, setBits, unknownBits } from '../core/layout.ts';
 import type { VerifyContext } from '../evidence.ts';
 import { checkDebug } from '../policy/defaults.ts';
-import { POLICY_BITS, type SnpReport } from './report.ts';
+import { POLICY_BITS, type SnpReport, STRUCTURES } from './report.ts';
 
 const ALWAYS_SET = 17;
 const FIRST_FLAG = 16;
@@ -12,7 +12,7 @@ export async function checkGuest({ bytes, fields }: SnpReport, context: VerifyCo
   const { list, maxVmpl, ruled } = context;
   checkDebug(fields.policy.debug_allowed, context);
   await list.check('guest-policy', () => {
-    const policy = bytes.subarray(0x08, 0x10);
+    const policy = fieldOf(bytes, STRUCTURES.policy);
     const unknown = unknownBits(policy, POLICY_BITS).filter((bit) => bit >= FIRST_FLAG && bit !== ALWAYS_SET);
     if (unknown.length > 0) fail('policy-violation', `the guest policy sets unknown bits: ${unknown.join(', ')}`);
     if (!setBits(policy).includes(ALWAYS_SET)) fail('policy-violation', 'the guest policy has bit 17 clear');

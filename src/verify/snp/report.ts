@@ -1,7 +1,7 @@
 /** The attestation report of AMD's SEV-SNP firmware ABI (publication 56860), versions 2 to 5. */
 import { isZero, littleEndian } from '../core/cursor.ts';
 import { fail, malformed } from '../core/fail.ts';
-import { type Decoded, type DecodedBits, decode, decodeFlags } from '../core/layout.ts';
+import { type Decoded, type DecodedBits, decode, decodeFlags, fieldOf } from '../core/layout.ts';
 
 export type Product = 'Milan' | 'Genoa' | 'Turin';
 
@@ -25,6 +25,20 @@ export const REPORT = {
   report_id: [0x140, 32, 'hex'],
   report_id_ma: [0x160, 32, 'hex'],
   chip_id: [0x1a0, 64, 'hex'],
+} as const;
+
+/** The fields that have parts of their own. */
+export const STRUCTURES = {
+  policy: [0x08, 8],
+  current_tcb: [0x38, 8],
+  platform_info: [0x40, 8],
+  key_info: [0x48, 4],
+  reported_tcb: [0x180, 8],
+  cpuid: [0x188, 3],
+  committed_tcb: [0x1e0, 8],
+  current_version: [0x1e8, 3],
+  committed_version: [0x1ec, 3],
+  launch_tcb: [0x1f0, 8],
 } as const;
 
 export const MITIGATIONS = { launch_mit_vector: [0x1f8, 8, 'hex'], current_mit_vector: [0x200, 8, 'hex'] } as const;
@@ -131,24 +145,24 @@ export function guessProduct(chipId: Uint8Array): Product | undefined {
  */
 export function parseSnpReport(bytes: Uint8Array, product?: Product): SnpReport {
   if (bytes.length !== REPORT_SIZE) malformed(`an SEV-SNP report has ${REPORT_SIZE} bytes, found ${bytes.length}`);
-  const at = (offset: number, size = 8): Uint8Array => bytes.subarray(offset, offset + size);
+  const at = (name: keyof typeof STRUCTURES): Uint8Array => fieldOf(bytes, STRUCTURES[name]);
   const plain = decode(bytes, REPORT);
   if (plain.version < 2 || plain.version > LAST_VERSION) {
     fail('unsupported', `SEV-SNP report version ${plain.version} is not supported; versions 2 to ${LAST_VERSION} are`);
   }
-  const cpuid = plain.version >= 3 ? decode(at(0x188), CPUID) : undefined;
-  const known = cpuid ? productOf(cpuid) : (product ?? guessProduct(at(0x1a0, 64)));
-  const tcb = (offset: number): Tcb => decode(at(offset), known === 'Turin' ? TURIN_TCB : MILAN_TCB);
+  const cpuid = plain.version >= 3 ? decode(at('cpuid'), CPUID) : undefined;
+  const known = cpuid ? productOf(cpuid) : (product ?? guessProduct(fieldOf(bytes, REPORT.chip_id)));
+  const tcb = (name: keyof typeof STRUCTURES): Tcb => decode(at(name), known === 'Turin' ? TURIN_TCB : MILAN_TCB);
   const structures = {
-    policy: { ...decode(at(0x08), POLICY_ABI), ...decodeFlags(at(0x08), POLICY_BITS) },
-    platform_info: decodeFlags(at(0x40), PLATFORM_BITS),
-    key_info: { ...decodeFlags(at(0x48, 1), KEY_BITS), signing_key: (littleEndian(at(0x48, 1)) >> 2) & 7 },
-    current_tcb: tcb(0x38),
-    reported_tcb: tcb(0x180),
-    committed_tcb: tcb(0x1e0),
-    launch_tcb: tcb(0x1f0),
-    current_version: decode(at(0x1e8), FIRMWARE),
-    committed_version: decode(at(0x1ec), FIRMWARE),
+    policy: { ...decode(at('policy'), POLICY_ABI), ...decodeFlags(at('policy'), POLICY_BITS) },
+    platform_info: decodeFlags(at('platform_info'), PLATFORM_BITS),
+    key_info: { ...decodeFlags(at('key_info'), KEY_BITS), signing_key: (littleEndian(at('key_info')) >> 2) & 7 },
+    current_tcb: tcb('current_tcb'),
+    reported_tcb: tcb('reported_tcb'),
+    committed_tcb: tcb('committed_tcb'),
+    launch_tcb: tcb('launch_tcb'),
+    current_version: decode(at('current_version'), FIRMWARE),
+    committed_version: decode(at('committed_version'), FIRMWARE),
   };
   const later = [cpuid && { cpuid }, plain.version >= 5 ? decode(bytes, MITIGATIONS) : undefined] as const;
   const fields: SnpFields = Object.assign(known ? { product: known } : {}, plain, structures, ...later);

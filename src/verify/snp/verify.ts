@@ -1,7 +1,8 @@
 import { concat, equalBytes, toHex } from '../../util/bytes.ts';
-import { digest, verifyEs384AtOnce } from '../core/crypto.ts';
+import { digest, ES384, verifySignature } from '../core/crypto.ts';
 import { equalPadded, isZero, trimZeros } from '../core/cursor.ts';
 import { fail, malformed } from '../core/fail.ts';
+import { fieldOf } from '../core/layout.ts';
 import { isCurrent } from '../core/time.ts';
 import type { Evidence, Proven, VerifyContext } from '../evidence.ts';
 import { type Bundle, mergeBundles } from '../x509/bundle.ts';
@@ -24,7 +25,7 @@ import {
 } from './certificates.ts';
 import { shortfallsOf } from './floors.ts';
 import { checkGuest } from './guest.ts';
-import { parseSnpReport, REPORT_SIZE, SIGNED_SIZE, type SnpReport } from './report.ts';
+import { parseSnpReport, REPORT, REPORT_SIZE, SIGNED_SIZE, type SnpReport } from './report.ts';
 import { readAttached } from './table.ts';
 
 const ECDSA_P384_SHA384 = 1;
@@ -35,7 +36,7 @@ async function signedReport(certificate: Certificate, { bytes }: SnpReport): Pro
   const [r, s] = [bytes.subarray(SIGNED_SIZE, SIGNED_SIZE + 72), bytes.subarray(SIGNED_SIZE + 72)];
   if (!isZero(r.subarray(48)) || !isZero(s.subarray(48))) return false;
   const signature = concat(r.subarray(0, 48).toReversed(), s.subarray(0, 48).toReversed());
-  return verifyEs384AtOnce(certificate, signature, bytes.subarray(0, SIGNED_SIZE));
+  return verifySignature(certificate, ES384, signature, bytes.subarray(0, SIGNED_SIZE));
 }
 
 /** A folder of certificates may serve many chips, regions and years, so the likeliest are tried first. */
@@ -116,7 +117,7 @@ async function verifySnp(unverified: SnpReport, own: Bundle, context: VerifyCont
   });
   await checkGuest(report, context);
 
-  const reportData = bytes.subarray(0x50, 0x90);
+  const reportData = fieldOf(bytes, REPORT.report_data);
   const provider = providerOf(leaf);
   const all = provider ? { ...fields, csp_id: provider } : fields;
   return {
@@ -134,7 +135,7 @@ async function verifySnp(unverified: SnpReport, own: Bundle, context: VerifyCont
     measured: [{ kind: 'sevsnp', launch_digest: fields.measurement }],
     chains: [chain],
     reportData,
-    bindsInitData: (expected) => equalPadded(expected, bytes.subarray(0xc0, 0xe0)),
+    bindsInitData: (expected) => equalPadded(expected, fieldOf(bytes, REPORT.host_data)),
     // Which floors apply depends on the product.
     shortfalls: identified ? shortfallsOf(fields, at) : undefined,
   };

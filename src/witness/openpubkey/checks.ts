@@ -1,8 +1,9 @@
 /** url-oracle's six checks, then what it leaves out: who ran the workflow, and when. */
 
 import type { JsonObject } from '../../util/object.ts';
+import { quoted } from '../../util/text.ts';
 import type { Checklist } from '../../verify/checklist.ts';
-import { fail, mismatch, quoted, violation } from '../../verify/core/fail.ts';
+import { fail, mismatch, violation } from '../../verify/core/fail.ts';
 import { asCount, asString } from '../../verify/core/json.ts';
 import { formatTime } from '../../verify/core/time.ts';
 import { requireContent } from '../payload.ts';

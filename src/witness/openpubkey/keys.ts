@@ -1,11 +1,13 @@
 /** The issuer's signing keys: those supplied, those kept from earlier runs, and those it publishes now. */
+
 import { mkdir } from 'node:fs/promises';
 import { join } from 'node:path';
 import { readText } from '../../disk/read.ts';
 import { writeAtomic } from '../../disk/write.ts';
 import { messageOf, UsageError } from '../../util/errors.ts';
 import type { JsonObject } from '../../util/object.ts';
-import { attempt, fail, quoted } from '../../verify/core/fail.ts';
+import { quoted } from '../../util/text.ts';
+import { attempt, fail } from '../../verify/core/fail.ts';
 import { asString, parseObject } from '../../verify/core/json.ts';
 import { decodeStrictly } from '../encoding.ts';
 import { fetchOk, readUrl } from '../fetch.ts';

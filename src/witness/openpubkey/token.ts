@@ -1,7 +1,9 @@
 /** OpenPubkey's PK token, an ID token whose audience commits to a public key, and the messages signed with that key. */
+
 import { createHash, createPublicKey, type JsonWebKey, type KeyObject, verify } from 'node:crypto';
 import { isObject, type JsonObject } from '../../util/object.ts';
-import { fail, malformed, quoted } from '../../verify/core/fail.ts';
+import { quoted } from '../../util/text.ts';
+import { fail, malformed } from '../../verify/core/fail.ts';
 import { asArray, asObject, asString } from '../../verify/core/json.ts';
 import { decodeSegment, decodeStrictly, sortedJson } from '../encoding.ts';
 import { requireOnly } from '../payload.ts';

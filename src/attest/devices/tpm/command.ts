@@ -1,6 +1,8 @@
 /** TPM 2.0's command framing (part 1, section 18), with empty-password authorisation. All of it is big-endian. */
+
 import { type FileHandle, open } from 'node:fs/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { backOff } from '../../../util/deadline.ts';
 import { u16, u32 } from '../../formats/tpm.ts';
 import { exists, explained, pathOf } from '../../host/files.ts';
 import type { MachineOptions } from '../../types.ts';
@@ -66,7 +68,7 @@ async function send(device: FileHandle, command: Command): Promise<TpmReply> {
     // None of our commands returns a handle, so the parameters come next.
     if (responseCode === 0) return tag === SESSIONS ? reader(reply.bytes(reply.number(4))) : reply;
     if (!TRY_AGAIN.includes(responseCode) || tries === MAX_TRIES) throw new TpmError(name, responseCode);
-    await sleep(10 * 2 ** tries);
+    await sleep(backOff(tries, 20));
   }
 }
 

@@ -1,7 +1,7 @@
 /** What a caller is told of its budget, in the headers that OpenAI sends and its SDKs obey. */
 import type { Standing } from '../../../access/budgets.ts';
-import { addHeaders } from '../../accept/cors.ts';
-import type { Exchange } from '../../accept/exchange.ts';
+import { addHeaders } from '../../../access/cors.ts';
+import type { Exchange } from '../../../http/accept/exchange.ts';
 
 /** Open requests may give enough back at any moment. */
 const HELD_RETRY_MS = 1000;

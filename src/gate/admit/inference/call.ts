@@ -1,13 +1,11 @@
-/** What one request holds on its way to a model and back: its body's memory, its place at a replica, and its account. */
-import type { Readable } from 'node:stream';
+/** What one request holds on its way to a model and back: its place at a replica, and its account. */
+
+import type { Exchange, HeaderList } from '../../../http/accept/exchange.ts';
+import type { Tap } from '../../../http/forward/forwarding.ts';
 import type { Counter } from '../../../inference/apis/types.ts';
 import { CALLER_LEFT } from '../../../inference/cost.ts';
 import { ReplyReader } from '../../../inference/reply/reader.ts';
-import type { Exchange, HeaderList } from '../../accept/exchange.ts';
 import type { Accounts } from '../../core/usage/ledger.ts';
-import type { Opened } from '../../forward/body.ts';
-import type { Tap } from '../../forward/forwarding.ts';
-import { append, count, isOverShare } from '../../forward/held.ts';
 import type { Replica } from './replicas.ts';
 
 const NOTHING = Buffer.alloc(0);
@@ -32,59 +30,14 @@ interface Account {
 
 export class ModelCall implements Tap {
   readonly exchange: Exchange;
-  /** Whose memory and budget it uses. */
-  readonly holder: string;
-  /** The body for the upstream, until the upstream has it. */
-  body: Buffer[] = [];
-  onWritten: Opened['written'];
   account: Account | undefined;
-  #heldBytes = 0;
   #replica: Replica | undefined;
   #reader: ReplyReader | undefined;
   #firstTextAt = 0;
 
   constructor(exchange: Exchange) {
     this.exchange = exchange;
-    this.holder = exchange.callerId ?? exchange.connection.addressGroup;
-    exchange.account = this;
-  }
-
-  /** Gathers the whole body, unless the caller already holds its share of memory. */
-  gather(source: Buffer[] | Readable, ready: (body: Buffer[]) => void): void {
-    const pieces: Buffer[] = [];
-    const take = (chunk: Buffer): boolean => {
-      if (this.exchange.closed || this.exchange.status !== 0) return false;
-      append(pieces, chunk);
-      this.#heldBytes += chunk.length;
-      count(this.holder, chunk.length);
-      if (!isOverShare(this.holder)) return true;
-      pieces.length = 0;
-      this.#release();
-      this.exchange.refuse('unavailable');
-      return false;
-    };
-    const finish = (): void => {
-      if (!this.exchange.closed && this.exchange.status === 0) ready(pieces.splice(0));
-    };
-    if (Array.isArray(source)) {
-      if (source.every(take)) finish();
-      return;
-    }
-    this.exchange.producer = { closed: () => source.destroy() };
-    source.on('data', take).on('end', finish);
-  }
-
-  readonly written = (error?: Error | null): void => {
-    if (error) return;
-    this.onWritten?.();
-    this.#release();
-  };
-
-  #release(): void {
-    if (this.#heldBytes > 0) count(this.holder, -this.#heldBytes);
-    this.#heldBytes = 0;
-    this.body = [];
-    this.onWritten = undefined;
+    exchange.onClose(() => this.close());
   }
 
   moveTo(replica: Replica | undefined): void {
@@ -134,7 +87,6 @@ export class ModelCall implements Tap {
     const { account, exchange } = this;
     const status = this.#replica ? exchange.status || CALLER_LEFT : 0;
     this.account = undefined;
-    this.#release();
     this.moveTo(undefined);
     if (!account) return undefined;
     const at = this.#firstTextAt;

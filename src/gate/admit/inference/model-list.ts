@@ -1,10 +1,10 @@
 /** The lists of models, merged from the upstreams' own and narrowed to those that the config and the caller's key name. */
 import { upstreamsOf } from '../../../config/inference.ts';
 import type { Config, UpstreamConfig } from '../../../config/schema.ts';
+import type { Exchange } from '../../../http/accept/exchange.ts';
 import { isSameModel, OTHER } from '../../../inference/servers/index.ts';
 import type { JsonObject } from '../../../util/object.ts';
-import type { Exchange } from '../../accept/exchange.ts';
-import { askUpstream, entriesOf } from '../../forward/ask.ts';
+import { askUpstream, entriesOf } from '../../upstream/ask.ts';
 import type { Replica, Replicas } from './replicas.ts';
 
 const [OPENAI, OLLAMA] = ['/v1/models', '/api/tags'];

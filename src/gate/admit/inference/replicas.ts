@@ -1,12 +1,12 @@
 /** Which upstream serves a request, and which kind of server each is. */
 import type { Socket } from 'node:net';
 import type { UpstreamConfig } from '../../../config/schema.ts';
+import { UNREACHED } from '../../../http/forward/forwarding.ts';
+import type { Relay } from '../../../http/forward/relay.ts';
 import { isSameModel, OTHER, SERVERS } from '../../../inference/servers/index.ts';
 import type { Server } from '../../../inference/servers/types.ts';
 import { codeOf } from '../../../util/errors.ts';
 import type { CoreServices } from '../../core/state.ts';
-import { UNREACHED } from '../../forward/forwarding.ts';
-import type { Relay } from '../../forward/relay.ts';
 
 /** The least time between two questions to the core that no request waits for. */
 const RECHECK_MS = 5000;

@@ -1,7 +1,8 @@
 /** What the gate learns of a server from a reply, besides its counts. */
+
+import type { Tap } from '../../../http/forward/forwarding.ts';
 import type { Api } from '../../../inference/apis/types.ts';
 import { ReplyReader } from '../../../inference/reply/reader.ts';
-import type { Tap } from '../../forward/forwarding.ts';
 
 const NOTHING = Buffer.alloc(0);
 /** Every server states a response's id before its output. */

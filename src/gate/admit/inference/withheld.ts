@@ -1,9 +1,10 @@
 /** Which of a request's headers its server does not get, and how the caller is told of what was dropped. */
+
+import { addHeaders } from '../../../access/cors.ts';
+import type { Exchange } from '../../../http/accept/exchange.ts';
 import type { Treatment } from '../../../inference/request/read.ts';
 import { OTHER } from '../../../inference/servers/index.ts';
-import { addHeaders } from '../../accept/cors.ts';
-import type { Exchange } from '../../accept/exchange.ts';
-import { mayGoInward, plainName } from '../../forward/headers.ts';
+import { mayGoInward, plainName } from '../../upstream/headers.ts';
 
 /** Those of HTTP itself and of the SDKs. No known server gives them a meaning that reaches another caller. */
 const ORDINARY =

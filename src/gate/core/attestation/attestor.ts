@@ -1,13 +1,15 @@
 /** Answers requests for documents, and keeps callers from wearing out the device. */
+
 import { randomUUID } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { LRUCache } from 'lru-cache';
-import { Buckets, rateOf } from '../../../access/buckets.ts';
 import { leafHash } from '../../../attest/batch.ts';
 import { createQueue, type Queue, type QueueOptions } from '../../../attest/queue.ts';
 import { type Device, DeviceBusyError } from '../../../attest/types.ts';
 import { configDigest } from '../../../config/digest.ts';
 import type { Config } from '../../../config/schema.ts';
+import { freshDocument } from '../../../tinfoil/gate/fresh.ts';
+import { Buckets, rateOf } from '../../../util/buckets.ts';
 import { messageOf } from '../../../util/errors.ts';
 import type { Log } from '../../../util/log.ts';
 import type { DocumentReply, DocumentRequest, TlsStatement } from '../state.ts';
@@ -167,7 +169,6 @@ export class Attestor {
     // v3 names the key alone, so without a mark a relay could shed the certificate by which clients know a gate.
     // Under v2, Tinfoil's clients get only the items that they know, unless the key could be in a relay's hands.
     const marked = this.#settings['tinfoil-format'] === 'v1' || tls.key_stored === true;
-    const { freshDocument } = await import('./tinfoil/fresh.ts');
     const queued = { attest: this.#inLine('tinfoil', signal), collateral: device.collateral };
     return { parts: [await freshDocument(queued, { nonce, tls, hpkeKey, marked, gpus: gpus?.current() })] };
   }

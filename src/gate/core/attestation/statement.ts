@@ -1,10 +1,11 @@
 /** What the gate says about itself in a document's `data`. */
+import { readPcrs } from '../../../attest/devices/tpm/pcrs.ts';
 import { readSecureBoot } from '../../../attest/host/secure-boot.ts';
 import type { Identity } from '../../../certs/identity.ts';
 import type { Config } from '../../../config/schema.ts';
+import { VERSION } from '../../../disk/package.ts';
 import type { PlatformLabel } from '../../../verify/types.ts';
 import type { TlsStatement } from '../state.ts';
-import { VERSION } from '../version.ts';
 
 export function tlsStatement(identity: Identity | undefined): TlsStatement {
   if (!identity) return {};
@@ -55,6 +56,5 @@ export async function describeMachine(
   const { tpm: algorithm } = attestation;
   // Nitro's evidence carries signed PCRs of its own.
   if (algorithm === 'off' || platform.startsWith('nitro')) return async () => fixed;
-  const { readPcrs } = await import('../../../attest/devices/tpm/pcrs.ts');
   return async () => ({ ...fixed, tpm: await readPcrs(algorithm, { root }) });
 }

@@ -4,14 +4,19 @@ import type { Attested } from '../../../attest/types.ts';
 import { optionalAuthorities } from '../../../certs/files.ts';
 import type { Identity } from '../../../certs/identity.ts';
 import type { CollateralOptions } from '../../../collateral/index.ts';
+import { createCollateralSource } from '../../../collateral/index.ts';
 import type { Config } from '../../../config/schema.ts';
+import { createDependencies } from '../../../trust/dependencies.ts';
+import { readBuildInfo, readEndorsementUrls } from '../../../trust/endorsements/files.ts';
 import type { Endorsements } from '../../../trust/endorsements/index.ts';
+import { createEndorsements } from '../../../trust/endorsements/index.ts';
 import { AttestationPathError, DependencyCycleError, extendPath, serviceIdentity } from '../../../trust/path.ts';
 import { UsageError } from '../../../util/errors.ts';
 import type { Log } from '../../../util/log.ts';
 import { pinsSoftware } from '../../../verify/policy/coverage.ts';
 import type { DocumentReply, State } from '../state.ts';
 import type { ListSigner } from './list-signer.ts';
+import { createListSigner } from './list-signer.ts';
 import type { Provenance } from './statement.ts';
 
 export interface TrustServices {
@@ -56,9 +61,8 @@ export async function readProvenance({
 }: Config): Promise<Provenance> {
   const { 'build-info': infoFile } = attestation;
   const { urls, 'urls-file': urlsFile, sigstore } = endorsements;
-  const files = infoFile || urlsFile ? await import('../../../trust/endorsements/files.ts') : undefined;
-  const buildInfo = infoFile ? await files?.readBuildInfo(infoFile) : undefined;
-  const endorsementUrls = [...urls, ...((urlsFile && (await files?.readEndorsementUrls(urlsFile))) || [])];
+  const buildInfo = infoFile ? await readBuildInfo(infoFile) : undefined;
+  const endorsementUrls = [...urls, ...((urlsFile && (await readEndorsementUrls(urlsFile))) || [])];
   if (sigstore && endorsementUrls.length > 0 && !buildInfo) {
     throw new UsageError("attestation.build-info is required: an endorsement's signer is held against it");
   }
@@ -73,7 +77,7 @@ export async function readProvenance({
 async function openEndorsements(config: Config, log: Log): Promise<Endorsements> {
   const { endorsements: settings } = config;
   const orDefault = (list: string[]): string[] | undefined => (list.length > 0 ? list : undefined);
-  return (await import('../../../trust/endorsements/index.ts')).createEndorsements({
+  return createEndorsements({
     allowedDomains: settings['allowed-domains'],
     dnssec: settings.dnssec && {
       resolvers: orDefault(settings['dns-resolvers']),
@@ -114,13 +118,13 @@ export async function openTrust(
   }
   const dependencies =
     endpoints.length > 0 &&
-    (await import('../../../trust/dependencies.ts')).createDependencies({
+    createDependencies({
       endpoints: endpoints.map((endpoint) => ({ policy, ...endpoint })),
       credentials,
       buildInfo,
       allowSimulated: simulated,
       skip: config.collateral.enabled ? [] : ['revocation', 'tcb'],
-      source: (await import('../../../collateral/index.ts')).createCollateralSource({
+      source: createCollateralSource({
         ...collateralOptions(config),
         log,
       }),
@@ -136,7 +140,7 @@ export async function openTrust(
   }
   return {
     dependencyCount: endpoints.length,
-    listSigner: dependencies ? (await import('./list-signer.ts')).createListSigner() : undefined,
+    listSigner: dependencies ? createListSigner() : undefined,
     privateIdentity,
     extendPath: pathWith,
     checkOwn: async (measured, tpm) => endorsements?.checkOwn({ urls, buildInfo, measured, tpm }),

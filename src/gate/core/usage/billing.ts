@@ -1,11 +1,12 @@
 /** Brings the ledger and the books into being when they are first needed, which a key's own plan can be the cause of. */
+
 import type { RedisLimiter } from '../../../access/redis.ts';
 import { countsTokens } from '../../../config/inference.ts';
 import type { Config } from '../../../config/schema.ts';
 import { messageOf } from '../../../util/errors.ts';
 import type { Log } from '../../../util/log.ts';
 import type { Metric } from '../../metrics/metric.ts';
-import type { Books } from './books.ts';
+import { Books } from './books.ts';
 import { type Accounts, Ledger } from './ledger.ts';
 
 const RETRY_MS = 1000;
@@ -25,7 +26,7 @@ export async function openBilling(current: () => Config, redis: RedisLimiter | u
   let opening: Promise<Books | undefined> | undefined;
 
   async function open(): Promise<Books> {
-    books ??= await (await import('./books.ts')).Books.open(config, redis, log);
+    books ??= await Books.open(config, redis, log);
     return books;
   }
   function needBooks(): Promise<Books | undefined> {

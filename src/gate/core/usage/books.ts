@@ -1,10 +1,13 @@
 /** A store and an outbox, kept in step: whatever is finished goes to both, and so does what a dead gate has left. */
+
 import type { Budgets } from '../../../access/budgets.ts';
 import type { RedisLimiter } from '../../../access/redis.ts';
 import type { Config } from '../../../config/schema.ts';
 import type { Log } from '../../../util/log.ts';
 import { type Metric, readAll } from '../../metrics/metric.ts';
+import { openFolderStore } from './folder-store.ts';
 import type { Outbox } from './outbox.ts';
+import { openOutbox } from './outbox.ts';
 import type { Entry, Store } from './store.ts';
 
 const TEND_MS = 1000;
@@ -26,10 +29,10 @@ export class Books {
 
   static async open(config: Config, redis: RedisLimiter | undefined, log: Log): Promise<Books> {
     const taken = (id: string): unknown => store.put({ id });
-    const outbox = config.usage.url ? await (await import('./outbox.ts')).openOutbox(config, taken, log) : undefined;
+    const outbox = config.usage.url ? await openOutbox(config, taken, log) : undefined;
     const store: Store = redis
       ? new (await import('./redis-store.ts')).RedisStore(redis, Boolean(outbox), log)
-      : await (await import('./folder-store.ts')).openFolderStore(config, log);
+      : await openFolderStore(config, log);
     const books = new Books(store, outbox, log);
     await books.#tend();
     books.#timer = setInterval(() => books.#tend(), TEND_MS).unref();

@@ -1,7 +1,7 @@
 /** The names that may label a metric: those in `upstreams`, or else those that the single upstream lists. */
 import { upstreamsOf } from '../../../config/inference.ts';
 import type { Config, UpstreamConfig } from '../../../config/schema.ts';
-import { askUpstream, entriesOf } from '../../forward/ask.ts';
+import { askUpstream, entriesOf } from '../../upstream/ask.ts';
 
 export const OTHER_MODEL = 'other';
 /** However many unknown names callers send, the upstream is asked no more often. */

@@ -3,6 +3,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { optionalAuthorities } from '../../../certs/files.ts';
 import type { Config } from '../../../config/schema.ts';
 import { createClient, type HttpClient } from '../../../net/http.ts';
+import { backOff } from '../../../util/deadline.ts';
 import { messageOf } from '../../../util/errors.ts';
 import type { Log } from '../../../util/log.ts';
 import { mayProxy } from '../../../util/url.ts';
@@ -67,6 +68,7 @@ export class Outbox {
   async #sendAll(): Promise<void> {
     const { signal } = this.#flushing;
     let pause = signal.aborted ? 0 : GATHER_MS;
+    let failures = 0;
     while (this.#queued > 0 && !this.#givenUp.signal.aborted) {
       if (!signal.aborted) await sleep(pause, undefined, { signal }).catch(() => {});
       else await sleep(Math.min(pause, FLUSH_PAUSE_MS));
@@ -76,7 +78,8 @@ export class Outbox {
         (error) => this.#fail(messageOf(error)),
       );
       const isStuck = isAway || (this.#sent === sent && this.#suspects.length > 0);
-      pause = isStuck ? Math.min(2 * pause || GATHER_MS, MAX_PAUSE_MS) : GATHER_MS;
+      failures = isStuck ? failures + 1 : 0;
+      pause = backOff(failures + 1, GATHER_MS, MAX_PAUSE_MS);
     }
     this.#sending = undefined;
   }

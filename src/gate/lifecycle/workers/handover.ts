@@ -1,5 +1,5 @@
 import type { Worker } from 'node:cluster';
-import { unknownNode } from '../../accept/node-http.ts';
+import { unknownNode } from '../../../http/accept/node-http.ts';
 
 /**
  * Node waits for a worker to acknowledge each connection, and for ever if that worker dies first. The client would hang,

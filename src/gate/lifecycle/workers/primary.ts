@@ -2,14 +2,14 @@
 import cluster, { type Worker } from 'node:cluster';
 import { setMaxListeners } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { fileURLToPath } from 'node:url';
 import { type Attempt, CredentialHistory } from '../../../access/history.ts';
 import { ADMITTED } from '../../../access/limiter.ts';
-import { within } from '../../../util/deadline.ts';
+import { builtFile } from '../../../disk/package.ts';
+import { backOff, within } from '../../../util/deadline.ts';
 import { messageOf } from '../../../util/errors.ts';
 import type { Log } from '../../../util/log.ts';
 import type { CoreServices, Fronts, Ports, State } from '../../core/state.ts';
-import type { Metric } from '../../metrics/metric.ts';
+import { type Snapshot, sum } from '../../metrics/metric.ts';
 import { type Port, RpcChannel } from './channel.ts';
 import { omitRepeats } from './gpu-evidence.ts';
 import { finishHandoverAtDeath } from './handover.ts';
@@ -30,12 +30,12 @@ interface Member {
   /** Whether it has been sent a state, and so must be sent each later one. */
   opened: boolean;
   ports?: Ports;
-  metrics: Metric[];
+  metrics: Snapshot[];
 }
 
 function fork(core: CoreServices, announce: (attempt: Attempt) => void, log: Log): Member {
   cluster.setupPrimary({
-    exec: fileURLToPath(new URL('worker.js', import.meta.url)),
+    exec: builtFile('gate/lifecycle/workers/worker.js'),
     args: [],
     serialization: 'advanced',
   });
@@ -98,7 +98,7 @@ function fork(core: CoreServices, announce: (attempt: Attempt) => void, log: Log
 export async function openWorkers(initial: State, core: CoreServices, log: Log): Promise<Fronts> {
   const members = new Set<Member>();
   /** What dead workers had counted, so that no counter falls. */
-  let retired: Metric[] = [];
+  let retired: Snapshot[] = [];
   /** For workers that start later. */
   const history = new CredentialHistory();
   let state = initial;
@@ -119,9 +119,10 @@ export async function openWorkers(initial: State, core: CoreServices, log: Log):
     if (stopping.signal.aborted || !member.ports) return;
     const { pid, exitCode, signalCode } = member.worker.process;
     log.error({ pid, status: exitCode ?? signalCode }, 'a worker died; starting another');
-    const counted = member.metrics.filter(({ type }) => type !== 'gauge');
-    if (counted.length > 0) retired = await (await import('../../metrics/aggregate.ts')).sum([retired, counted]);
-    for (let delay = RESTART_DELAY_MS; ; delay = Math.min(delay * 2, MAX_RESTART_DELAY_MS)) {
+    const counted = member.metrics.filter(({ type }) => String(type) !== 'gauge');
+    if (counted.length > 0) retired = await sum([retired, counted]);
+    for (let tries = 1; ; tries++) {
+      const delay = backOff(tries, RESTART_DELAY_MS, MAX_RESTART_DELAY_MS);
       await sleep(delay, undefined, { signal: stopping.signal }).catch(() => {});
       const started =
         stopping.signal.aborted ||

@@ -4,7 +4,7 @@ import type { Config } from '../../../config/schema.ts';
 import type { Log } from '../../../util/log.ts';
 import type { CoreServices, Ports, State, UpstreamServices } from '../../core/state.ts';
 import type { Accounts } from '../../core/usage/ledger.ts';
-import type { Metric } from '../../metrics/metric.ts';
+import type { Snapshot } from '../../metrics/metric.ts';
 
 export interface PrimaryMethods extends Pick<CoreServices, 'document' | 'challenge' | 'novelty'>, UpstreamServices {
   /** A worker's first call: it is loaded, and ready to be opened. */
@@ -24,6 +24,6 @@ export interface WorkerMethods {
   learn(attempt: Attempt): void;
   stage(config: Config | null): Promise<void>;
   update(state: State): Promise<void>;
-  metrics(nothing: null): Promise<Metric[][]>;
+  metrics(nothing: null): Promise<Snapshot[][]>;
   close(deadlineMs: number): Promise<void>;
 }

@@ -3,7 +3,6 @@ import { CredentialHistory } from '../../../access/history.ts';
 import type { Log } from '../../../util/log.ts';
 import type { CoreServices, Fronts } from '../../core/state.ts';
 import type { Verdict } from '../../core/usage/ledger.ts';
-import { tuneForServing } from '../engine.ts';
 import { openFront } from '../front.ts';
 import { type Port, RpcChannel } from './channel.ts';
 import { restoreRepeats } from './gpu-evidence.ts';
@@ -65,5 +64,4 @@ const log: Log = { debug: writer('debug'), info: writer('info'), warn: writer('w
 // A terminal or a service manager signals every process; the primary decides what follows.
 for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, () => {});
 process.on('disconnect', () => process.exit());
-tuneForServing();
 primary.notify('hello', null);

@@ -5,7 +5,7 @@ import { readBundles } from '../../x509/bundle.ts';
 import type { Members } from '../members.ts';
 import type { Wrapped } from '../types.ts';
 
-export async function read(top: Members): Promise<Wrapped[]> {
+export async function readCcf(top: Members): Promise<Wrapped[]> {
   const pem = top.optional('endorsements', asBase64);
   const bundle = readBundles(pem?.length ? [pem] : []);
   return [{ format: 'ccf', evidence: snpEvidence(top.read('evidence', asBase64), { bundle }) }];

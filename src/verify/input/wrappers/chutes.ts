@@ -38,7 +38,7 @@ function readInstance(instance: Members, relayed: boolean): Wrapped {
   return { format: 'chutes', member: instance.path, evidence, bind, carried: readCarried(instance) };
 }
 
-export async function read(top: Members): Promise<Wrapped[]> {
+export async function readChutes(top: Members): Promise<Wrapped[]> {
   if (top.value.attestation_type === 'chutes') top.take('attestation_type');
   return [
     ...(top.has('quote') ? [readInstance(top, false)] : []),

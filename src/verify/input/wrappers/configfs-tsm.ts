@@ -1,20 +1,23 @@
 /** The files of a configfs-tsm report entry, as JSON. */
-import { fail, quoted } from '../../core/fail.ts';
+
+import { quoted } from '../../../util/text.ts';
+import { fail } from '../../core/fail.ts';
 import { asBase64, asString } from '../../core/json.ts';
 import type { Evidence } from '../../evidence.ts';
 import { readAttached } from '../../snp/table.ts';
+import { snpEvidence } from '../../snp/verify.ts';
+import { readReport } from '../binary.ts';
 import type { Members } from '../members.ts';
 import type { Wrapped } from '../types.ts';
-import { loadSnp, readReport } from '../vendors.ts';
 
 async function readEvidence(entry: Members): Promise<Evidence> {
   const provider = entry.read('provider', asString).trim();
   const outblob = entry.read('outblob', asBase64);
   if (provider === 'tdx_guest') return readReport('tdx', outblob);
   if (provider !== 'sev_guest') fail('unsupported', `the provider ${quoted(provider)} is not sev_guest or tdx_guest`);
-  return (await loadSnp()).snpEvidence(outblob, { bundle: readAttached(entry.optional('auxblob', asBase64)) });
+  return snpEvidence(outblob, { bundle: readAttached(entry.optional('auxblob', asBase64)) });
 }
 
-export async function read(entry: Members): Promise<Wrapped[]> {
+export async function readConfigfsTsm(entry: Members): Promise<Wrapped[]> {
   return [{ format: 'configfs-tsm', evidence: await readEvidence(entry) }];
 }

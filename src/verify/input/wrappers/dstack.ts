@@ -1,4 +1,5 @@
 /** dstack's `attestation`: hex of a SCALE encoding, in which each list, text or run of bytes starts with its length. */
+
 import { toHex } from '../../../util/bytes.ts';
 import { requireReportData } from '../../binding/stated.ts';
 import { Cursor } from '../../core/cursor.ts';
@@ -6,13 +7,14 @@ import { fail, malformed } from '../../core/fail.ts';
 import { asHex, asString } from '../../core/json.ts';
 import type { Evidence, Proven } from '../../evidence.ts';
 import { DSTACK_RUNTIME, MAX_EVENTS, parseDstackLog } from '../../intel/event-log.ts';
+import { tdxEvidence } from '../../intel/verify.ts';
+import { snpEvidence } from '../../snp/verify.ts';
 import type { BoundValues } from '../../types.ts';
 import { readBundles } from '../../x509/bundle.ts';
 import { readCarried } from '../carried.ts';
 import { readRepeated } from '../envelope.ts';
 import type { Members } from '../members.ts';
 import type { Wrapped } from '../types.ts';
-import { loadIntel, loadSnp } from '../vendors.ts';
 
 const [TDX, SNP] = [0, 3];
 const MAX_CERTIFICATES = 8;
@@ -71,16 +73,16 @@ async function readTdx(parts: Members): Promise<Evidence> {
     parts.read('runtime_events', parseDstackLog),
     ...(repeated.length > 0 ? [parseDstackLog(repeated)] : []),
   ];
-  return (await loadIntel()).tdxEvidence(parts.read('quote', asBytes), { logs });
+  return tdxEvidence(parts.read('quote', asBytes), { logs });
 }
 
 /** SEV-SNP has no register that the events could be replayed against. */
 async function readSnp(parts: Members): Promise<Evidence> {
   const bundle = readBundles(parts.read('certificates', (list) => list as Uint8Array[]));
-  return (await loadSnp()).snpEvidence(parts.read('report', asBytes), { bundle });
+  return snpEvidence(parts.read('report', asBytes), { bundle });
 }
 
-export async function read(top: Members): Promise<Wrapped[]> {
+export async function readDstack(top: Members): Promise<Wrapped[]> {
   const parts = top.enter('attestation', decode);
   const [stated, repeated] = [parts.read('report_data', asBytes), readRepeated(top)];
   async function bind(proven: Proven): Promise<BoundValues> {

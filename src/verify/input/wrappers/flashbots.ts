@@ -4,7 +4,7 @@ import { asBase64 } from '../../core/json.ts';
 import type { Members } from '../members.ts';
 import type { Wrapped } from '../types.ts';
 
-export async function read(top: Members): Promise<Wrapped[]> {
+export async function readFlashbots(top: Members): Promise<Wrapped[]> {
   const evidence = azureEvidence({
     hclReport: top.read('hcl_report_base64', asBase64),
     tdQuote: top.read('tdx_quote_base64', asBase64),

@@ -1,8 +1,10 @@
 /** NEAR AI's attestation report, whose entries Venice, RedPill and Phala serve too. */
+
 import { concat, equalBytes, toHex } from '../../../util/bytes.ts';
+import { quoted } from '../../../util/text.ts';
 import { requireReportData, requireSame } from '../../binding/stated.ts';
 import { digest } from '../../core/crypto.ts';
-import { fail, malformed, mismatch, quoted } from '../../core/fail.ts';
+import { fail, malformed, mismatch } from '../../core/fail.ts';
 import { asHex, asHex32, asString } from '../../core/json.ts';
 import type { Proven } from '../../evidence.ts';
 import { tdxWithLogs } from '../../intel/verify.ts';
@@ -88,7 +90,7 @@ function listedIn(object: Members): Members[] {
   return entries.flatMap((entry) => [entry, ...listedIn(entry)]);
 }
 
-export async function read(top: Members): Promise<Wrapped[]> {
+export async function readNearAi(top: Members): Promise<Wrapped[]> {
   const own = ['intel_quote', 'quote', 'signing_address', 'compose_manager_attestation'].some((name) => top.has(name));
   const gateway = top.has('gateway_attestation') ? top.enter('gateway_attestation') : undefined;
   const models = [...(own ? [top] : []), ...listedIn(top), ...(gateway ? listedIn(gateway) : [])];

@@ -4,6 +4,6 @@ import { nitroEvidence } from '../../nitro/verify.ts';
 import type { Members } from '../members.ts';
 import type { Wrapped } from '../types.ts';
 
-export async function read(top: Members): Promise<Wrapped[]> {
+export async function readOpensecret(top: Members): Promise<Wrapped[]> {
   return [{ format: 'opensecret', evidence: nitroEvidence(top.read('attestation_document', asBase64)) }];
 }

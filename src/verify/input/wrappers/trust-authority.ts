@@ -10,7 +10,7 @@ import { readCarried } from '../carried.ts';
 import type { Members } from '../members.ts';
 import type { Wrapped } from '../types.ts';
 
-export async function read(top: Members): Promise<Wrapped[]> {
+export async function readTrustAuthority(top: Members): Promise<Wrapped[]> {
   const tdx = top.enter('tdx');
   const nonce = tdx.has('verifier_nonce') ? tdx.enter('verifier_nonce') : undefined;
   const parts = [

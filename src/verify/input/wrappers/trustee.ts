@@ -1,14 +1,18 @@
 /** What the Confidential Containers agent sends to Trustee, where that is not an envelope, and a request that lists it. */
+
 import { utf8 } from '../../../util/bytes.ts';
 import { isObject } from '../../../util/object.ts';
-import { fail, malformed, quoted } from '../../core/fail.ts';
+import { quoted } from '../../../util/text.ts';
+import { azureEvidence } from '../../azure/verify.ts';
+import { fail, malformed } from '../../core/fail.ts';
 import { asBase64, asByteList, asString, parseObject } from '../../core/json.ts';
+import { listEvidence } from '../../nvidia/verify.ts';
 import type { Platform } from '../../types.ts';
 import { readCarried } from '../carried.ts';
 import { readEnvelope } from '../envelope.ts';
 import type { Members } from '../members.ts';
 import { type CarriedGpus, MAX_QUOTES, type Wrapped } from '../types.ts';
-import { loadAzure, loadNvidia, onFirstUse } from '../vendors.ts';
+import { readSnp } from './trustee-snp.ts';
 
 /** By `tee`, which Trustee has spelt both with and without hyphens. */
 const TEES = new Map<string, Platform>([
@@ -23,8 +27,8 @@ async function readEvidence(members: Members): Promise<Wrapped> {
   const { attestation_report: report, quote } = members.value;
   if (!isObject(report) && !isObject(quote)) return { ...(await readEnvelope(members)), format: 'trustee' };
   const evidence = isObject(report)
-    ? (await import('./trustee-snp.ts')).readSnp(members)
-    : (await loadAzure()).azureEvidence({
+    ? readSnp(members)
+    : azureEvidence({
         hclReport: members.read('report', asByteList),
         tpmQuote: members.enter('quote'),
         vcek: members.optional('vcek', (value, what) => utf8(asString(value, what))),
@@ -47,11 +51,11 @@ function readDevices(requests: Members[]): CarriedGpus {
   const lists = requests.map((request) => request.take('tee', 'evidence').evidence);
   return {
     members: requests.map((request) => request.pathOf('evidence')),
-    evidence: onFirstUse(async () => (await loadNvidia()).listEvidence(lists)),
+    evidence: async () => listEvidence(lists),
   };
 }
 
-export async function read(top: Members): Promise<Wrapped[]> {
+export async function readTrustee(top: Members): Promise<Wrapped[]> {
   if (!('verification_requests' in top.value)) return [await readEvidence(top)];
   const requests = top.list('verification_requests', MAX_QUOTES);
   const devices = requests.filter(({ value }) => value.tee === 'nvidia');

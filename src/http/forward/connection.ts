@@ -1,0 +1,257 @@
+/** One HTTP/1.1 connection to the upstream, carrying one request at a time. */
+import type { Socket } from 'node:net';
+import type { Readable } from 'node:stream';
+import { batch } from '../../util/batch.ts';
+import { codeOf } from '../../util/errors.ts';
+import { framed, LAST_CHUNK } from '../chunked.ts';
+import { forQueue } from '../queued.ts';
+import { readPastHangUp } from './hang-up.ts';
+import { MAX_READ_BYTES } from './llhttp.ts';
+import { type ReplyEvents, ReplyParser } from './parser.ts';
+import type { Outgoing } from './request.ts';
+
+/** Whoever is waiting for the reply. It hears `onEnd` or `onFailure` once, unless it aborts first. */
+export interface Receiver {
+  onHead(status: number, headers: string[]): void;
+  /** `false` stops reading until `resume`. */
+  onData(chunk: Buffer): boolean;
+  onEnd(): void;
+  /** `untouched` means that no byte of a reply came. The code never quotes the reply. */
+  onFailure(code: string, untouched: boolean): void;
+  /** All that one read held has been passed on, and the reply is not over. */
+  onRead(): void;
+  onSent(): void;
+}
+
+/** A caller: a key's id or, where no key is checked, the client's connection. */
+export type Owner = string | object;
+
+/** Where a socket puts what it reads. `callback` returns whether to go on reading. */
+export interface Intake {
+  buffer: Buffer;
+  callback(size: number): boolean;
+}
+
+/** Gives a socket that reads into `intake`. */
+export type Connect = (intake?: Intake) => Socket;
+
+/** Node would allocate 64 KiB for each read, however small the event. The parser copies what it passes on. */
+const READ_BUFFER = Buffer.allocUnsafeSlow(MAX_READ_BYTES);
+/**
+ * A model sends a token to all of its streams at once. Reading them all, then parsing them all and then writing them all
+ * keeps the code of each stage in the CPU's caches. Only a read as small as an event is worth the copy.
+ */
+const MAX_WAITING_BYTES = 2048;
+const parseLater = batch(setImmediate, (connection: UpstreamConnection) => connection.catchUp());
+
+/** Up to this size, a body is cheaper to copy behind its head than to write beside it. */
+const MAX_JOINED_BYTES = 2048;
+
+function isSmall(body: Buffer[] | Readable): body is [Buffer] {
+  return Array.isArray(body) && body.length === 1 && (body[0] as Buffer).length <= MAX_JOINED_BYTES;
+}
+
+const declaresBody = (name: string, value: string): boolean =>
+  name === 'transfer-encoding' || (name === 'content-length' && value !== '0');
+
+export class UpstreamConnection implements ReplyEvents {
+  readonly socket: Socket;
+  readonly #parser: ReplyParser;
+  readonly #onIdle: (connection: UpstreamConnection) => void;
+  #receiver: Receiver | undefined = undefined;
+  /** All that is kept of the request in progress. */
+  #isHead = false;
+  #hasBody = false;
+  #askedKeepAlive = false;
+  #upload: Readable | undefined = undefined;
+  /** Of the reply in progress: 0 until its head, and -1 until its first byte. */
+  #status = -1;
+  #reusable = false;
+  #stopped = false;
+  /** A read of the body that waits for the end of this turn of the event loop. */
+  #unparsed: Buffer | undefined = undefined;
+  /** The kernel reports a reset once. If a write got that error, the next read looks like a clean end. */
+  #hungUp = false;
+  /** How long the upstream says that it keeps an idle connection. */
+  keepAliveMs = Number.POSITIVE_INFINITY;
+  idleUntil = 0;
+  /** Who has sent a body on it, if anyone has. */
+  owner: Owner | undefined = undefined;
+
+  constructor(connect: Connect, onIdle: (connection: UpstreamConnection) => void) {
+    this.#onIdle = onIdle;
+    this.#parser = new ReplyParser(this);
+    this.socket = connect({ buffer: READ_BUFFER, callback: (size) => this.#read(size) })
+      .on('error', (error) => this.#ended(codeOf(error) ?? 'ERROR', false))
+      .on('end', () => this.#ended('ECONNRESET', !this.#hungUp))
+      .on('close', () => {
+        this.#fail('ECONNRESET');
+        this.#parser.close();
+      });
+    readPastHangUp(this.socket, () => {
+      this.#hungUp = true;
+    });
+  }
+
+  send(request: Outgoing, receiver: Receiver, caller: Owner): void {
+    const { socket } = this;
+    const { head, body } = request;
+    this.#isHead = request.method === 'HEAD';
+    this.#hasBody = body !== null;
+    if (body !== null) this.owner = caller;
+    this.#askedKeepAlive = request.keepAlive;
+    this.#receiver = receiver;
+    this.#status = -1;
+    if (body === null) socket.write(head, 'latin1');
+    else if (isSmall(body)) socket.write(head + body[0].toString('latin1'), 'latin1', request.written);
+    else if (Array.isArray(body)) {
+      socket.cork();
+      socket.write(head, 'latin1');
+      for (const [at, piece] of body.entries())
+        socket.write(piece, at === body.length - 1 ? request.written : undefined);
+      socket.uncork();
+    } else {
+      socket.write(head, 'latin1');
+      this.#stream(body, request.chunked);
+    }
+  }
+
+  #stream(body: Readable, chunked: boolean): void {
+    const { socket } = this;
+    const resume = (): unknown => body.resume();
+    this.#upload = body;
+    socket.on('drain', resume);
+    body.on('data', (chunk: Uint8Array) => {
+      if (chunk.length === 0 || this.#upload !== body) return;
+      this.#receiver?.onSent();
+      if (!socket.write(chunked ? forQueue(framed(chunk), socket.writableLength) : chunk)) body.pause();
+    });
+    body.on('end', () => {
+      if (this.#upload !== body) return;
+      this.#upload = undefined;
+      socket.off('drain', resume);
+      if (chunked) socket.write(LAST_CHUNK, 'latin1');
+    });
+    body.on('close', () => this.#upload === body && this.#fail('UPLOAD_CUT_SHORT'));
+    if (body.destroyed) this.#fail('UPLOAD_CUT_SHORT');
+  }
+
+  /**
+   * A body with no declared length ends with a clean close; any other reply is cut short. A server that refuses a body
+   * and closes on it unread cannot close cleanly, so there the reset is the end.
+   */
+  #ended(code: string, cleanly: boolean): void {
+    this.#reusable = false;
+    this.catchUp();
+    if (cleanly || (this.#hasBody && this.#status >= 400)) this.#parser.finish();
+    this.#fail(code);
+  }
+
+  #read(size: number): boolean {
+    const bytes = new Uint8Array(READ_BUFFER.buffer, 0, size);
+    this.catchUp();
+    if (!this.#receiver || this.#status < 200 || size > MAX_WAITING_BYTES) return this.#parse(bytes);
+    this.#unparsed = Buffer.allocUnsafe(size);
+    this.#unparsed.set(bytes);
+    parseLater(this);
+    return !this.#stopped;
+  }
+
+  /** Parses the read that is waiting, if there is one. Whatever came after it must call this first. */
+  catchUp(): void {
+    const bytes = this.#unparsed;
+    this.#unparsed = undefined;
+    if (bytes && !this.#parse(bytes)) this.socket.pause();
+  }
+
+  #parse(bytes: Uint8Array): boolean {
+    const error = this.#parser.execute(bytes);
+    if (error) this.#fail(error);
+    this.#receiver?.onRead();
+    if (this.#receiver) return !this.#stopped;
+    // Only now is it known that nothing followed the reply.
+    const clean = this.#reusable && !this.#upload && this.socket.writableLength === 0 && !this.socket.destroyed;
+    this.#reusable = false;
+    if (!clean) this.abort();
+    else {
+      // TLS can deliver the end of a reply after reading was stopped.
+      if (this.#stopped) this.resume();
+      this.#onIdle(this);
+    }
+    return true;
+  }
+
+  begin(): void {
+    // Bytes that nobody asked for must never become the next caller's reply.
+    if (this.#receiver) this.#status = 0;
+    else this.abort();
+  }
+
+  head(status: number, headers: string[], keepAlive: boolean): boolean {
+    if (status < 100 || status === 101 || status > 599) this.#fail('UNEXPECTED_STATUS');
+    if (status < 200 || !this.#receiver) return true;
+    this.#status = status;
+    // A body that was refused is the likeliest to be unread, and would spoil its own caller's next request.
+    this.#reusable = keepAlive && this.#askedKeepAlive && !(this.#hasBody && status >= 300);
+    for (let at = 0; at < headers.length; at += 2) {
+      const name = (headers[at] as string).toLowerCase();
+      const value = headers[at + 1] as string;
+      headers[at] = name;
+      if (name === 'keep-alive')
+        this.keepAliveMs = 1000 * Number(/timeout=(\d+)/i.exec(value)?.[1] ?? Number.POSITIVE_INFINITY);
+      // The parser undoes no other coding, and the client would not be told of it.
+      else if (name === 'transfer-encoding' && value.toLowerCase() !== 'chunked') this.#fail('UNEXPECTED_CODING');
+      // These have no body, but a server that declares one may send it.
+      if ((status === 204 || status === 304) && declaresBody(name, value)) this.#reusable = false;
+    }
+    this.#receiver?.onHead(status, headers);
+    return this.#isHead;
+  }
+
+  data(chunk: Buffer): void {
+    if (this.#receiver?.onData(chunk) === false) this.#stopped = true;
+  }
+
+  end(): void {
+    if (this.#status >= 200) this.#detach()?.onEnd();
+  }
+
+  resume(): void {
+    this.#stopped = false;
+    this.socket.resume();
+  }
+
+  /** Closes the connection, which is what stops a generation. */
+  abort(): void {
+    const upload = this.#upload;
+    this.#detach();
+    this.#upload = undefined;
+    this.#unparsed = undefined;
+    upload?.destroy();
+    this.socket.destroy();
+  }
+
+  #detach(): Receiver | undefined {
+    const receiver = this.#receiver;
+    this.#receiver = undefined;
+    return receiver;
+  }
+
+  #fail(code: string): void {
+    const receiver = this.#receiver;
+    this.abort();
+    receiver?.onFailure(code, this.#status === -1);
+  }
+}
+
+/** For a socket that is open already, and so reads into buffers of its own. */
+export function adopt(socket: Socket): Connect {
+  return (intake) => {
+    if (!intake) return socket;
+    return socket.resume().on('data', (chunk: Buffer) => {
+      for (let at = 0; at < chunk.length && !socket.destroyed; at += intake.buffer.length) {
+        if (!intake.callback(chunk.copy(intake.buffer, 0, at))) socket.pause();
+      }
+    });
+  };
+}

@@ -1,0 +1,69 @@
+/** Sends an admitted request to one upstream by the means that suits it. */
+
+import type { Client } from '../accept/client.ts';
+import type { Exchange } from '../accept/exchange.ts';
+import { type Http1Exchange, isUpgrade } from '../accept/http1.ts';
+import type { BodyOpener, Opened } from './body.ts';
+import { type Destination, forward, type Replies } from './forwarding.ts';
+import type { HeaderFilter } from './headers.ts';
+import type { UpstreamPool } from './pool.ts';
+import { writeRequest } from './request.ts';
+import { receiveBody } from './request-body.ts';
+import { tunnel } from './websocket.ts';
+
+/** What a reload can change. */
+export interface ForwardingRules {
+  headers: HeaderFilter;
+  maxBodyBytes: number;
+  padEvents: boolean;
+}
+
+export class Relay {
+  readonly #pool: UpstreamPool;
+  readonly #replies: Replies;
+
+  constructor(pool: UpstreamPool, replies: Replies) {
+    this.#pool = pool;
+    this.#replies = replies;
+  }
+
+  /** Streams the body as it comes. The caller has checked its framing, with `refuseFraming`. */
+  send(exchange: Exchange, rules: ForwardingRules, opener?: BodyOpener): undefined {
+    if (isUpgrade(exchange)) return this.#upgrade(exchange as Http1Exchange, rules);
+    receiveBody(exchange, rules.maxBodyBytes, opener, (opened) => this.deliver(exchange, rules, opened));
+  }
+
+  /** Sends a body that has been received. */
+  deliver(
+    exchange: Exchange,
+    rules: ForwardingRules,
+    { body, length, sealer, written }: Opened,
+    watchers?: Pick<Destination, 'tap' | 'reroute'>,
+  ): void {
+    const all = rules.headers(exchange);
+    // A browser would try to unzip the ciphertext.
+    const headers = sealer ? all.filter((_, at) => all[at - (at % 2)] !== 'accept-encoding') : all;
+    const request = writeRequest(exchange.method, exchange.target, headers, body, length);
+    if (request) request.written = written;
+    forward(exchange, this.#destination(rules, watchers), request, sealer);
+  }
+
+  #destination({ padEvents }: ForwardingRules, watchers?: Pick<Destination, 'tap' | 'reroute'>): Destination {
+    return { pool: this.#pool, replies: this.#replies, padEvents, tap: watchers?.tap, reroute: watchers?.reroute };
+  }
+
+  #upgrade(exchange: Http1Exchange, rules: ForwardingRules): undefined {
+    if (exchange.method !== 'GET' || exchange.body) {
+      return exchange.refuse('bad_request', { message: 'A WebSocket is opened by a GET without a body.' });
+    }
+    tunnel(exchange, rules.headers(exchange), this.#destination(rules));
+  }
+
+  forget(connection: Client): void {
+    this.#pool.forget(connection);
+  }
+
+  close(): void {
+    this.#pool.close();
+  }
+}

@@ -1,0 +1,47 @@
+import { connect as connectTcp, isIP } from 'node:net';
+import { connect as connectTls, createSecureContext } from 'node:tls';
+import type { Connect } from './connection.ts';
+
+const CONNECT_TIMEOUT_MS = 10_000;
+
+/** Where the upstream is. */
+export interface Target {
+  url: URL;
+  /** The `Host` that it is sent. */
+  host: string;
+  socketPath?: string;
+  ca?: string;
+}
+
+/** `servername` is empty for an address, which TLS does not send; the certificate must then name `host`. */
+function namesOf({ hostname }: URL): { host: string; servername: string } {
+  const host = hostname.replace(/^\[|\]$/g, '');
+  return { host, servername: isIP(host) ? '' : host };
+}
+
+export function connector({ url, socketPath, ca }: Target): Connect {
+  const secure = url.protocol === 'https:';
+  const { host, servername } = namesOf(url);
+  const address = socketPath ? { path: socketPath } : { host, port: Number(url.port || (secure ? 443 : 80)) };
+  const tls = secure && {
+    secureContext: createSecureContext({ ca }),
+    host,
+    servername,
+    // Said outright, or an environment variable could turn the check off.
+    rejectUnauthorized: true,
+    ALPNProtocols: ['http/1.1'],
+  };
+  return (onread) => {
+    const options = { ...address, onread };
+    const socket = tls ? connectTls({ ...options, ...tls }) : connectTcp(options);
+    const late = (): unknown =>
+      socket.destroy(Object.assign(new Error('connecting took too long'), { code: 'ETIMEDOUT' }));
+    const timer = setTimeout(late, CONNECT_TIMEOUT_MS);
+    const stop = (): void => clearTimeout(timer);
+    return socket
+      .setNoDelay(true)
+      .setKeepAlive(true, 60_000)
+      .once(tls ? 'secureConnect' : 'connect', stop)
+      .once('close', stop);
+  };
+}

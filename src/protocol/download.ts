@@ -1,0 +1,33 @@
+/** Asking a gate for evidence with the platform's own `fetch`, as a browser must. */
+
+import { toHex } from '../util/bytes.ts';
+import { piecesOf, readCapped } from '../util/capped.ts';
+import { ATTESTATION_PATH } from './names.ts';
+
+/** The reply to a request with a fresh nonce, whatever its status. */
+export async function askWithNonce(
+  url: string,
+  maxBytes: number,
+  timeoutMs = 30_000,
+  moreQuery = '',
+): Promise<{ status: number; body: Uint8Array; nonce: Uint8Array }> {
+  const nonce = crypto.getRandomValues(new Uint8Array(32));
+  const response = await fetch(`${url}?nonce=${toHex(nonce)}${moreQuery}`, {
+    credentials: 'omit',
+    redirect: 'error',
+    signal: AbortSignal.timeout(timeoutMs),
+  });
+  const body = await readCapped(piecesOf(response.body?.getReader()), maxBytes);
+  if (!body) throw new Error(`the reply is over the limit of ${maxBytes} bytes`);
+  return { status: response.status, body, nonce };
+}
+
+/** A gate's document, not yet verified, and the fresh nonce that it must prove. */
+export async function downloadEvidence(
+  origin: string,
+  maxBytes: number,
+): Promise<{ bytes: Uint8Array; nonce: Uint8Array }> {
+  const { status, body, nonce } = await askWithNonce(origin + ATTESTATION_PATH, maxBytes);
+  if (status !== 200) throw new Error(`${ATTESTATION_PATH} answered ${status}`);
+  return { bytes: body, nonce };
+}
