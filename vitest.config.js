@@ -6,7 +6,7 @@ const FAST = [
   'test/{config,inference,net,sealed,testing,verify,witness}/*.test.js',
   'test/access/{access.property,limits}.test.js',
   'test/client/{connect,fetch}.test.js',
-  'test/gate/{access,budgets,isolation,plans,websocket}.test.js',
+  'test/gate/{access,budgets,isolation,pipeline,plans,websocket}.test.js',
 ];
 const SLOW = ['test/config/large.test.js', 'test/verify/{floors,gpus,*.property}.test.js'];
 

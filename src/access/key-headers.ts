@@ -1,6 +1,5 @@
 /** Where clients put their API key. */
 import type { IncomingHttpHeaders } from 'node:http';
-import { protocolsIn } from '../http/forward/headers.ts';
 
 /** Those of Anthropic's, Azure's and Google's SDKs. */
 const KEY_HEADERS = ['x-api-key', 'api-key', 'x-goog-api-key'];
@@ -9,10 +8,11 @@ const KEY_PROTOCOL = 'openai-insecure-api-key.';
 const PROTOCOLS = 'sec-websocket-protocol';
 
 const tokenOf = (value: string): string => value.replace(/^bearer( +|$)/i, '');
+const protocolsIn = (value = ''): string[] => value.split(',').map((name) => name.trim());
 
 /** The subprotocol that holds a key, if one was offered. */
-function keyProtocolOf(headers: IncomingHttpHeaders): string | undefined {
-  return protocolsIn(headers).find((name) => name.startsWith(KEY_PROTOCOL));
+export function keyProtocolOf(headers: IncomingHttpHeaders): string | undefined {
+  return protocolsIn(headers[PROTOCOLS]).find((name) => name.startsWith(KEY_PROTOCOL));
 }
 
 function hasAuthorization({ authorization = '' }: IncomingHttpHeaders): boolean {
@@ -33,7 +33,7 @@ export function credentialOf(headers: IncomingHttpHeaders): string | undefined {
 export function withoutCredential(name: string, value: string, headers: IncomingHttpHeaders): string | undefined {
   if (name === 'authorization') return undefined;
   if (name === PROTOCOLS) {
-    const others = protocolsIn(headers).filter((one) => !one.startsWith(KEY_PROTOCOL));
+    const others = protocolsIn(value).filter((one) => !one.startsWith(KEY_PROTOCOL));
     return others.join(', ') || undefined;
   }
   if (!KEY_HEADERS.includes(name)) return value;

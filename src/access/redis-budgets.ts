@@ -45,6 +45,11 @@ export class RedisBudgets implements BudgetStore {
     redis.alsoProbe(() => Promise.all([this.#lease(probe), this.#lease(probe), this.#count(probe, 0)]));
   }
 
+  /** Whether Redis has yet to be told of some spending. */
+  get isBehind(): boolean {
+    return [...this.#unsent.values()].some((tokens) => tokens > 0);
+  }
+
   async #lease({ key, held, endsAt }: Window): Promise<number> {
     const ms = Math.max(0, Math.min(LEASE_MS, endsAt - Date.now()));
     const client = this.#redis.client as unknown as Scripted;

@@ -240,6 +240,17 @@ describeWith(['redis-server'], 'with Redis', () => {
     await eventually(() => receiver.records[1]).toMatchObject({ id });
   });
 
+  it('stops with 1 if Redis was never told of what a budget spent', async () => {
+    const redis = await startRedis();
+    const { gate, receiver } = await shop({ 'redis-url': redis.url });
+    receiver.status = 204;
+    await redis.kill();
+    expect((await ask(gate.port, {}, { headers: bearer(newKey({ tokensPerDay: 5 })) })).status).toBe(200);
+    await stop(gate, 'SIGTERM');
+    expect(gate.child.exitCode).toBe(1);
+    expect(gate.output()).toContain('use of budgets could not be kept');
+  });
+
   it('refuses work while Redis and its receiver both fail, and then stops with 1', async () => {
     const redis = await startRedis();
     const opened = await shop({ 'redis-url': redis.url });

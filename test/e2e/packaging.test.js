@@ -6,7 +6,6 @@ import { join } from 'node:path';
 import { satisfies } from 'semver';
 import { describe, expect, it, onTestFinished } from 'vitest';
 import { parse, parseAllDocuments, stringify } from 'yaml';
-import { PathRules } from '../../src/access/paths.ts';
 import { loadConfig } from '../../src/config/load.ts';
 import { run, scratch, teegate } from '../support/cli.js';
 import { eventually, send, startUpstream } from '../support/gate.js';
@@ -33,7 +32,7 @@ describe('the lockfile', () => {
     expect(locked.filter(([, { resolved, integrity }]) => resolved || !integrity)).toEqual([]);
   });
 
-  it.each(['20.19.0', '22.12.0', '24.0.0'])('holds nothing for which Node %s gets an engine warning', (node) => {
+  it.each(['20.19.0', '22.13.0', '24.0.0'])('holds nothing for which Node %s gets an engine warning', (node) => {
     expect(satisfies(node, manifest.engines.node)).toBe(true);
     expect(locked.filter(([, { engines }]) => !satisfies(node, engines?.node ?? '*')).map(([path]) => path)).toEqual(
       [],
@@ -41,7 +40,8 @@ describe('the lockfile', () => {
   });
 
   it('pins each library whose internals teegate leans on', () => {
-    for (const name of ['undici', 'acme-client', '@sigstore/tuf']) expect(manifest.dependencies[name]).toMatch(/^\d/);
+    for (const name of ['undici', 'acme-client', '@sigstore/tuf', 'http-proxy-3'])
+      expect(manifest.dependencies[name]).toMatch(/^\d/);
   });
 });
 
@@ -153,24 +153,12 @@ describeWith(['systemd-analyze'], 'the systemd unit', () => {
   });
 });
 
+// The tests of each server show that no dangerous route is open without an entry.
 it.each(readdirSync(join(ROOT, 'examples/upstreams')))(
-  'the example %s opens chat and no dangerous route',
+  'the example %s is valid, and opens by name only a health check',
   async (name) => {
     const config = await loadConfig(join(ROOT, 'examples/upstreams', name), {});
-    const rules = new PathRules([...config.paths, ...config['public-paths']]);
-    const routes = [
-      '/v1/chat/completions',
-      '/v1/load_lora_adapter',
-      '/invocations',
-      '/tokenize',
-      '/pause',
-      '/api/pull',
-      '/api/create',
-      '/api/delete',
-      '/slots',
-      '/props',
-    ];
-    expect(routes.filter((path) => rules.match(path))).toEqual(['/v1/chat/completions']);
+    expect([...config.paths, ...config['public-paths']].filter((path) => path !== '/health')).toEqual([]);
   },
 );
 

@@ -31,11 +31,8 @@ it.each([
   },
 );
 
-it.each([
-  ['was cancelled', { cancelled: true, status: 0 }],
-  ['was refused', { cancelled: false, status: 413 }],
-])('holds nothing for a request that %s while the module loaded', async (_, state) => {
-  const exchange = { ...state, headers: { 'ehbp-encapsulated-key': '00'.repeat(32) } };
+it('holds nothing for a request that ended while the module loaded', async () => {
+  const exchange = { awaitsReply: false, headers: { 'ehbp-encapsulated-key': '00'.repeat(32) } };
   const endless = new PassThrough();
   const keys = { privateKey: new Uint8Array(32).fill(1), publicKey: new Uint8Array(32).fill(1) };
   expect(await openEncrypted(exchange, endless, keys)).toBeUndefined();

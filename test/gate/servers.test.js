@@ -74,6 +74,17 @@ describe('finding the server', () => {
     expect((await ask(gate.port)).status).toBe(200);
   });
 
+  it.each([
+    ['/api/version', 401],
+    ['/api/version', 503],
+    ['/v1/models', 429],
+  ])('does not take Ollama for another server while %s gives %i', async (path, status) => {
+    const gate = await before((req, res) =>
+      req.url === path ? res.writeHead(status).end() : saying('ollama')(req, res),
+    );
+    expect([(await ask(gate.port)).status, found(gate), gate.upstream.requests]).toEqual([503, [], []]);
+  });
+
   it('listens before the answer comes, and holds a request for it', async () => {
     const gate = await before(() => {});
     const reply = ask(gate.port);
@@ -111,6 +122,33 @@ describe('finding the server', () => {
 });
 
 describe('routes', () => {
+  it('closes administration below a prefix, and still isolates a chat there', async () => {
+    const gate = await before('other');
+    for (const path of ['/llm/api/pull', '/a/b/slots/1', '/llm/v1/load_lora_adapter', '/llm/metrics']) {
+      expect([path, await gate.statusOf(path)]).toEqual([path, 403]);
+    }
+    expect([await gate.statusOf('/llm/v1/models'), await gate.statusOf('/llm/about')]).toEqual([200, 200]);
+    for (const path of ['/llm/v1/chat/completions', '/v1/models/tiny/v1/chat/completions']) {
+      const { json } = await send(gate.port, path, { headers: bearer(), body: JSON.stringify({ messages: HELLO }) });
+      expect(JSON.parse(json.body)).toHaveProperty('cache_salt');
+    }
+  });
+
+  it.each(['/', '/v1/responses/compact', '/v1/models/tiny:predict'])('charges for a body sent to %s', async (path) => {
+    const gate = await before('other');
+    const headers = bearer(newKey({ tokensPerDay: 0 }));
+    expect((await send(gate.port, path, { headers })).status).toBe(200);
+    expect((await send(gate.port, path, { headers, body: '{}' })).status).toBe(429);
+  });
+
+  it.each(['paths', 'public-paths'])(
+    'keeps a query that changes the server closed on a path in %s',
+    async (setting) => {
+      const gate = await before('llama.cpp', { [setting]: ['/v1/models'] });
+      expect([await gate.statusOf('/v1/models?x=1'), await gate.statusOf('/v1/models?reload=1')]).toEqual([200, 403]);
+    },
+  );
+
   const ADMINISTRATION =
     `/configure_logging /update_weights_from_disk /server_info /v1/load_lora_adapter /pause /slots/0
     /v1/responses/resp_1/cancel /tools /api/pull /api/blobs/sha256:0 /inference/v1/generate /vertex_generate /api/%70ull
@@ -126,7 +164,7 @@ describe('routes', () => {
         expect(upstream.requests).toEqual([]);
         expect([await statusOf(CHAT, '{}'), await statusOf('/v1/models')]).toEqual([200, 200]);
         const unlisted = kind === 'other' ? 200 : 403;
-        expect([await statusOf('/new', '{}'), await statusOf('/v1/models', '{}')]).toEqual([unlisted, unlisted]);
+        expect([await statusOf('/new', '{}'), await statusOf('/v1/models', '{}')]).toEqual([unlisted, 403]);
       },
     );
 

@@ -22,7 +22,7 @@ function stage(text, { files, ...flags } = {}) {
 it.each([
   ['upstream: { url: "https://api.example.com" }', OUTSIDE],
   ['upstream: { url: "http://localhost:8000" }', OUTSIDE],
-  ['upstream: { url: "http://127.0.0.1.example.com" }', OUTSIDE],
+  ['upstream: { url: "http://127.0.0.1.example.com", allow-plain-http: true }', OUTSIDE],
   ['upstream: { socket: /run/model.sock }', OUTSIDE],
   [`${PORT}listen-host: 127.0.0.1`, 'listen-host: remove it'],
   [`${PORT}listen-port: 0`, 'listen-port: expected a fixed port'],

@@ -2,6 +2,7 @@
 
 import { type CredentialOptions, Credentials } from '../../access/credentials.ts';
 import type { CredentialHistory } from '../../access/history.ts';
+import { keyProtocolOf } from '../../access/key-headers.ts';
 import type { Quota } from '../../access/limiter.ts';
 import { PathRules } from '../../access/paths.ts';
 import { optionalAuthorities } from '../../certs/files.ts';
@@ -71,6 +72,7 @@ export async function compileRules(config: Config, history: CredentialHistory, l
       headers: inwardHeaders({ host: addressOf(upstream).host, fixed: upstream.headers, dropped, hideKeys }),
       maxBodyBytes: config.limits['body-size'],
       padEvents: config['sse-padding'],
+      hiddenProtocol: hideKeys ? keyProtocolOf : undefined,
     };
   };
   return {

@@ -1,18 +1,19 @@
 /** Finds out which kind of server each upstream is. */
 import { setMaxListeners } from 'node:events';
-import { setTimeout as sleep } from 'node:timers/promises';
 import { isolatesCallers, upstreamsOf } from '../../config/inference.ts';
 import type { Config, UpstreamConfig } from '../../config/schema.ts';
 import { KNOWN, OTHER, ownerOf, SERVERS } from '../../inference/servers/index.ts';
 import type { Server } from '../../inference/servers/types.ts';
+import { every } from '../../util/deadline.ts';
 import { codeOf, messageOf } from '../../util/errors.ts';
 import type { Log } from '../../util/log.ts';
-import { askUpstream, entriesOf } from '../upstream/ask.ts';
+import { type Answer, askUpstream, entriesOf } from '../upstream/ask.ts';
 
 const RETRY_MS = 1000;
 /** An answer this new serves every worker that asks. */
 const FRESH_MS = 2000;
-const BUSY = [408, 429];
+/** These, and any 5xx, say nothing of which server it is. */
+const NOT_YET = [401, 408, 429];
 
 export interface ServerFinder {
   /** The server's name, or null while it is not known. `isLost` says that it refused a connection. */
@@ -29,18 +30,23 @@ interface Watch {
   problem?: string;
 }
 
-/** Throws while the upstream cannot tell. `isSure` is false for an answer that a busy server might give. */
+/** Throws while the upstream cannot tell. `isSure` is false for an answer that was cut short. */
 async function identify(upstream: UpstreamConfig, signal: AbortSignal): Promise<{ server: Server; isSure: boolean }> {
-  const list = await askUpstream(upstream, '/v1/models', { reads: true, signal });
-  if (list.status >= 500 || list.status === 401) throw new Error(`status ${list.status}`);
+  async function ask(path: string): Promise<Answer> {
+    const answer = await askUpstream(upstream, path, { reads: true, signal });
+    if (answer.status >= 500 || NOT_YET.includes(answer.status)) throw new Error(`status ${answer.status}`);
+    return answer;
+  }
+  const list = await ask('/v1/models');
   const owner = ownerOf(entriesOf(list, 'data'));
   if (owner) return { server: owner, isSure: true };
   // Many a web application states a version, but lists no models.
   for (const server of list.json && 'data' in list.json ? KNOWN : []) {
-    const answer = server.versionPath && (await askUpstream(upstream, server.versionPath, { reads: true, signal }));
-    if (answer && typeof answer.json?.version === 'string') return { server, isSure: true };
+    const answer = server.versionPath ? await ask(server.versionPath) : undefined;
+    if (answer?.isCut) throw new Error('the answer was cut short');
+    if (typeof answer?.json?.version === 'string') return { server, isSure: true };
   }
-  return { server: OTHER, isSure: !list.isCut && !BUSY.includes(list.status) };
+  return { server: OTHER, isSure: !list.isCut };
 }
 
 /** `current` gives the config in force, since a reload can change the headers. */
@@ -92,16 +98,20 @@ export function findServers(current: () => Config, signal: AbortSignal, log: Log
     return watch.server?.name ?? null;
   }
 
-  async function keepAsking(index: number): Promise<never> {
-    for (;;) {
-      if (!watches[index]?.server) await find([index, false]);
-      await sleep(RETRY_MS, undefined, { signal });
-    }
+  async function askIfUnknown(index: number): Promise<void> {
+    if (!watches[index]?.server) await find([index, false]);
   }
 
   for (const [index, { server }] of current()['behind-envoy'] ? [] : upstreamsOf(current()).entries()) {
     if (server) settle(index, SERVERS.get(server) as Server);
-    else keepAsking(index).catch(() => {});
+    else
+      void askIfUnknown(index).then(() =>
+        every(
+          () => RETRY_MS,
+          () => askIfUnknown(index),
+          signal,
+        ),
+      );
   }
   return { find, isStuck: () => watches.every(({ problem }) => problem?.startsWith('status')) };
 }

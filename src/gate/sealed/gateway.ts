@@ -28,7 +28,7 @@ interface Surroundings {
   hpke: HpkeKeys;
   core: CoreServices;
   checksKeys: boolean;
-  /** Gives the request inside to the pipeline. */
+  /** Gives the request inside to the pipeline. One that has been refused is only counted and logged. */
   serve(inner: Exchange, onAdmitted: () => void): void;
 }
 
@@ -156,9 +156,9 @@ export async function openSealed(outer: Exchange, { hpke, core, checksKeys, serv
   const seen = head && (await core.novelty({ id, second: head.second }));
   if (!outer.awaitsReply) return;
   const inner = new SealedExchange(outer, head ?? NO_HEAD, sealer);
-  if (!head || !seen) return refuseMalformed(inner, error);
-  if (seen !== 'new') return refuseReplay(inner, seen);
-  inner.content = contentStream(inner, readContent(events, head, progress));
+  if (!head || !seen) refuseMalformed(inner, error);
+  else if (seen !== 'new') refuseReplay(inner, seen);
+  else inner.content = contentStream(inner, readContent(events, head, progress));
   serve(inner, () => {
     if (inner.callerId !== undefined || !checksKeys) unadmitted.refund(connection.addressGroup, UNADMITTED);
   });

@@ -1,5 +1,4 @@
 /** Which headers any proxy passes on, in each direction. */
-import type { IncomingHttpHeaders } from 'node:http';
 import type { Exchange, HeaderList } from '../accept/exchange.ts';
 
 const HOP_BY_HOP = [
@@ -62,9 +61,4 @@ export function outwardHeaders(raw: HeaderList): OutwardHead {
   }
   if (hopByHop) list = list.filter((_, at, all) => !hopByHop.includes(all[at - (at % 2)] as string));
   return { list, length, events: events && !encoded };
-}
-
-/** The subprotocols that a request for a WebSocket offers. */
-export function protocolsIn(headers: IncomingHttpHeaders): string[] {
-  return headers['sec-websocket-protocol']?.split(',').map((name) => name.trim()) ?? [];
 }

@@ -54,8 +54,11 @@ export function gather(
     if (exchange.awaitsReply) ready(pieces.splice(0), release);
   }
   exchange.onClose(release);
-  if (!Array.isArray(source)) {
+  if (Array.isArray(source)) {
+    // Emptied, because the closures above outlive the body, and would keep it in memory through `source`.
+    if (source.splice(0).every(take)) finish();
+  } else {
     exchange.producer = { closed: () => source.destroy() };
     source.on('data', take).on('end', finish);
-  } else if (source.every(take)) finish();
+  }
 }

@@ -1,5 +1,6 @@
 /** Sends an admitted request to one upstream by the means that suits it. */
 
+import type { IncomingHttpHeaders } from 'node:http';
 import type { Client } from '../accept/client.ts';
 import type { Exchange } from '../accept/exchange.ts';
 import { type Http1Exchange, isUpgrade } from '../accept/http1.ts';
@@ -16,6 +17,8 @@ export interface ForwardingRules {
   headers: HeaderFilter;
   maxBodyBytes: number;
   padEvents: boolean;
+  /** An offered subprotocol that `headers` hides. A browser closes a WebSocket on which none was chosen. */
+  hiddenProtocol?(headers: IncomingHttpHeaders): string | undefined;
 }
 
 export class Relay {
@@ -53,10 +56,7 @@ export class Relay {
   }
 
   #upgrade(exchange: Http1Exchange, rules: ForwardingRules): undefined {
-    if (exchange.method !== 'GET' || exchange.body) {
-      return exchange.refuse('bad_request', { message: 'A WebSocket is opened by a GET without a body.' });
-    }
-    tunnel(exchange, rules.headers(exchange), this.#destination(rules));
+    tunnel(exchange, rules.headers(exchange), this.#destination(rules), rules.hiddenProtocol?.(exchange.headers));
   }
 
   forget(connection: Client): void {

@@ -2,6 +2,7 @@
 
 import { Readable } from 'node:stream';
 import type { Exchange } from '../accept/exchange.ts';
+import { isUpgrade } from '../accept/http1.ts';
 import type { Body, BodyOpener, Opened } from './body.ts';
 
 const MAX_GATHERED_BYTES = 2 ** 19;
@@ -16,6 +17,8 @@ export function refuseFraming(exchange: Exchange, maxBytes: number): boolean {
   if (length !== undefined && Number(length) > maxBytes) refuseLargeBody(exchange, maxBytes);
   else if (encoding !== undefined && encoding.toLowerCase() !== 'chunked') {
     exchange.refuse('bad_request', { message: 'The only transfer encoding is chunked.' });
+  } else if (isUpgrade(exchange) && (exchange.method !== 'GET' || exchange.body)) {
+    exchange.refuse('bad_request', { message: 'A WebSocket is opened by a GET without a body.' });
   } else return false;
   return true;
 }

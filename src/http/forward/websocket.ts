@@ -6,7 +6,7 @@ import { codeOf } from '../../util/errors.ts';
 import type { HeaderList } from '../accept/exchange.ts';
 import type { Http1Exchange } from '../accept/http1.ts';
 import type { Destination } from './forwarding.ts';
-import { outwardHeaders, protocolsIn } from './headers.ts';
+import { outwardHeaders } from './headers.ts';
 import { MAX_HEADER_BYTES } from './parser.ts';
 import type { Dial } from './pool.ts';
 
@@ -48,16 +48,19 @@ function holdBack(response: IncomingMessage, exchange: Http1Exchange): void {
   });
 }
 
-export function tunnel(exchange: Http1Exchange, list: HeaderList, { pool, replies }: Destination): void {
+/** `hidden` is the subprotocol to answer with if the upstream chooses none. */
+export function tunnel(
+  exchange: Http1Exchange,
+  list: HeaderList,
+  { pool, replies }: Destination,
+  hidden?: string,
+): void {
   const { 'headers-timeout': timeoutMs, 'body-timeout': bodyTimeoutMs } = replies.timeouts;
   const { request, connection } = exchange;
   if (exchange.cancelled) return;
   const headers: Record<string, string> = { connection: 'Upgrade', upgrade: 'websocket' };
   for (let at = 0; at < list.length; at += 2) headers[list[at] as string] = list[at + 1] as string;
   request.headers = headers;
-  // A browser closes a WebSocket on which none of its subprotocols was chosen, and the upstream cannot choose a hidden one.
-  const shown = protocolsIn(headers);
-  const hidden = protocolsIn(exchange.headers).find((name) => !shown.includes(name));
   const fail = (cause: unknown): void => void (exchange.cancelled || replies.failed(exchange, 'upstream_error', cause));
 
   const proxy = createProxyServer({ agent: agentOver(pool.dial) });

@@ -18,8 +18,10 @@ interface Table {
 
 const PLAIN = /^(\/[a-z\d_.-]+)+$/;
 const UNLISTED: Route = { api: UNKNOWN, open: 'all' };
-/** A server may sit below a prefix. Shorter paths, such as `/messages`, could be any web application's. */
-const BELOW_PREFIX = /\/(v1\/[a-z_]+(\/[a-z_]+)?|chat\/completions|api\/(chat|generate))$/;
+/** A server may sit below a prefix. Other routes, such as `/messages`, could there be any web application's. */
+const DISTINCT = /^\/(v\d|chat|api)\/./;
+/** No route has more steps. */
+const MAX_STEPS = 6;
 
 function tableOf(server: Server): Table {
   const closed = server.administration.map((path): [string, Route] => [
@@ -60,28 +62,40 @@ function plainPath(path: string): string {
     .join('/')}`;
 }
 
-function find(server: Server, plain: string): Route | undefined {
-  const { exact, patterns } = TABLES.get(server) as Table;
-  return exact.get(plain) ?? patterns.find(([pattern]) => pattern.test(plain))?.[1];
+/** A page has no use for a body. Some servers run a model on such a path, as at `POST /` or `/v1/models/x:predict`. */
+function unlessPage(route: Route | undefined, hasBody: boolean): Route | undefined {
+  return hasBody && route?.open !== 'none' && (route?.api === PAGE || route?.api === STORED) ? undefined : route;
 }
 
-export function routeOf(server: Server, path: string): Route {
-  const exact = TABLES.get(server)?.exact.get(path);
+function find(server: Server, plain: string, hasBody: boolean): Route | undefined {
+  const { exact, patterns } = TABLES.get(server) as Table;
+  return unlessPage(exact.get(plain) ?? patterns.find(([pattern]) => pattern.test(plain))?.[1], hasBody);
+}
+
+function findBelowPrefix(plain: string, hasBody: boolean): Route | undefined {
+  for (const steps = plain.split('/').slice(2).slice(-MAX_STEPS); steps.length > 0; steps.shift()) {
+    const suffix = `/${steps.join('/')}`;
+    const route = find(OTHER, suffix, hasBody);
+    if (route && (route.open === 'none' || DISTINCT.test(suffix))) return route;
+  }
+  return undefined;
+}
+
+export function routeOf(server: Server, path: string, hasBody = false): Route {
+  const exact = unlessPage(TABLES.get(server)?.exact.get(path), hasBody);
   if (exact) return exact;
   const plain = plainPath(path);
-  const own = find(server, plain);
+  const own = find(server, plain, hasBody);
   if (own) return own;
-  const suffix = BELOW_PREFIX.exec(plain)?.[0];
-  const below = suffix === undefined ? undefined : find(OTHER, suffix);
-  const like = find(OTHER, plain) ?? (below?.api.path ? below : undefined) ?? UNLISTED;
-  return server === OTHER ? like : { api: like.api, open: 'none' };
+  if (server === OTHER) return findBelowPrefix(plain, hasBody) ?? UNLISTED;
+  return { api: routeOf(OTHER, path, hasBody).api, open: 'none' };
 }
 
-/** `target` is the path with its query. */
-export function isOpen(server: Server, { open }: Route, method: string, target: string): boolean {
-  if (open !== 'reading') return open === 'all';
+/** `target` is the path with its query. `isListed` says that the config names this very path, which opens any route. */
+export function isOpen(server: Server, { open }: Route, method: string, target: string, isListed: boolean): boolean {
+  if (open !== 'reading') return isListed || open === 'all';
   const query = target.indexOf('?');
   if (query !== -1 && server.closedQuery && new URLSearchParams(target.slice(query)).has(server.closedQuery))
     return false;
-  return method === 'GET' || method === 'HEAD' || method === 'OPTIONS';
+  return isListed || method === 'GET' || method === 'HEAD' || method === 'OPTIONS';
 }

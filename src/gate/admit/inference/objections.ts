@@ -4,7 +4,7 @@ import { isUpgrade } from '../../../http/accept/http1.ts';
 import { UNKNOWN } from '../../../inference/apis/others.ts';
 import type { Api } from '../../../inference/apis/types.ts';
 import type { Treatment } from '../../../inference/request/read.ts';
-import { isOpen, type Route } from '../../../inference/servers/routes.ts';
+import { isOpen, routeOf } from '../../../inference/servers/routes.ts';
 import type { Server } from '../../../inference/servers/types.ts';
 import type { Refusal, RefusalDetails } from '../../../protocol/refusals.ts';
 import type { GateRequest } from '../request.ts';
@@ -23,9 +23,10 @@ export const CLOSED: Objection = [
   },
 ];
 
-/** An exact entry in `paths` opens any path. */
-export function opens({ rule, exchange }: GateRequest, server: Server, route: Route): boolean {
-  return rule?.endsWith('*') === false || isOpen(server, route, exchange.method, exchange.target);
+/** What the request's path is on this server, if the request may go there. */
+export function apiOn(server: Server, { exchange, path, rule }: GateRequest): Api | undefined {
+  const route = routeOf(server, path, exchange.body !== undefined);
+  return isOpen(server, route, exchange.method, exchange.target, rule?.endsWith('*') === false) ? route.api : undefined;
 }
 
 /** Whether only a reply can tell that the server keeps this prompt apart from the others. */

@@ -9,7 +9,7 @@ import { routeOf } from '../../../inference/servers/routes.ts';
 import { ehbpOpener } from '../../../tinfoil/gate/opener.ts';
 import { STOP, type Step } from '../runner.ts';
 import { asksForModels } from './model-list.ts';
-import { CLOSED, NOT_KNOWN, opens } from './objections.ts';
+import { apiOn, CLOSED, NOT_KNOWN } from './objections.ts';
 import { awaitAnyServer, modelsOf } from './placement.ts';
 import type { Replica } from './replicas.ts';
 
@@ -29,12 +29,10 @@ export const checkRoute: Step = (request) => {
   const { routes, all } = context.replicas;
   const server = routes ? OTHER : all[0]?.server;
   if (!server) return exchange.refuse(...NOT_KNOWN);
-  const route = routeOf(server, path);
-  const isOpen = routes
-    ? all.some((one) => !one.server || opens(request, one.server, routeOf(one.server, path)))
-    : opens(request, server, route);
-  if (!isOpen) return exchange.refuse(...CLOSED);
-  request.api = route.api;
+  const api = routes ? routeOf(OTHER, path, exchange.body !== undefined).api : apiOn(server, request);
+  if (!api || (routes && all.every((one) => one.server && !apiOn(one.server, request))))
+    return exchange.refuse(...CLOSED);
+  request.api = api;
 };
 
 export const checkFraming: Step = ({ exchange, context }) => {

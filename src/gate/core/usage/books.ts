@@ -78,7 +78,7 @@ export class Books {
     return [...own, ...(this.#outbox?.metrics() ?? [])];
   }
 
-  /** Rejects if any record is lost. */
+  /** Rejects if any record, or any use of a budget, is lost. */
   async close(): Promise<void> {
     this.#isClosing = true;
     await this.#tending;
@@ -86,11 +86,11 @@ export class Books {
     clearInterval(this.#timer);
     await this.#tending;
     await this.#store.tend();
-    const isKept = this.#store.isCurrent;
+    const { isCurrent: isKept, lacksSpending } = this.#store;
     await this.#store.close();
     if (waiting > 0 && !isKept)
       throw new Error(`usage records could be neither kept nor sent: up to ${waiting} are lost`);
     if (waiting > 0) this.#log.warn({ waiting }, 'usage records are kept for the next start');
-    if (!isKept) this.#log.warn({}, 'the latest use of budgets could not be kept');
+    if (lacksSpending) throw new Error('the latest use of budgets could not be kept, and is lost');
   }
 }

@@ -57,6 +57,9 @@ async function openIn(path: string, unlock: () => Promise<void>, log: Log): Prom
     get isCurrent() {
       return !journal.failure;
     },
+    get lacksSpending() {
+      return Boolean(journal.failure) && budgets.windows().some(({ spent }) => spent > 0);
+    },
     put(entry) {
       apply(entries, entry);
       journal.append(entry);

@@ -90,6 +90,8 @@ export class Ledger implements Accounts {
     const account: Account = { ...opening, time: Date.now(), last: { id, status: CALLER_LEFT }, isAdmitted };
     this.#open.set(id, account);
     if (isAdmitted) return undefined;
+    // The record that a crash leaves should have the model's name, so the upstream is asked for its names now.
+    if (this.#records) void this.#names.find(opening.model);
     return this.#await(this.#admit(account)).then((verdict) => {
       if (!account.isAdmitted) this.#open.delete(id);
       return verdict ?? { unavailable: true };

@@ -27,8 +27,9 @@ export class ModelNames {
     this.#names = new Set(config.upstreams?.flatMap(({ models }) => models));
   }
 
+  /** Whether the upstream has been asked, and lists no model. */
   get isEmpty(): boolean {
-    return this.#names.size === 0;
+    return this.#names.size === 0 && Number.isFinite(this.#askedAt);
   }
 
   /** The known name of the model that served a request for `asked`, if there is one. */

@@ -86,6 +86,10 @@ export class RedisStore implements Store {
     return this.#redis.healthy && this.#behind.size === 0;
   }
 
+  get lacksSpending(): boolean {
+    return this.#shared.isBehind;
+  }
+
   put(entry: Entry): Promise<unknown> {
     apply(this.#entries, entry);
     return this.#write([entry.id]);

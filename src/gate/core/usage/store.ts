@@ -30,6 +30,8 @@ export interface Store {
   readonly budgets: Budgets;
   /** Whether all that was put has been kept. A store that is behind catches up by itself. */
   readonly isCurrent: boolean;
+  /** Whether some tokens that were charged to a budget have not been kept. */
+  readonly lacksSpending: boolean;
   /** Adds or replaces an entry. One that is not open and has no record is removed. No method rejects. */
   put(entry: Entry): Promise<unknown> | undefined;
   /** Does the store's housekeeping, and gives `adopt` each entry that an earlier gate has left. One call at a time. */
