@@ -2,6 +2,7 @@
 import type { Socket } from 'node:net';
 import type { Readable } from 'node:stream';
 import { batch } from '../../util/batch.ts';
+import { totalLength } from '../../util/bytes.ts';
 import { codeOf } from '../../util/errors.ts';
 import { framed, LAST_CHUNK } from '../chunked.ts';
 import { forQueue } from '../queued.ts';
@@ -46,10 +47,6 @@ const parseLater = batch(setImmediate, (connection: UpstreamConnection) => conne
 
 /** Up to this size, a body is cheaper to copy behind its head than to write beside it. */
 const MAX_JOINED_BYTES = 2048;
-
-function isSmall(body: Buffer[] | Readable): body is [Buffer] {
-  return Array.isArray(body) && body.length === 1 && (body[0] as Buffer).length <= MAX_JOINED_BYTES;
-}
 
 const declaresBody = (name: string, value: string): boolean =>
   name === 'transfer-encoding' || (name === 'content-length' && value !== '0');
@@ -103,8 +100,11 @@ export class UpstreamConnection implements ReplyEvents {
     this.#receiver = receiver;
     this.#status = -1;
     if (body === null) socket.write(head, 'latin1');
-    else if (isSmall(body)) socket.write(head + body[0].toString('latin1'), 'latin1', request.written);
-    else if (Array.isArray(body)) {
+    else if (Array.isArray(body) && totalLength(body) <= MAX_JOINED_BYTES) {
+      let text = head;
+      for (const piece of body) text += piece.toString('latin1');
+      socket.write(text, 'latin1', request.written);
+    } else if (Array.isArray(body)) {
       socket.cork();
       socket.write(head, 'latin1');
       for (const [at, piece] of body.entries())

@@ -26,18 +26,25 @@ function joined(body: Buffer[]): Buffer {
 
 function editsOf({ start, members = new Map() }: Node, changes: Map<string, string | undefined>): Edit[] {
   const edits: Edit[] = [];
-  const all = [...members];
-  const isRemoved = (name: string): boolean => changes.has(name) && changes.get(name) === undefined;
-  const lastKept = all.findLastIndex(([name]) => !isRemoved(name));
-  for (const [index, [name, node]] of all.entries()) {
-    if (index > lastKept || !changes.has(name)) continue;
+  /** Where the last member that stays ends, where the last of all does, and where a run of removed ones began. */
+  let keptEnd: number | undefined;
+  let end = start + 1;
+  let removedAt: number | undefined;
+  for (const [name, node] of members) {
     const json = changes.get(name);
-    edits.push(json ? [node.start, node.end, json] : [node.nameAt, (all[index + 1] as [string, Node])[1].nameAt, '']);
+    end = node.end;
+    if (json === undefined && changes.has(name)) removedAt ??= node.nameAt;
+    else {
+      if (removedAt !== undefined) edits.push([removedAt, node.nameAt, '']);
+      if (json) edits.push([node.start, node.end, json]);
+      removedAt = undefined;
+      keptEnd = end;
+    }
   }
-  const added = [...changes].filter(([name, json]) => json && !members.has(name));
-  const tail = added.map(([name, json]) => `,"${name}":${json}`).join('');
-  const from = all[lastKept]?.[1].end ?? start + 1;
-  return [...edits, [from, all.at(-1)?.[1].end ?? from, lastKept < 0 ? tail.slice(1) : tail]];
+  let added = '';
+  for (const [name, json] of changes) if (json && !members.has(name)) added += `,"${name}":${json}`;
+  edits.push(keptEnd === undefined ? [start + 1, end, added.slice(1)] : [keptEnd, end, added]);
+  return edits;
 }
 
 export class JsonFields implements Fields {
@@ -176,9 +183,8 @@ export class JsonFields implements Fields {
   /** The whole body, with the changes to any object in it. */
   toBytes(): Buffer[] {
     const { body, changes } = this.#source;
-    return applyEdits(
-      body,
-      [...changes].flatMap(([node, members]) => editsOf(node, members)),
-    );
+    const edits: Edit[] = [];
+    for (const [node, members] of changes) for (const edit of editsOf(node, members)) edits.push(edit);
+    return applyEdits(body, edits);
   }
 }

@@ -33,7 +33,8 @@ export interface Node {
 /** The result is a copy. A slice would keep the whole text in memory. */
 export function decodeString(text: string, start: number, end: number): string {
   try {
-    return JSON.parse(Buffer.from(text.slice(start, end), 'latin1').toString());
+    const json = text.slice(start, end);
+    return JSON.parse(NEEDS_DECODING.test(json) ? Buffer.from(json, 'latin1').toString() : json);
   } catch {
     throw malformed(start);
   }
