@@ -1,7 +1,9 @@
 /** A cache in memory and on disk for signed public material. What it returns is verified like anything else. */
+
 import { createHash } from 'node:crypto';
 import { mkdir } from 'node:fs/promises';
 import { join } from 'node:path';
+import { LRUCache } from 'lru-cache';
 import { readText } from '../disk/read.ts';
 import { writeAtomic } from '../disk/write.ts';
 import { messageOf } from '../util/errors.ts';
@@ -47,7 +49,7 @@ interface CacheEntry {
 export type Cache = <T>(resource: Resource<T>, refresh?: boolean) => Promise<T>;
 
 export function createCache(folder: string | undefined, log: Log): Cache {
-  const slots = new Map<string, CacheEntry>();
+  const slots = new LRUCache<string, CacheEntry>({ max: MAX_ENTRIES });
   const pathOf = (key: string): string => join(folder ?? '', `${createHash('sha256').update(key).digest('hex')}.json`);
 
   async function load(key: string): Promise<Copy | undefined> {
@@ -102,10 +104,7 @@ export function createCache(folder: string | undefined, log: Log): Cache {
 
   return async (resource, refresh = false) => {
     const slot = slots.get(resource.key) ?? {};
-    slots.delete(resource.key);
     slots.set(resource.key, slot);
-    const [oldest = ''] = slots.keys();
-    if (slots.size > MAX_ENTRIES) slots.delete(oldest);
     // An optional request gives up early, so a caller who needs the resource asks again after one.
     if (slot.pending?.optional && !resource.optional) await slot.pending.text.catch(() => {});
     slot.pending ??= {

@@ -4,9 +4,9 @@ import { printable } from '../../util/text.ts';
 
 const LEVELS = ['debug', 'info', 'warn', 'error'] as const;
 
-function asText(line: string): string {
-  const { time, level, msg, ...fields } = JSON.parse(line);
-  const details = Object.entries(fields).map(([name, value]) => ` ${name}=${JSON.stringify(value)}`);
+function asText({ time, level, msg, ...fields }: { time: string; level: string; msg: string }): string {
+  const given = Object.entries(fields).filter(([, value]) => value !== undefined);
+  const details = given.map(([name, value]) => ` ${name}=${JSON.stringify(value)}`);
   return printable(`${time} ${level.toUpperCase()} ${msg}${details.join('')}`);
 }
 
@@ -15,8 +15,8 @@ export function createLog({ verbose, log }: Config): Log {
   const made = { ...silentLog };
   for (const level of LEVELS.slice(verbose ? 0 : LEVELS.indexOf(log.level))) {
     made[level] = (fields, msg) => {
-      const line = JSON.stringify({ level, time: new Date().toISOString(), ...fields, msg });
-      process.stderr.write(`${log.format === 'text' ? asText(line) : line}\n`);
+      const event = { level, time: new Date().toISOString(), ...fields, msg };
+      process.stderr.write(`${log.format === 'text' ? asText(event) : JSON.stringify(event)}\n`);
     };
   }
   return made;
