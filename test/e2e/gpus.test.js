@@ -19,13 +19,14 @@ import { openWebSocket } from '../support/websocket.js';
 
 const PATH = '/.well-known/teegate-attestation';
 const KEY = 'nvapi-hunter2';
-const wanting = (count) => ({ allowSimulated: true, policy: { gpus: { 'min-count': count } } });
+const SIMULATED = { allowSimulated: true };
 
 describe('a gate with simulated GPUs', () => {
   it.each(PROTOCOLS)('binds them into every kind of document, over %s', async (protocol) => {
     const { port } = await openGate({ attestation: { gpus: 2, 'api-v1': true } });
     for (const path of [PATH, `${PATH}?nonce=01`, `${PATH}?nonce=01&gpus=00`, '/api/v1/attestation?nonce=01']) {
-      const { data } = await verify((await send(port, path, { protocol })).bytes, wanting(2));
+      const { data, gpus } = await verify((await send(port, path, { protocol })).bytes, SIMULATED);
+      expect(gpus).toHaveLength(2);
       expect(data.gpus).toMatchObject({ count: 2, switches: 0, mode: 'nvlink' });
     }
     const [whole, head] = [await send(port, PATH, { protocol }), await send(port, PATH, { protocol, method: 'HEAD' })];
@@ -41,8 +42,11 @@ describe('a gate with simulated GPUs', () => {
       const { port } = await spawnGate({ workers, attestation });
       const digests = new Set();
       async function ask(query) {
-        while (digests.size < 4)
-          digests.add((await verify((await send(port, PATH + query)).bytes, wanting(1))).data.gpus.digest);
+        while (digests.size < 4) {
+          const { data, gpus } = await verify((await send(port, PATH + query)).bytes, SIMULATED);
+          expect(gpus).toHaveLength(1);
+          digests.add(data.gpus.digest);
+        }
       }
       await Promise.all(['', '', '?nonce=01', '?nonce=02'].map(ask));
     },
@@ -215,7 +219,8 @@ describeWith(['cc'], 'a gate with GPUs behind the libraries', () => {
     ]);
     const asked = () => [driver.calls.length, rim.requests.length, ocsp.requests.length];
     const before = asked();
-    const result = await verifyServer(gate.url, { ...wanting(8), offline: true });
+    const result = await verifyServer(gate.url, { ...SIMULATED, offline: true });
+    expect(result.gpus).toHaveLength(8);
     expect(result.checks).toContainEqual(expect.objectContaining({ name: 'gpu-topology', status: 'passed' }));
     expect(await gate.condition()).toEqual(SERVING);
     expect(await scrape(gate.metrics)).toMatchObject({
@@ -276,7 +281,7 @@ describeWith(['cc'], 'a gate with GPUs behind the libraries', () => {
       const [good] = boards;
       boards[0] = good.with(REVOKED);
       await eventually(gate.condition).toEqual(HALTED);
-      await expect(verifyServer(gate.url, { ...wanting(1), offline: true })).rejects.toThrow('answered 503');
+      await expect(verifyServer(gate.url, { ...SIMULATED, offline: true })).rejects.toThrow('answered 503');
       await eventually(gate.output).toMatch(/revoked.*the GPUs failed/);
       boards[0] = good;
       await eventually(gate.condition).toEqual(SERVING);

@@ -49,7 +49,11 @@ describeWith(['redis-server'], 'with Redis', () => {
     expect(Object.keys(await load.stop())).toEqual(['200', '429']);
     expect((await scrape(metrics)).teegate_redis_up).toBe(0);
     gate.child.kill('SIGTERM');
-    expect(await gate.exited).toBe(0);
+    // Every record is delivered, but Redis never learns what was spent after it died.
+    expect([await gate.exited, gate.output()]).toEqual([
+      1,
+      expect.stringContaining('use of budgets could not be kept'),
+    ]);
 
     expect(receiver.records.map(({ id }) => id).sort()).toEqual(served.sort());
     expect(receiver.records.reduce((sum, one) => sum + one.input_tokens + one.output_tokens, 0)).toBe(model.generated);

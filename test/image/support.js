@@ -54,7 +54,7 @@ export function flipBit(file, position) {
 export async function firstReply(vm, path, options) {
   for (;;) {
     const reply = await send(vm.port, path, { signal: AbortSignal.timeout(60_000), ...options }).catch(() => {});
-    if (reply && reply.status !== 502) return reply;
+    if (reply && ![502, 503].includes(reply.status)) return reply;
     if (!vm.running()) throw new Error(`the VM has stopped:\n${vm.output()}`);
     await sleep(2000);
   }

@@ -39,5 +39,7 @@ const ROUTES = {
 createServer(async (req, res) => {
   console.log('the workload logs a prompt');
   console.error('the workload logs a prompt');
-  res.end(JSON.stringify(await ROUTES[req.url]()));
+  const route = ROUTES[req.url];
+  if (route) res.end(JSON.stringify(await route()));
+  else res.writeHead(404).end();
 }).listen(8000, '0.0.0.0');
