@@ -141,6 +141,12 @@ describe('routes', () => {
     expect((await send(gate.port, path, { headers, body: '{}' })).status).toBe(429);
   });
 
+  it.each(['vllm', 'other'])('lists the models of %s for a GET whose body is empty', async (kind) => {
+    const gate = await before(kind);
+    const headers = { ...bearer(), 'transfer-encoding': 'chunked' };
+    expect((await send(gate.port, '/v1/models', { method: 'GET', headers })).status).toBe(200);
+  });
+
   it.each(['paths', 'public-paths'])(
     'keeps a query that changes the server closed on a path in %s',
     async (setting) => {

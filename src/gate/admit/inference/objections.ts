@@ -1,5 +1,6 @@
 /** The reasons for which a server may not get a request. */
 
+import type { Exchange } from '../../../http/accept/exchange.ts';
 import { isUpgrade } from '../../../http/accept/http1.ts';
 import { UNKNOWN } from '../../../inference/apis/others.ts';
 import type { Api } from '../../../inference/apis/types.ts';
@@ -23,9 +24,14 @@ export const CLOSED: Objection = [
   },
 ];
 
+/** A sealed or HTTP/2 request can have a body that turns out to be empty, so that of a GET does not count. */
+export function sendsBody({ method, body }: Exchange): boolean {
+  return body !== undefined && method !== 'GET' && method !== 'HEAD';
+}
+
 /** What the request's path is on this server, if the request may go there. */
 export function apiOn(server: Server, { exchange, path, rule }: GateRequest): Api | undefined {
-  const route = routeOf(server, path, exchange.body !== undefined);
+  const route = routeOf(server, path, sendsBody(exchange));
   return isOpen(server, route, exchange.method, exchange.target, rule?.endsWith('*') === false) ? route.api : undefined;
 }
 

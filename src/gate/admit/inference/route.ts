@@ -9,7 +9,7 @@ import { routeOf } from '../../../inference/servers/routes.ts';
 import { ehbpOpener } from '../../../tinfoil/gate/opener.ts';
 import { STOP, type Step } from '../runner.ts';
 import { asksForModels } from './model-list.ts';
-import { apiOn, CLOSED, NOT_KNOWN } from './objections.ts';
+import { apiOn, CLOSED, NOT_KNOWN, sendsBody } from './objections.ts';
 import { awaitAnyServer, modelsOf } from './placement.ts';
 import type { Replica } from './replicas.ts';
 
@@ -29,7 +29,7 @@ export const checkRoute: Step = (request) => {
   const { routes, all } = context.replicas;
   const server = routes ? OTHER : all[0]?.server;
   if (!server) return exchange.refuse(...NOT_KNOWN);
-  const api = routes ? routeOf(OTHER, path, exchange.body !== undefined).api : apiOn(server, request);
+  const api = routes ? routeOf(OTHER, path, sendsBody(exchange)).api : apiOn(server, request);
   if (!api || (routes && all.every((one) => one.server && !apiOn(one.server, request))))
     return exchange.refuse(...CLOSED);
   request.api = api;
