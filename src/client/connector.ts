@@ -119,7 +119,7 @@ export class AttestedConnector {
   async #attest(url: URL, first: TlsConnection): Promise<Proof> {
     // A server closes a connection that stays silent, so one that must wait is dialled again in its turn.
     const hangUp = (): unknown => first.socket.destroy();
-    const proof = await this.#turns.run(url.host, hangUp, () => this.#prove(url, first));
+    const proof = await this.#turns.run(url.host, hangUp, (lastSuccessAt) => this.#prove(url, first, lastSuccessAt));
     const { connection, result, proves } = proof;
     if (proves === 'connection') this.#gates.add(url.host);
     if (proves === 'fresh-key') this.#fresh.add(url.host);
@@ -134,9 +134,9 @@ export class AttestedConnector {
     return proof;
   }
 
-  /** Asks again after a 429, for as long as there is time. */
-  async #prove(url: URL, first: TlsConnection): Promise<Proof> {
-    const giveUpAt = performance.now() + (this.#options.timeoutMs ?? TIMEOUT_MS);
+  /** Asks again after a 429. While other proofs get through, this one is only unlucky, so its time starts anew. */
+  async #prove(url: URL, first: TlsConnection, lastSuccessAt: () => number): Promise<Proof> {
+    const startedAt = performance.now();
     for (let tries = 1; ; tries++) {
       const fallback = this.#gates.has(url.host) ? false : this.#options.fallback;
       try {
@@ -144,6 +144,7 @@ export class AttestedConnector {
       } catch (error) {
         if (!(error instanceof ThrottledError)) throw error;
         const pause = retryAfterMs(error.retryAfter) || backOff(tries, PAUSE_MS);
+        const giveUpAt = Math.max(startedAt, lastSuccessAt()) + (this.#options.timeoutMs ?? TIMEOUT_MS);
         if (performance.now() + pause >= giveUpAt) throw error;
         await sleep(pause);
       }

@@ -5,7 +5,8 @@ const AT_ONCE = 8;
 
 interface Line {
   running: number;
-  successes: number;
+  /** By `performance.now()`, or 0. */
+  lastSuccessAt: number;
   waiting: { resolve(): void; reject(error: unknown): void }[];
 }
 
@@ -18,23 +19,23 @@ export class Turns {
     this.#isStall = isStall;
   }
 
-  /** Runs `work` in its turn. `beforeWait` is called if it must wait for that. */
-  async run<T>(server: string, beforeWait: () => void, work: () => Promise<T>): Promise<T> {
-    const line = this.#lines.get(server) ?? { running: 0, successes: 0, waiting: [] };
+  /** Runs `work` in its turn. `beforeWait` is called if it must wait. `work` can ask when another turn last succeeded. */
+  async run<T>(server: string, beforeWait: () => void, work: (lastSuccessAt: () => number) => Promise<T>): Promise<T> {
+    const line = this.#lines.get(server) ?? { running: 0, lastSuccessAt: 0, waiting: [] };
     this.#lines.set(server, line);
     if (line.running < AT_ONCE) line.running++;
     else {
       beforeWait();
       await new Promise<void>((resolve, reject) => line.waiting.push({ resolve, reject }));
     }
-    const { successes } = line;
+    const { lastSuccessAt } = line;
     try {
-      const result = await work();
-      line.successes++;
+      const result = await work(() => line.lastSuccessAt);
+      line.lastSuccessAt = performance.now();
       return result;
     } catch (error) {
       // If nobody got through in all that time, each of the others would only wait as long again.
-      if (line.successes === successes && this.#isStall(error)) {
+      if (line.lastSuccessAt === lastSuccessAt && this.#isStall(error)) {
         for (const { reject } of line.waiting.splice(0)) reject(error);
       }
       throw error;

@@ -72,6 +72,12 @@ describe('a burst of connections', () => {
     expect(replies.map(({ status }) => status)).toEqual(Array(30).fill(200));
   });
 
+  it('keeps asking for a proof that is throttled while others get through', async () => {
+    const gate = await openGateWithKey({ attestation: { 'rate-limit': 1 } }, together(6));
+    const { post } = client({ timeoutMs: 3500 });
+    expect(await Promise.all(Array.from({ length: 6 }, () => post(gate.url)))).toEqual(Array(6).fill(200));
+  });
+
   it('ends if the server goes on throttling', async () => {
     const { url, heard } = await openImpostor(ca.issue('busy'), () => ({
       status: 429,
