@@ -53,6 +53,8 @@ function channelFor(proves: Strength, connection: TlsConnection, nonce: Buffer, 
   return { ...channel, exporter: exporter ?? fail('binding-mismatch', 'channel binding needs TLS 1.3') };
 }
 
+const MAX_DIALS = 4;
+
 /** Attests over `first`. If a server hangs up on an endpoint that it lacks, the next is asked on a new connection. */
 export async function prove(
   url: URL,
@@ -62,13 +64,20 @@ export async function prove(
 ): Promise<Proof> {
   const answers: string[] = [];
   let connection = first;
-  try {
-    for (const endpoint of options.fallback === false ? ENDPOINTS.slice(0, 1) : ENDPOINTS) {
+  async function askAt(endpoint: (typeof ENDPOINTS)[number], nonce: Buffer) {
+    for (let tries = 0; tries < MAX_DIALS; tries++) {
       if (!isOpen(connection)) connection = await dial(url, options);
-      const nonce = randomBytes(32);
       const gpus = recallGpus(memory, nameOf(url, connection));
       const path = endpoint.path + endpoint.query(nonce.toString('hex'), gpus.query);
       const reply = await inTime(options, () => ask(connection, url, path));
+      if (reply) return { reply, gpus };
+    }
+    throw new Error(`${url.host} closes its connections before they can be used`);
+  }
+  try {
+    for (const endpoint of options.fallback === false ? ENDPOINTS.slice(0, 1) : ENDPOINTS) {
+      const nonce = randomBytes(32);
+      const { reply, gpus } = await askAt(endpoint, nonce);
       if (isAbsent(endpoint.path, reply)) {
         answers.push(`${endpoint.path} (${reply.status})`);
         continue;

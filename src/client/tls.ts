@@ -81,12 +81,16 @@ export function isOpen({ socket }: TlsConnection): boolean {
   return socket.writable && socket.readable;
 }
 
-/** A GET with no header of the caller's. The socket stays open for its next user, if the server allows. */
+/**
+ * A GET with no header of the caller's. The socket stays open for its next user, if the server allows. It resolves to
+ * nothing if the socket closed before the request was sent. Node 24 closes one that has unread bytes, which a session
+ * ticket that has just arrived is enough for.
+ */
 export async function ask(
   { socket }: TlsConnection,
   url: URL,
   path: string,
-): Promise<{ status: number; body: Uint8Array; retryAfter?: string }> {
+): Promise<{ status: number; body: Uint8Array; retryAfter?: string } | undefined> {
   // An agent that lends this socket and can open no other. Node does not document `addRequest` or `onSocket`, so
   // nothing is sent unless they were called.
   let lent = false;
@@ -101,10 +105,12 @@ export async function ask(
     fail('unsupported', "this runtime's node:http cannot use a connection that teegate has opened; use a newer one");
   }
   const released = new Promise((resolve) => sent.on('error', resolve).on('close', resolve));
-  const reply = await new Promise<IncomingMessage>((resolve, reject) => {
-    sent.on('response', resolve).on('error', reject).end();
-    released.then(() => reject(new Error('the connection was closed')));
+  const reply = await new Promise<IncomingMessage | undefined>((resolve, reject) => {
+    const failed = (error: Error): void => (sent.socket ? reject(error) : resolve(undefined));
+    sent.on('response', resolve).on('error', failed).end();
+    released.then(() => failed(new Error('the connection was closed')));
   });
+  if (!reply) return undefined;
   const body =
     (await readCapped(reply, MAX_INPUT_BYTES)) ?? malformed(`the reply is over the limit of ${MAX_INPUT_BYTES} bytes`);
   await released;
