@@ -6,7 +6,7 @@ import { closeSync, fdatasync, fdatasyncSync, fstatSync, openSync, renameSync, w
 import { copyFile, open } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { codeOf, UsageError } from '../util/errors.ts';
-import { isObject } from '../util/object.ts';
+import { isObject, tryJson } from '../util/object.ts';
 import { syncFolder } from './write.ts';
 
 /** The file may grow to twice what it must hold, plus this. */
@@ -18,14 +18,6 @@ const PIECE_BYTES = 2 ** 16;
 export interface Format {
   format: string;
   version: number;
-}
-
-function parse(line: string): unknown {
-  try {
-    return JSON.parse(line);
-  } catch {
-    return undefined;
-  }
 }
 
 /**
@@ -41,7 +33,7 @@ export async function readJournal(path: string, format: Format, take: (line: unk
     if (size > MAX_BYTES) throw new UsageError(`${path} is larger than the limit of ${MAX_BYTES} bytes`);
     const { buffer: last } = await file.read(Buffer.alloc(1), 0, 1, Math.max(0, size - 1));
     for await (const text of file.readLines()) {
-      const line = parse(text);
+      const line = tryJson(text);
       if (count++ === 0 && isObject(line) && line.format === format.format) {
         if (line.version !== format.version) throw new UsageError(`${path} is of a newer version; upgrade teegate`);
         continue;

@@ -8,3 +8,12 @@ export function isObject(value: unknown): value is JsonObject {
 export function isPlainObject(value: unknown): value is JsonObject {
   return /^\[object (Object|Module)\]$/.test(Object.prototype.toString.call(value));
 }
+
+/** The value of a JSON text, or nothing if it is malformed. The parser's own error would quote the text. */
+export function tryJson(text: string): unknown {
+  try {
+    return JSON.parse(text);
+  } catch {
+    return undefined;
+  }
+}

@@ -47,17 +47,16 @@ function quotaOf(caller: Caller | undefined, usual: Quota): Quota {
   return { ...usual, ...rateOf(caller.rate ?? usual.rate, caller.burst) };
 }
 
-export const limitRate: Step = ({ exchange, context, caller }) => {
+export const limitRate: Step = ({ exchange, context, caller, holder }) => {
   const { limiter } = context.core;
   const quota = quotaOf(caller, context.rules.quota);
   if (quota.rate === 0 && quota.concurrency === 0) return;
-  const id = caller?.customerId ?? caller?.id ?? exchange.connection.addressGroup;
   function apply(admission: Admission): undefined {
     if (admission === TOO_MANY_AT_ONCE) return exchange.refuse('too_many_concurrent_requests');
     if (admission !== ADMITTED) return exchange.refuse('rate_limit_exceeded', { retryAfterMs: admission });
-    if (quota.concurrency > 0) exchange.onClose(() => limiter.release(id));
+    if (quota.concurrency > 0) exchange.onClose(() => limiter.release(holder));
   }
-  const admission = limiter.admit(id, quota);
+  const admission = limiter.admit(holder, quota);
   return typeof admission === 'number' ? apply(admission) : admission.then(apply);
 };
 

@@ -79,4 +79,9 @@ export class GateRequest {
     this.context = context;
     this.onAdmitted = onAdmitted;
   }
+
+  /** Whose limits and budgets it draws on: its customer's, or else its key's, or else its address's. */
+  get holder(): string {
+    return this.caller?.customerId ?? this.caller?.id ?? this.exchange.connection.addressGroup;
+  }
 }

@@ -7,8 +7,6 @@ import { type CoreServices, type DocumentRequest, peerOf, type State, type TlsSt
 export type Route = (exchange: Exchange, context: { state: State; core: CoreServices }) => Promise<void> | undefined;
 
 export const json = (): string[] => ['content-type', 'application/json', 'cache-control', 'no-store'];
-export const queryOf = ({ target }: Exchange): URLSearchParams =>
-  new URLSearchParams(target.includes('?') ? target.slice(target.indexOf('?')) : '');
 
 export function parseNonce([text, ...others]: string[]): Uint8Array | undefined {
   return text && text.length <= 128 && others.length === 0 ? fromHex(text) : undefined;

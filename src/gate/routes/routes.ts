@@ -7,14 +7,14 @@ import type { Exchange } from '../../http/accept/exchange.ts';
 import { API_V1_PATH, ATTESTATION_PATH, CHANNEL_BINDING, PAGE_PATH } from '../../protocol/names.ts';
 import { TINFOIL_ROUTES } from '../../tinfoil/gate/routes.ts';
 import { peerOf } from '../core/state.ts';
-import { addressToCharge, answer, parseNonce, queryOf, type Route, statementFor } from './documents.ts';
+import { addressToCharge, answer, parseNonce, type Route, statementFor } from './documents.ts';
 import { clientHash, originalAddress } from './envoy.ts';
 import { verificationPage } from './page.ts';
 
 const BAD_NONCE = { message: 'The nonce must be given once, as 1 to 64 bytes in hex.' };
 
 const teegateAttestation: Route = (exchange, { state, core }) => {
-  const query = queryOf(exchange);
+  const { query } = exchange;
   const common = {
     tls: statementFor(exchange, state),
     requestId: exchange.id,
@@ -37,7 +37,7 @@ const teegateAttestation: Route = (exchange, { state, core }) => {
 
 const apiV1: Route = (exchange, { state, core }) => {
   const { headers } = exchange;
-  const inQuery = queryOf(exchange).getAll('nonce').filter(Boolean);
+  const inQuery = exchange.query.getAll('nonce').filter(Boolean);
   const nonces = inQuery.length > 0 ? inQuery : [String(headers['x-attestation-nonce'] ?? '')].filter(Boolean);
   if (nonces.length > 0 && !parseNonce(nonces)) return exchange.refuse('bad_request', BAD_NONCE);
 

@@ -8,7 +8,7 @@ import type { UpstreamConfig } from '../../config/schema.ts';
 import { connector } from '../../http/forward/upstream.ts';
 import { readCapped } from '../../util/capped.ts';
 import { within } from '../../util/deadline.ts';
-import { isObject, type JsonObject } from '../../util/object.ts';
+import { isObject, type JsonObject, tryJson } from '../../util/object.ts';
 import { targetOf } from './target.ts';
 
 /** A server that is busy generating may be slow to answer. Once it has begun, the rest follows at once. */
@@ -22,15 +22,6 @@ export interface Answer {
   json?: JsonObject;
   /** Whether a body that was wanted came too slowly, was cut, or was too long. */
   isCut?: boolean;
-}
-
-function objectIn(text: string): JsonObject | undefined {
-  try {
-    const value = JSON.parse(text);
-    return isObject(value) ? value : undefined;
-  } catch {
-    return undefined;
-  }
 }
 
 /** Rejects only if no reply begins. */
@@ -47,7 +38,9 @@ export async function askUpstream(
     const { statusCode: status = 0 } = reply.on('error', () => {});
     if (!reads || status >= 300) return { status };
     const body = await within(BODY_TIMEOUT_MS, readCapped(reply, MAX_BODY_BYTES)).catch(() => undefined);
-    return body ? { status, json: objectIn(Buffer.from(body).toString()) } : { status, isCut: true };
+    if (!body) return { status, isCut: true };
+    const json = tryJson(Buffer.from(body).toString());
+    return { status, json: isObject(json) ? json : undefined };
   } finally {
     sent.destroy();
   }

@@ -10,6 +10,9 @@ export type Outcome = 'proxied' | 'answered' | 'cancelled' | 'broken' | Refusal;
 /** Names and values in turn, names in lower case. */
 export type HeaderList = string[];
 
+type Query = Pick<URLSearchParams, 'get' | 'getAll' | 'has'>;
+
+const NO_QUERY: Query = new URLSearchParams();
 const HOST = /^[\w.:[\]-]{1,260}$/;
 
 /** Whatever is producing the reply. */
@@ -62,6 +65,12 @@ export abstract class Exchange {
   get host(): string | undefined {
     const asked = (this.headers[':authority'] as string | undefined) ?? this.headers.host;
     return asked !== undefined && HOST.test(asked) ? asked : undefined;
+  }
+
+  /** The parameters after the `?` of the target. */
+  get query(): Query {
+    const at = this.target.indexOf('?');
+    return at === -1 ? NO_QUERY : new URLSearchParams(this.target.slice(at));
   }
 
   /** Whether the client is still there, and no reply has begun. */

@@ -1,5 +1,5 @@
 /** The `usage` object, which OpenAI's APIs spell in two ways and Cohere's in a third. */
-import { isObject, type JsonObject } from '../../util/object.ts';
+import { isObject, type JsonObject, tryJson } from '../../util/object.ts';
 import type { Counter, Counts } from './types.ts';
 
 /** Sums of these must stay exact, and no request comes near it. */
@@ -10,12 +10,8 @@ export function countOf(value: unknown): number | undefined {
 }
 
 export function objectOf(json: string | undefined): JsonObject | undefined {
-  try {
-    const value = json?.[0] === '{' ? JSON.parse(json) : undefined;
-    return isObject(value) ? value : undefined;
-  } catch {
-    return undefined;
-  }
+  const value = json?.[0] === '{' ? tryJson(json) : undefined;
+  return isObject(value) ? value : undefined;
 }
 
 /** `absentOutput` is the output of an API that states none. */

@@ -91,11 +91,14 @@ export function routeOf(server: Server, path: string, hasBody = false): Route {
   return { api: routeOf(OTHER, path, hasBody).api, open: 'none' };
 }
 
-/** `target` is the path with its query. `isListed` says that the config names this very path, which opens any route. */
-export function isOpen(server: Server, { open }: Route, method: string, target: string, isListed: boolean): boolean {
+/** `isListed` says that the config names this very path, which opens any route. */
+export function isOpen(
+  { closedQuery }: Server,
+  { open }: Route,
+  request: { method: string; query: Pick<URLSearchParams, 'has'> },
+  isListed: boolean,
+): boolean {
   if (open !== 'reading') return isListed || open === 'all';
-  const query = target.indexOf('?');
-  if (query !== -1 && server.closedQuery && new URLSearchParams(target.slice(query)).has(server.closedQuery))
-    return false;
-  return isListed || method === 'GET' || method === 'HEAD' || method === 'OPTIONS';
+  if (closedQuery && request.query.has(closedQuery)) return false;
+  return isListed || ['GET', 'HEAD', 'OPTIONS'].includes(request.method);
 }

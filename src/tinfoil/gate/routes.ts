@@ -1,14 +1,6 @@
 /** The routes that sev-shim's and Tinfoil's clients ask. */
 import { peerOf } from '../../gate/core/state.ts';
-import {
-  addressToCharge,
-  answer,
-  json,
-  parseNonce,
-  queryOf,
-  type Route,
-  statementFor,
-} from '../../gate/routes/documents.ts';
+import { addressToCharge, answer, json, parseNonce, type Route, statementFor } from '../../gate/routes/documents.ts';
 import { TINFOIL_PATH } from '../names.ts';
 
 const tinfoilAttestation: Route = (exchange, { state, core }) => {
@@ -18,7 +10,7 @@ const tinfoilAttestation: Route = (exchange, { state, core }) => {
       message: 'This format cannot carry the evidence here; use /.well-known/teegate-attestation.',
     });
   }
-  const nonces = queryOf(exchange).getAll('nonce');
+  const nonces = exchange.query.getAll('nonce');
   if (nonces.length === 0) return exchange.reply(200, json(), document);
   const nonce = parseNonce(nonces);
   if (nonce?.length !== 32) {

@@ -16,7 +16,7 @@ export const findBudget: Step = (request) => {
 export const leastOf = (budget: Budget = {}): number =>
   Math.min(...Object.values(budget).filter((limit) => limit !== undefined));
 
-export const openAccount: Step = ({ exchange, context, caller, api, budget, model, rule = '', prepared }) => {
+export const openAccount: Step = ({ exchange, context, caller, holder, api, budget, model, rule = '', prepared }) => {
   if (!prepared?.counter) return;
   const { call, counter, demand } = prepared;
   const { accounts } = context.core;
@@ -25,7 +25,6 @@ export const openAccount: Step = ({ exchange, context, caller, api, budget, mode
   // One answer ends with the model's context, but nothing else limits many.
   if (demand.choices > 1 && output > least) return refuseTooLarge(exchange, least);
   const path = rule.endsWith('*') ? (api.path ?? rule) : rule;
-  const holder = caller?.customerId ?? caller?.id ?? exchange.connection.addressGroup;
   const claim = budget && { holder, budget, tokens: demand.maxInput + output };
   call.account = { accounts, counter, choices: demand.choices, budgeted: Boolean(budget) };
   const opening = { id: exchange.id, keyId: caller?.id, customer: caller?.customer, model, path, demand, claim };

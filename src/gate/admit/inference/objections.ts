@@ -32,7 +32,7 @@ export function sendsBody({ method, body }: Exchange): boolean {
 /** What the request's path is on this server, if the request may go there. */
 export function apiOn(server: Server, { exchange, path, rule }: GateRequest): Api | undefined {
   const route = routeOf(server, path, sendsBody(exchange));
-  return isOpen(server, route, exchange.method, exchange.target, rule?.endsWith('*') === false) ? route.api : undefined;
+  return isOpen(server, route, exchange, rule?.endsWith('*') === false) ? route.api : undefined;
 }
 
 /** Whether only a reply can tell that the server keeps this prompt apart from the others. */

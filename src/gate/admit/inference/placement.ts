@@ -21,11 +21,6 @@ export function modelsOf({ routes, models }: Replicas, caller: Caller | undefine
   return routes ? models.filter((model) => mayUse(caller, OTHER, model)) : [...new Set(caller?.models)];
 }
 
-function modelsInQuery({ target }: Exchange): string[] {
-  const query = target.indexOf('?');
-  return query === -1 ? [] : new URLSearchParams(target.slice(query)).getAll('model');
-}
-
 export const findModel: Step = (request) => {
   const { exchange, context, api, caller, body } = request;
   const { routes } = context.replicas;
@@ -35,7 +30,7 @@ export const findModel: Step = (request) => {
   const isRead = hasBody && (mustRead || beginsLikeJson(body));
   const fields = isRead ? parseBody(api, body, exchange.headers['content-type'] ?? '') : undefined;
   // A server takes a body's model from the body alone.
-  const inQuery = modelsInQuery(exchange);
+  const inQuery = exchange.query.getAll('model');
   const named = hasBody ? fields && modelOf(api, fields) : inQuery[0];
   const isNeeded = hasBody ? narrowed || (routes && api.path) : narrowed && isUpgrade(exchange);
   if (named === undefined && isNeeded) throw new BadBody('The request must name a "model".');

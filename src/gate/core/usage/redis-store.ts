@@ -4,6 +4,7 @@ import { Budgets } from '../../../access/budgets.ts';
 import { LEASE_MS, type RedisLimiter } from '../../../access/redis.ts';
 import { RedisBudgets } from '../../../access/redis-budgets.ts';
 import type { Log } from '../../../util/log.ts';
+import { tryJson } from '../../../util/object.ts';
 import { apply, type Entry, isEntry, type Store } from './store.ts';
 
 /** Posting a finished record twice does no harm, so it waits less long than a request that may still be running. */
@@ -48,14 +49,6 @@ end
 return {}`;
 
 type Scripted = { putEntries(...args: (string | number)[]): Promise<number> };
-
-function parseEntry(text: string): Entry | undefined {
-  try {
-    return [JSON.parse(text)].find(isEntry);
-  } catch {
-    return undefined;
-  }
-}
 
 export class RedisStore implements Store {
   readonly budgets: Budgets;
@@ -141,7 +134,7 @@ export class RedisStore implements Store {
     const [key, fields = []] = (await this.#redis.share(() => this.#find(this.#turnsInTouch > GRACE_TURNS))) ?? [];
     if (!key) return false;
     const ids = fields.filter((_, at) => at % 2 === 0);
-    const found = ids.map((_, at) => parseEntry(String(fields[2 * at + 1])));
+    const found = ids.map((_, at) => [tryJson(String(fields[2 * at + 1]))].find(isEntry));
     if (found.includes(undefined)) this.#log.error({ key }, 'damaged entries in Redis were left out');
     await Promise.all(found.map((entry) => entry && !this.#entries.has(entry.id) && adopt(entry)));
     return this.isCurrent && Boolean(await this.#redis.share(() => this.#redis.client.hdel(key, ...ids)));
