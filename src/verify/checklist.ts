@@ -1,10 +1,12 @@
 import { type ErrorCode, VerificationError } from './errors.ts';
+import { errorOf, type Facts } from './faults.ts';
 import type { Check } from './types.ts';
 
 /** The record of one document's checks. A check fails by throwing a `VerificationError`. */
 export class Checklist {
   readonly checks: Check[] = [];
-  readonly #failures: VerificationError[] = [];
+  /** Each failure, and the name of its check. */
+  readonly #failures = new Map<VerificationError, string>();
 
   pass(name: string, detail: string): void {
     this.checks.push({ name, status: 'passed', detail });
@@ -14,15 +16,15 @@ export class Checklist {
     this.checks.push({ name, status: 'skipped', detail });
   }
 
-  fail(name: string, code: ErrorCode, detail: string): void {
-    this.record(name, new VerificationError(code, detail));
+  fail(name: string, code: ErrorCode, cause: string, facts?: Facts): void {
+    this.record(name, errorOf(code, [{ code, cause, ...facts }]));
   }
 
   /** Notes a failure, once. Anything but a `VerificationError` is thrown on. */
   record(name: string, error: unknown): void {
     if (!(error instanceof VerificationError)) throw error;
-    if (this.#failures.includes(error)) return;
-    this.#failures.push(error);
+    if (this.#failures.has(error)) return;
+    this.#failures.set(error, name);
     this.checks.push({ name, status: 'failed', detail: error.message });
   }
 
@@ -52,21 +54,22 @@ export class Checklist {
   /** Takes over the checks and failures of another list. */
   include(other: Checklist): void {
     this.checks.push(...other.checks);
-    this.#failures.push(...other.#failures);
+    for (const [error, name] of other.#failures) this.#failures.set(error, name);
   }
 
   /** Gives up after failures that have been noted already. */
   stop(): never {
-    throw this.#failures.at(-1) ?? new Error('verification stopped without a failure');
+    throw [...this.#failures.keys()].at(-1) ?? new Error('verification stopped without a failure');
   }
 
   /** One error for all failures. A rejection outranks missing collateral, which could not have saved it. */
   verdict(): VerificationError | undefined {
     const undecided = (error: VerificationError): number => Number(error.code === 'collateral-unavailable');
-    const failures = this.#failures.toSorted((a, b) => undecided(a) - undecided(b));
+    const failures = [...this.#failures.keys()].sort((a, b) => undecided(a) - undecided(b));
     if (!failures[0]) return undefined;
     const error = new VerificationError(failures[0].code, failures.map(({ message }) => message).join('\n'));
     error.checks = this.checks;
+    error.faults = failures.flatMap((one) => one.faults.map((fault) => ({ ...fault, check: this.#failures.get(one) })));
     return error;
   }
 }

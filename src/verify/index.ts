@@ -1,6 +1,6 @@
 /** `teegate/verify`: pure verification, for Node and browsers. */
 export { type HclReport, parseHclReport } from './azure/hcl.ts';
-export { type ErrorCode, VerificationError } from './errors.ts';
+export { type ErrorCode, type Fault, VerificationError } from './errors.ts';
 export { type Inspection, inspect } from './inspect.ts';
 export { type PckExtension, parsePckExtension } from './intel/pck.ts';
 export { parseQuote, type Quote } from './intel/quote.ts';

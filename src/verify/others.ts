@@ -3,6 +3,7 @@
 import { fromHex } from '../util/bytes.ts';
 import type { Checklist } from './checklist.ts';
 import { VerificationError } from './errors.ts';
+import { within } from './faults.ts';
 import type { Input } from './input/types.ts';
 import type { ParsedOptions } from './options.ts';
 import type { BoundValues, VerifyResult } from './types.ts';
@@ -29,7 +30,7 @@ export async function checkNested(
     return verified;
   } catch (error) {
     if (!(error instanceof VerificationError)) throw error;
-    list.fail(name, error.code, error.message.replace(/^/gm, `${label}: `));
+    list.record(name, within(label, error));
     return error;
   }
 }

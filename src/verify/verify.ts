@@ -72,7 +72,9 @@ async function checkExpected(
   if (reportData) {
     result.report_data_match = await list.check('report-data', async () => {
       if (await (input.format === 'document' ? bindsDigest : binds)(proven, reportData)) return 'as expected';
-      return fail('binding-mismatch', `the report data is ${toHex(proven.reportData)}, not ${toHex(reportData)}`);
+      const [found, given] = [toHex(proven.reportData), toHex(reportData)];
+      const difference = { field: 'report_data', expected: [given.padEnd(found.length, '0')], found };
+      return fail('binding-mismatch', `the report data is ${found}, not ${given}`, { difference });
     });
   }
   if (initData) {

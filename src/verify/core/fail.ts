@@ -1,7 +1,8 @@
 import { type ErrorCode, VerificationError } from '../errors.ts';
+import { errorOf, type Facts } from '../faults.ts';
 
-export function fail(code: ErrorCode, message: string): never {
-  throw new VerificationError(code, message);
+export function fail(code: ErrorCode, cause: string, facts?: Facts): never {
+  throw errorOf(code, [{ code, cause, ...facts }]);
 }
 
 export function malformed(message: string): never {

@@ -171,8 +171,8 @@ export async function appraise(quote: Quote, chain: Chain, context: VerifyContex
   }
   if (!skip.includes('tcb')) {
     if (collateral) return appraiseTcb(quote, chain, collateral, context);
-    const advice = 'supply it with --collateral, go online, or pass --skip tcb';
-    list.fail('tcb-status', 'collateral-unavailable', `no TCB info for FMSPC ${pckOf(chain.leaf).fmspc}; ${advice}`);
+    const cause = `no TCB info for FMSPC ${pckOf(chain.leaf).fmspc}`;
+    list.fail('tcb-status', 'collateral-unavailable', cause, { remedy: 'collateral' });
   } else if (policy['tcb-status'] || policy['deny-advisories']?.length) {
     list.fail('tcb-status', 'collateral-unavailable', 'the policy restricts the TCB, whose check was skipped');
   } else list.skip('tcb-status', 'skipped on request');

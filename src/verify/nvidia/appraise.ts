@@ -5,6 +5,7 @@ import { littleEndian } from '../core/cursor.ts';
 import { attempt, fail } from '../core/fail.ts';
 import { VerificationError } from '../errors.ts';
 import type { VerifyContext } from '../evidence.ts';
+import { within } from '../faults.ts';
 import { isCertificate } from '../x509/certificate.ts';
 import { type Chain, requireChainCurrent } from '../x509/chain.ts';
 import { type OcspQuery, type OcspResponse, parseAnswer, requireGood } from '../x509/ocsp.ts';
@@ -104,10 +105,10 @@ async function requireRim(device: NvidiaDevice, name: RimName, appraisal: Apprai
   // An edition that lacks only an OCSP answer could still pass, whatever is wrong with the others.
   const telling = ['collateral-unavailable', 'revoked', 'tcb-rejected'];
   const [error = errors.at(-1)] = telling.flatMap((wanted) => errors.filter(({ code }) => code === wanted));
-  if (error) fail(error.code, error.message.replace(/^/gm, `the RIM ${name.id}: `));
+  if (error) throw within(`the RIM ${name.id}`, error);
   // One that cannot be read matters only if it may be the one that is missing.
   for (const text of appraisal.unreadable) parseRim(text);
-  return fail('collateral-unavailable', `no RIM ${name.id}; supply it, go online, or pass --skip rim`);
+  return fail('collateral-unavailable', `no RIM ${name.id}`, { remedy: 'rim' });
 }
 
 /** A GPU's two RIMs each speak for their own measurements. */

@@ -77,7 +77,7 @@ async function chainOf({ report, certificates }: Item, context: ChainContext): P
   const pool = context.bundle.certificates;
   const leaves = pool.filter(({ ca, extensions }) => !ca && (extensions.has(COMPOSITE_ID) || extensions.has(TCB_INFO)));
   if (leaves.length === 0) {
-    fail('collateral-unavailable', "the report has no certificates; supply the device's chain with --certs");
+    fail('collateral-unavailable', 'the report has no certificates', { remedy: 'device-chain' });
   }
   for (const leaf of leaves.slice(0, MAX_CANDIDATES)) {
     if (await signs(leaf, report)) return buildChain(leaf, pool, [DEVICE_ROOT], trust);

@@ -4,8 +4,9 @@ import type { Checklist } from '../checklist.ts';
 import { trimZeros } from '../core/cursor.ts';
 import { malformed, mismatch, violation } from '../core/fail.ts';
 import { formatTime } from '../core/time.ts';
-import { type ErrorCode, VerificationError } from '../errors.ts';
+import { VerificationError } from '../errors.ts';
 import type { Evidence, EvidenceFields, Proven, ProvenDevices, VerifyContext } from '../evidence.ts';
+import { within } from '../faults.ts';
 import type { DeviceBytes } from '../input/types.ts';
 import { checkDebug } from '../policy/defaults.ts';
 import { readBundles } from '../x509/bundle.ts';
@@ -30,18 +31,16 @@ async function checkEach<D, T>(
   run: (device: D) => T | Promise<T>,
 ): Promise<T[] | undefined> {
   const results: T[] = [];
-  const faults = new Map<string, { code: ErrorCode; numbers: number[] }>();
+  const faults = new Map<string, { error: VerificationError; numbers: number[] }>();
   for (const [at, device] of devices.entries()) {
     try {
       results.push(await run(device));
     } catch (error) {
       if (!(error instanceof VerificationError)) throw error;
-      faults.set(error.message, { code: error.code, numbers: [...(faults.get(error.message)?.numbers ?? []), at + 1] });
+      faults.set(error.message, { error, numbers: [...(faults.get(error.message)?.numbers ?? []), at + 1] });
     }
   }
-  for (const [message, { code, numbers }] of faults) {
-    list.fail(name, code, message.replace(/^/gm, `device ${numbers.join(', ')}: `));
-  }
+  for (const { error, numbers } of faults.values()) list.record(name, within(`device ${numbers.join(', ')}`, error));
   return faults.size === 0 ? results : undefined;
 }
 

@@ -42,10 +42,12 @@ export async function applyPolicy(input: Input, proven: Proven, context: VerifyC
   const digest = proven.claims.launch_digest;
   const { launch, feeds } = PLATFORMS[platform];
   const pinned: string[] = [];
-  if (platforms) {
-    await list.check('platform', () =>
-      platforms.includes(platform) ? platform : violation(`the platform is ${platform}, not ${platforms.join(' or ')}`),
-    );
+  if (platforms?.includes(platform)) list.pass('platform', platform);
+  else if (platforms) {
+    const difference = { field: 'platform', expected: platforms, found: platform };
+    list.fail('platform', 'policy-violation', `the platform is ${platform}, not ${platforms.join(' or ')}`, {
+      difference,
+    });
   }
   if (measurements?.includes(digest)) {
     list.pass('measurement', `pinned: ${digest}`);
@@ -54,18 +56,22 @@ export async function applyPolicy(input: Input, proven: Proven, context: VerifyC
     const problem = "the measurement that was given is not among the policy's, and evidence must meet both";
     list.fail('measurement', 'policy-violation', `${problem}; this evidence has ${digest}`);
   } else if (measurements) {
-    const register = `${launch} is fed by ${feeds[launch]}`;
-    list.fail('measurement', 'policy-violation', `the measurement ${digest} is not one of those pinned; ${register}`);
+    const cause = `the measurement ${digest} is not one of those pinned; ${launch} is fed by ${feeds[launch]}`;
+    const difference = { field: 'measurement', expected: measurements, found: digest };
+    list.fail('measurement', 'policy-violation', cause, { difference });
   }
   checkAdvisories(input, proven, context);
   if (policy['max-age'] !== undefined) await list.check('max-age', () => requireRecent(input, proven, context));
   for (const rule of readRules(policy.validation_rules)) {
-    const [holds, detail] = evaluate(rule, { ...proven.fields, data: input.data?.value }, proven.masked);
+    const [holds, detail, difference] = evaluate(rule, { ...proven.fields, data: input.data?.value }, proven.masked);
     // A deny list pins nothing, and must not be taken for a rule that does.
     const denies = rule.kind === 'deny_list';
     const name = `${denies ? 'deny' : 'rule'}:${rule.field}`;
     if (holds) list.pass(name, detail);
-    else list.fail(name, 'policy-violation', detail + (await explainRule(rule, platform, policy, proven.events)));
+    else
+      list.fail(name, 'policy-violation', detail + (await explainRule(rule, platform, policy, proven.events)), {
+        difference,
+      });
     if (holds && !denies) pinned.push(rule.field);
   }
   if (policy.endorsements && !context.endorsedLater) {

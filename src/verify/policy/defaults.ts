@@ -6,7 +6,7 @@ import type { Shortfall } from '../snp/floors.ts';
 export function checkDebug(enabled: boolean, { list, allowDebug }: VerifyContext, name = 'debug'): void {
   if (!enabled) list.pass(name, 'debugging is off');
   else if (allowDebug) list.skip(name, 'debugging is ON, and allowed on request');
-  else list.fail(name, 'debug-enabled', 'debugging is on, so the host can read the guest; --allow-debug accepts it');
+  else list.fail(name, 'debug-enabled', 'debugging is on, so the host can read the guest', { remedy: 'allow-debug' });
 }
 
 function checkBulletins(shortfalls: Shortfall[], { list, skip, keepsBulletins, policy }: VerifyContext): void {
@@ -24,8 +24,7 @@ function checkBulletins(shortfalls: Shortfall[], { list, skip, keepsBulletins, p
 
 function checkEvaluation(evaluations: Evaluations, { list, at }: VerifyContext): void {
   const outdated = outdatedPart(evaluations, at);
-  const advice = 'go online, supply newer collateral with --collateral, or pass --skip tcb';
-  if (outdated) list.fail('tcb-floor', 'tcb-rejected', `${outdated}; ${advice}`);
+  if (outdated) list.fail('tcb-floor', 'tcb-rejected', outdated, { remedy: 'newer-collateral' });
   else list.pass('tcb-floor', `Intel's evaluation ${evaluations.info} is not known to have been replaced`);
 }
 

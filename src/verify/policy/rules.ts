@@ -16,6 +16,7 @@ import {
   refuse,
   toBoolean,
 } from '../../util/typed.ts';
+import type { Fault } from '../errors.ts';
 import type { EvidenceFields, Proven } from '../evidence.ts';
 import { FIELDS, type FieldType } from './fields.ts';
 
@@ -121,7 +122,11 @@ function sameTypeAs(found: Value, value: Value): Value | undefined {
 }
 
 /** Whether the rule holds, and a sentence that says why. A field that the evidence lacks meets no rule. */
-export function evaluate(rule: Rule, fields: EvidenceFields, masked: Proven['masked'] = {}): [boolean, string] {
+export function evaluate(
+  rule: Rule,
+  fields: EvidenceFields,
+  masked: Proven['masked'] = {},
+): [boolean, string, Fault['difference']?] {
   const { field, kind, values } = rule;
   const found = find(rule, fields);
   const demand = `${field} must ${KINDS[kind].says} ${values.join(', ')}`;
@@ -138,5 +143,8 @@ export function evaluate(rule: Rule, fields: EvidenceFields, masked: Proven['mas
   }
   const wanted = values.flatMap((value) => sameTypeAs(found, value) ?? []);
   if (wanted.length < values.length) return [false, `${demand}, but that field is a ${typeof found}`];
-  return KINDS[kind].holds(found, wanted) ? [true, `${field} is ${found}`] : [false, `${demand}, found ${found}`];
+  if (KINDS[kind].holds(found, wanted)) return [true, `${field} is ${found}`];
+  const pins = ['exact_match', 'boolean', 'allow_list'].includes(kind);
+  const difference = pins ? { field, expected: wanted.map(String), found: String(found) } : undefined;
+  return [false, `${demand}, found ${found}`, difference];
 }

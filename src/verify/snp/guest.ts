@@ -23,6 +23,8 @@ export async function checkGuest({ bytes, fields }: SnpReport, context: VerifyCo
   await list.check('vmpl', () => {
     if (fields.vmpl <= maxVmpl) return `requested at VMPL ${fields.vmpl}`;
     if (fields.vmpl > 3) fail('policy-violation', 'the report was requested by the host, not by the guest');
-    return fail('policy-violation', `the report is from VMPL ${fields.vmpl}, above the --max-vmpl of ${maxVmpl}`);
+    return fail('policy-violation', `the report is from VMPL ${fields.vmpl}, above the limit of ${maxVmpl}`, {
+      remedy: 'max-vmpl',
+    });
   });
 }

@@ -56,7 +56,7 @@ async function findSigner(report: SnpReport, { certificates }: Bundle, context: 
   }
   const fitting = candidates.some((candidate) => fitsReport(candidate, report));
   if (candidates.length === 0 || (context.outage && !fitting))
-    fail('collateral-unavailable', `no ${signer} for this report; supply it with --certs`);
+    fail('collateral-unavailable', `no ${signer} for this report`, { remedy: 'certificate' });
   const hint = fitting ? '' : ', which is for another chip or TCB';
   return fail('bad-signature', `the report is not signed by the ${signer} that was supplied${hint}`);
 }

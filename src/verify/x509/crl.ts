@@ -51,7 +51,7 @@ export async function requireNotRevoked(
   const [first] = genuine;
   if (!first) {
     if (crls.some((crl) => crl.issuer === issuer.subject)) fail('bad-signature', `the CRL is not signed by ${name}`);
-    fail('collateral-unavailable', `no CRL from ${name}; supply one, go online, or pass --skip revocation`);
+    fail('collateral-unavailable', `no CRL from ${name}`, { remedy: 'revocation' });
   }
   for (const { subject, serial } of subjects) {
     if (genuine.some(({ serials }) => serials.has(serial))) {

@@ -193,5 +193,5 @@ export async function requireGood(
   const current = statuses.filter((status) => isCurrent(status, at));
   if (current.length > 0) return Math.max(...current.map(({ notAfter }) => notAfter));
   if (statuses[0] && !outage) requireCurrent(statuses[0], at, `the OCSP answer for ${name}`);
-  return fail('collateral-unavailable', `no OCSP answer for ${name}; supply one, go online, or pass --skip revocation`);
+  return fail('collateral-unavailable', `no OCSP answer for ${name}`, { remedy: 'revocation' });
 }
