@@ -9,6 +9,7 @@ import { outwardHeaders } from './headers.ts';
 import { createPadding } from './padding.ts';
 import type { Borrower, UpstreamPool } from './pool.ts';
 import type { Outgoing } from './request.ts';
+import { isUnopened } from './upstream.ts';
 
 /** What the gate and `connect` do differently with a reply. */
 export interface Replies {
@@ -35,12 +36,10 @@ export interface Destination {
   replies: Replies;
   padEvents: boolean;
   tap?: Tap;
-  /** Offers a request that could not connect to another upstream, and returns whether one took it. */
-  reroute?(): boolean;
+  /** Hears that the upstream failed. If that was sent nothing, another may take the request; it returns whether one did. */
+  reroute?(isUnsent: boolean, cause: unknown): boolean;
 }
 
-/** Only connecting fails with these, so the upstream has seen nothing. */
-export const UNREACHED: string[] = ['ECONNREFUSED', 'ENOENT', 'ENOTFOUND'];
 const SAFE_METHODS = ['GET', 'HEAD', 'OPTIONS'];
 
 /** `request` is absent if it could not be written. */
@@ -189,8 +188,9 @@ class Forwarding implements Borrower, Receiver, Producer {
   }
 
   #fail(refusal: Refusal, cause: unknown): void {
+    const isUnsent = this.#connection !== undefined && isUnopened(this.#connection.socket);
     this.closed();
-    if (this.#exchange.cancelled || (UNREACHED.includes(cause as string) && this.#destination.reroute?.())) return;
+    if (this.#exchange.cancelled || this.#destination.reroute?.(isUnsent, cause)) return;
     this.#destination.replies.failed(this.#exchange, refusal, cause);
   }
 

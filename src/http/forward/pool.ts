@@ -7,6 +7,7 @@
 import type { Socket } from 'node:net';
 import { batch } from '../../util/batch.ts';
 import { adopt, type Connect, type Owner, UpstreamConnection } from './connection.ts';
+import { whenOpen } from './upstream.ts';
 
 /** How much sooner than the upstream the gate gives up an idle connection. */
 const KEEP_ALIVE_MARGIN_MS = 500;
@@ -60,6 +61,11 @@ export class UpstreamPool {
     };
     setTimeout(makeRoom, STARVED_MS, STARVED_MS).unref();
     return connection;
+  }
+
+  /** An open socket that never comes back, as for a WebSocket. */
+  async openUnpooled(): Promise<Socket> {
+    return 'prove' in this.dial ? this.dial.prove() : whenOpen(this.dial.connect());
   }
 
   /** Closes the idle connections of a caller who cannot come back. */

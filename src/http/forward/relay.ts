@@ -32,7 +32,7 @@ export class Relay {
 
   /** Streams the body as it comes. The caller has checked its framing, with `refuseFraming`. */
   send(exchange: Exchange, rules: ForwardingRules, opener?: BodyOpener): undefined {
-    if (isUpgrade(exchange)) return this.#upgrade(exchange as Http1Exchange, rules);
+    if (isUpgrade(exchange)) return this.upgrade(exchange, rules);
     receiveBody(exchange, rules.maxBodyBytes, opener, (opened) => this.deliver(exchange, rules, opened));
   }
 
@@ -55,8 +55,10 @@ export class Relay {
     return { pool: this.#pool, replies: this.#replies, padEvents, tap: watchers?.tap, reroute: watchers?.reroute };
   }
 
-  #upgrade(exchange: Http1Exchange, rules: ForwardingRules): undefined {
-    tunnel(exchange, rules.headers(exchange), this.#destination(rules), rules.hiddenProtocol?.(exchange.headers));
+  /** For an exchange that `isUpgrade`. */
+  upgrade(exchange: Exchange, rules: ForwardingRules, reroute?: Destination['reroute']): undefined {
+    const hidden = rules.hiddenProtocol?.(exchange.headers);
+    tunnel(exchange as Http1Exchange, rules.headers(exchange), this.#destination(rules, { reroute }), hidden);
   }
 
   forget(connection: Client): void {

@@ -1,5 +1,6 @@
-import { connect as connectTcp, isIP } from 'node:net';
-import { connect as connectTls, createSecureContext } from 'node:tls';
+import { once } from 'node:events';
+import { connect as connectTcp, isIP, type Socket } from 'node:net';
+import { connect as connectTls, createSecureContext, TLSSocket } from 'node:tls';
 import type { Connect } from './connection.ts';
 
 const CONNECT_TIMEOUT_MS = 10_000;
@@ -17,6 +18,16 @@ export interface Target {
 function namesOf({ hostname }: URL): { host: string; servername: string } {
   const host = hostname.replace(/^\[|\]$/g, '');
   return { host, servername: isIP(host) ? '' : host };
+}
+
+const unopened = new WeakSet<Socket>();
+
+/** Whether connecting, with TLS's handshake, has not succeeded. Nothing that was written to such a socket has left. */
+export const isUnopened = (socket: Socket): boolean => unopened.has(socket);
+
+/** Resolves once the socket can carry a request. */
+export function whenOpen(socket: Socket): Promise<Socket> {
+  return once(socket, socket instanceof TLSSocket ? 'secureConnect' : 'connect').then(() => socket);
 }
 
 export function connector({ url, socketPath, ca }: Target): Connect {
@@ -38,10 +49,11 @@ export function connector({ url, socketPath, ca }: Target): Connect {
       socket.destroy(Object.assign(new Error('connecting took too long'), { code: 'ETIMEDOUT' }));
     const timer = setTimeout(late, CONNECT_TIMEOUT_MS);
     const stop = (): void => clearTimeout(timer);
+    unopened.add(socket);
     return socket
       .setNoDelay(true)
       .setKeepAlive(true, 60_000)
-      .once(tls ? 'secureConnect' : 'connect', stop)
+      .once(tls ? 'secureConnect' : 'connect', () => unopened.delete(socket) && stop())
       .once('close', stop);
   };
 }

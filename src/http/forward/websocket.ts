@@ -8,21 +8,6 @@ import type { Http1Exchange } from '../accept/http1.ts';
 import type { Destination } from './forwarding.ts';
 import { outwardHeaders } from './headers.ts';
 import { MAX_HEADER_BYTES } from './parser.ts';
-import type { Dial } from './pool.ts';
-
-/** Connects as every other request does, so the address that http-proxy-3 is given counts for nothing. */
-function agentOver(dial: Dial): Agent {
-  const agent = new Agent();
-  agent.createConnection = (_, done) => {
-    if ('connect' in dial) return dial.connect();
-    dial.prove().then(
-      (socket) => done?.(null, socket),
-      (error) => done?.(error, undefined as never),
-    );
-    return undefined;
-  };
-  return agent;
-}
 
 function headersOf(list: HeaderList): Record<string, string[]> {
   const headers: Record<string, string[]> = Object.create(null);
@@ -48,22 +33,44 @@ function holdBack(response: IncomingMessage, exchange: Http1Exchange): void {
   });
 }
 
-/** `hidden` is the subprotocol to answer with if the upstream chooses none. */
-export function tunnel(
+function fail(exchange: Http1Exchange, { replies, reroute }: Destination, cause: unknown, isUnsent: boolean): void {
+  if (exchange.cancelled || reroute?.(isUnsent, cause)) return;
+  replies.failed(exchange, cause === 'ETIMEDOUT' ? 'upstream_timeout' : 'upstream_error', cause);
+}
+
+/**
+ * It connects first, because http-proxy-3 closes the client's socket at any failure, and no other upstream could be
+ * tried. `hidden` is the subprotocol to answer with if the upstream chooses none.
+ */
+export function tunnel(exchange: Http1Exchange, list: HeaderList, destination: Destination, hidden?: string): void {
+  const { pool } = destination;
+  const { socket } = exchange.connection;
+  if (exchange.cancelled) return;
+  // Nothing reads the socket until the upstream agrees, so without this a hang-up would go unseen.
+  socket.off('end', socket.destroySoon).on('end', socket.destroySoon).read(0);
+  pool
+    .openUnpooled()
+    .then((opened) => (exchange.awaitsReply ? bridge(exchange, list, destination, opened, hidden) : opened.destroy()))
+    .catch((error) => fail(exchange, destination, 'prove' in pool.dial ? error : (codeOf(error) ?? 'ERROR'), true));
+}
+
+function bridge(
   exchange: Http1Exchange,
   list: HeaderList,
-  { pool, replies }: Destination,
+  destination: Destination,
+  to: Socket,
   hidden?: string,
 ): void {
+  exchange.producer = { closed: () => to.destroy() };
+  const { replies } = destination;
   const { 'headers-timeout': timeoutMs, 'body-timeout': bodyTimeoutMs } = replies.timeouts;
   const { request, connection } = exchange;
-  if (exchange.cancelled) return;
   const headers: Record<string, string> = { connection: 'Upgrade', upgrade: 'websocket' };
   for (let at = 0; at < list.length; at += 2) headers[list[at] as string] = list[at + 1] as string;
   request.headers = headers;
-  const fail = (cause: unknown): void => void (exchange.cancelled || replies.failed(exchange, 'upstream_error', cause));
 
-  const proxy = createProxyServer({ agent: agentOver(pool.dial) });
+  // The address that http-proxy-3 is given counts for nothing.
+  const proxy = createProxyServer({ agent: Object.assign(new Agent(), { createConnection: () => to }) });
   // With no listener, http-proxy-3 throws the client socket's errors, which would end the process.
   proxy.on('error', () => exchange.close());
   proxy.on('proxyReqWs', (outgoing: ClientRequest) => {
@@ -112,9 +119,7 @@ export function tunnel(
     };
   });
 
-  // Nothing reads the socket until the upstream agrees, so without this a hang-up would go unseen.
-  connection.socket.on('end', () => connection.socket.destroySoon()).read(0);
   proxy.ws(request, connection.socket, exchange.upgradeHead, { target: 'http://localhost' }, (error) =>
-    fail('prove' in pool.dial ? error : (codeOf(error) ?? 'ERROR')),
+    fail(exchange, destination, codeOf(error) ?? 'ERROR', false),
   );
 }

@@ -42,7 +42,7 @@ function treatmentOf(request: GateRequest, { upstream }: Replica, server: Server
 
 export const prepare: Step = (request) => {
   const { exchange, context, body, fields } = request;
-  const replica = context.replicas.best(request.replicas);
+  const replica = context.replicas.best(request.replicas, request.holder);
   const server = replica?.server;
   if (!replica || !server) return exchange.refuse(...NOT_KNOWN);
   const api = apiOn(server, request);

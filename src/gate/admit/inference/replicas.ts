@@ -1,16 +1,18 @@
 /** Which upstream serves a request, and which kind of server each is. */
 import type { Socket } from 'node:net';
 import type { UpstreamConfig } from '../../../config/schema.ts';
-import { UNREACHED } from '../../../http/forward/forwarding.ts';
 import type { Relay } from '../../../http/forward/relay.ts';
 import { isSameModel, OTHER, SERVERS } from '../../../inference/servers/index.ts';
 import type { Server } from '../../../inference/servers/types.ts';
 import { codeOf } from '../../../util/errors.ts';
 import type { CoreServices } from '../../core/state.ts';
+import { Standing } from './standing.ts';
 
 /** The least time between two questions to the core that no request waits for. */
 const RECHECK_MS = 5000;
 const RETRY_MS = 500;
+/** Connecting fails with these when no server is there. */
+const UNREACHED = ['ECONNREFUSED', 'ENOENT', 'ENOTFOUND'];
 
 export class Replica {
   /** Its place in the config's list. */
@@ -25,6 +27,7 @@ export class Replica {
   open = 0;
   /** When it was last chosen, so that idle replicas take turns. */
   turn = 0;
+  readonly standing: Standing = new Standing();
   /** The number of the reload under which a reply showed that the server lacks its descriptor's flag. */
   lacksFlagAt: number | undefined;
   readonly #find: CoreServices['findServer'];
@@ -120,18 +123,19 @@ export class Replicas {
     return { model: found[0]?.[0], replicas: found.map(([, replica]) => replica) };
   }
 
-  /** The one with the fewest open requests, of those whose server is known. */
-  best(replicas: Replica[]): Replica | undefined {
+  /** The one with the fewest open requests, of those whose server is known. One that is left out comes last. */
+  best(replicas: Replica[], caller: string): Replica | undefined {
+    const rank = ({ standing }: Replica): number => Number(standing.isLeftOutFor(caller));
     let best: Replica | undefined;
-    for (const replica of replicas) {
-      if (!replica.server) replica.learnAfter(RETRY_MS);
-      else if (!best || (replica.open - best.open || replica.turn - best.turn) < 0) best = replica;
+    for (const one of replicas) {
+      if (!one.server) one.learnAfter(RETRY_MS);
+      else if (!best || (rank(one) - rank(best) || one.open - best.open || one.turn - best.turn) < 0) best = one;
     }
     return best;
   }
 
-  takeTurn(replicas: Replica[]): Replica | undefined {
-    const best = this.best(replicas);
+  takeTurn(replicas: Replica[], caller: string): Replica | undefined {
+    const best = this.best(replicas, caller);
     if (best) best.turn = ++this.#turns;
     return best;
   }

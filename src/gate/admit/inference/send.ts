@@ -1,12 +1,13 @@
 /** The last step, which hands a prepared request to a replica. */
 import { isUpgrade } from '../../../http/accept/http1.ts';
-import type { Tap } from '../../../http/forward/forwarding.ts';
+import type { Destination, Tap } from '../../../http/forward/forwarding.ts';
 import type { ForwardingRules } from '../../../http/forward/relay.ts';
 import { responses } from '../../../inference/apis/responses.ts';
 import type { GateRequest, Prepared } from '../request.ts';
 import type { Step } from '../runner.ts';
 import { needsWatching } from './objections.ts';
 import type { Replica } from './replicas.ts';
+import { isFailure } from './standing.ts';
 import { noticeId, noticeReuse } from './taps.ts';
 
 /** What reads the reply. Without one, the reply goes to the caller as it came. */
@@ -28,19 +29,56 @@ function tapFor(
   });
 }
 
-/** Returns whether a replica was left to try. One that refuses the connection has seen nothing, so the next may be. */
+/** The last replica in service stays so, however it fails. */
+function blame(replica: Replica, { exchange, context, holder, model }: GateRequest, error: unknown): void {
+  const serves = ({ index, server, standing }: Replica): boolean =>
+    index !== replica.index &&
+    Boolean(server) &&
+    !context.state.down?.includes(index) &&
+    !standing.isLeftOutFor(holder);
+  const pauseMs = replica.standing.failed(holder, context.replicas.serving(model).replicas.some(serves));
+  if (pauseMs === undefined) return;
+  const fields = { request_id: exchange.id, upstream: replica.index, error, seconds: pauseMs / 1000 };
+  context.log.warn(fields, 'a replica keeps failing, and is left out for a while');
+}
+
+/** Notes how the replica does with the request, and gives what passes that on if the replica was sent nothing. */
+function follow(
+  replica: Replica,
+  replicas: Replica[],
+  request: GateRequest,
+  prepared: Prepared,
+): Destination['reroute'] {
+  const { exchange } = request;
+  let hasFailed = false;
+  exchange.onClose(() => {
+    if (hasFailed || exchange.outcome !== 'proxied') return;
+    if (isFailure(exchange.status)) blame(replica, request, `status ${exchange.status}`);
+    else if (exchange.status < 400) replica.standing.succeeded();
+  });
+  return (isUnsent, cause) => {
+    hasFailed = true;
+    blame(replica, request, cause);
+    const others = replicas.filter((one) => one !== replica);
+    return isUnsent && sendToOneOf(others, request, prepared);
+  };
+}
+
+/** Returns whether a replica was left to try. */
 function sendToOneOf(replicas: Replica[], request: GateRequest, prepared: Prepared): boolean {
   const { exchange, context, body, sealer } = request;
   const { call, treatment, withheld } = prepared;
   // The body is now in one server's dialect.
-  const replica = context.replicas.takeTurn(replicas.filter(({ server }) => server === treatment.server));
+  const alike = replicas.filter(({ server }) => server === treatment.server);
+  const replica = context.replicas.takeTurn(alike, request.holder);
   if (!replica) return false;
   call.moveTo(replica);
   const usual = context.rules.forwarding[replica.index] as ForwardingRules;
   const rules: ForwardingRules =
     withheld.length > 0 ? { ...usual, headers: (sent) => usual.headers(sent, withheld) } : usual;
+  const reroute = context.replicas.routes ? follow(replica, replicas, request, prepared) : undefined;
   if (isUpgrade(exchange)) {
-    replica.relay.send(exchange, rules);
+    replica.relay.upgrade(exchange, rules, reroute);
     return true;
   }
   function written(error?: Error | null): void {
@@ -48,8 +86,7 @@ function sendToOneOf(replicas: Replica[], request: GateRequest, prepared: Prepar
     request.body = [];
     request.releaseBody?.();
   }
-  const others = (): Replica[] => replicas.filter((one) => one !== replica);
-  const watchers = { tap: tapFor(request, prepared, replica), reroute: () => sendToOneOf(others(), request, prepared) };
+  const watchers = { tap: tapFor(request, prepared, replica), reroute };
   replica.relay.deliver(exchange, rules, { body: body.length > 0 ? body : null, sealer, written }, watchers);
   return true;
 }
