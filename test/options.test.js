@@ -97,14 +97,17 @@ describe('on the command line', () => {
   }
   const command = (...flags) => run(['verify', saved(evidence), '--allow-simulated', '--offline', '--json', ...flags]);
 
-  it('a second policy does not take the place of the first', async () => {
-    const { status, stderr } = await command(
-      '--policy',
-      saved('platforms: [tdx]'),
-      '--policy',
-      saved('platforms: [snp]'),
-    );
-    expect([status, stderr]).toEqual([2, expect.stringContaining('only once')]);
+  it('any one of several policies may be met, whether they come in one file or in several', async () => {
+    const status = async (...texts) => (await command(...texts.flatMap((text) => ['--policy', saved(text)]))).status;
+    const [met, unmet] = ['platforms: [snp]', 'platforms: [tdx]'];
+    const lists = [[met, unmet], [unmet, met], [`- ${unmet}\n- ${met}`], [unmet, unmet], [unmet, '{}'], ['[]']];
+    expect(await Promise.all(lists.map((texts) => status(...texts)))).toEqual([0, 0, 0, 1, 2, 2]);
+  });
+
+  it('a command that takes one policy does not choose among several', async () => {
+    const policy = ['--policy', saved('platforms: [snp]')];
+    const { status, stderr } = await run(['endorsement', 'create', saved(evidence), ...policy, ...policy]);
+    expect([status, stderr]).toEqual([2, expect.stringContaining('only one policy')]);
   });
 
   it('a measurement and a policy must both be met', async () => {

@@ -19,12 +19,12 @@ import { isAbsent, requireNoDowngrade } from './endpoints.ts';
 import { type GpuMemory, recallGpus } from './gpus.ts';
 import {
   type AttestedFetch,
-  approve,
   httpsUrl,
   isCurrent,
   REQUIREMENTS,
   type Requirements,
   readRequirements,
+  verifyToSend,
 } from './requirements.ts';
 import { isRefusedAsCopy, sealedSender } from './sealed.ts';
 
@@ -68,8 +68,9 @@ const MAX_TRIES = 3;
  */
 export function attestedFetch(given: AttestedOptions = {}): AttestedFetch {
   const options = checkOptions(given, OPTIONS);
-  const { policy, lifetimeMs } = readRequirements(options);
-  if (policy.endorsements) throw new UsageError('endorsements cannot be checked in a browser; give measurements');
+  const { policies, lifetimeMs } = readRequirements(options);
+  if (policies.some(({ endorsements }) => endorsements))
+    throw new UsageError('endorsements cannot be checked in a browser; give measurements');
   const proofs = new Map<string, { since: number; server: Promise<Server> }>();
   const gpuMemory: GpuMemory = new Map();
   /** Origins that have once shown a teegate's document, and so may never offer less. */
@@ -87,10 +88,12 @@ export function attestedFetch(given: AttestedOptions = {}): AttestedFetch {
     const { status, body, nonce } = fallsBack ? await ask(TINFOIL_PATH) : first;
     if (status !== 200) unavailable(`${fallsBack ? TINFOIL_PATH : ATTESTATION_PATH} answered ${status}`);
     // The nonce is demanded of Tinfoil's documents too: nothing else shows that the key's holder is still running.
-    const result = await verify(body, {
-      ...pickOptions<VerifyOptions>({ ...options, policy, channel: { nonce } }, VERIFY_OPTIONS),
-      ...gpus.options,
-    });
+    const result = await verifyToSend(policies, options, (policy) =>
+      verify(body, {
+        ...pickOptions<VerifyOptions>({ ...options, policy, channel: { nonce } }, VERIFY_OPTIONS),
+        ...gpus.options,
+      }),
+    );
     if (fallsBack) requireNoDowngrade(result, body);
     else if (result.data) gates.add(origin);
     // Other formats bind a nonce and a key too, but leave out the gate's GPUs and dependencies.
@@ -98,7 +101,7 @@ export function attestedFetch(given: AttestedOptions = {}): AttestedFetch {
     gpus.keep(result);
     const key = result.hpke_key ?? fail('unsupported', 'the evidence names no HPKE key');
     const clockLeadMs = fallsBack ? undefined : Date.parse(String(result.data?.timestamp)) - Date.now();
-    await approve(result, origin, options);
+    await options.onVerified?.(result, origin);
     lastResult = result;
     return { key, clockLeadMs };
   }

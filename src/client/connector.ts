@@ -4,6 +4,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { TLSSocket } from 'node:tls';
 import { LRUCache } from 'lru-cache';
 import { retryAfterMs } from '../net/http.ts';
+import { readPolicies } from '../trust/verify.ts';
 import { backOff, DeadlineError } from '../util/deadline.ts';
 import { isObject } from '../util/object.ts';
 import type { OptionTable } from '../util/options.ts';
@@ -11,8 +12,8 @@ import { fail } from '../verify/core/fail.ts';
 import type { VerifyResult } from '../verify/types.ts';
 import { ThrottledError } from './endpoints.ts';
 import type { GpuMemory } from './gpus.ts';
-import { type Proof, prove, SERVER_OPTIONS, type ServerOptions } from './live.ts';
-import { approve, isCurrent, REQUIREMENTS, type Requirements, readRequirements } from './requirements.ts';
+import { type Judge, type Proof, prove, SERVER_OPTIONS, type ServerOptions } from './live.ts';
+import { isCurrent, REQUIREMENTS, type Requirements, readRequirements, verifyToSend } from './requirements.ts';
 import { dial, isOpen, nameOf, TIMEOUT_MS, type TlsConnection } from './tls.ts';
 import { Turns } from './turns.ts';
 
@@ -50,6 +51,7 @@ function hasLeftVm({ data }: VerifyResult): boolean {
 export class AttestedConnector {
   lastResult: VerifyResult | undefined;
   readonly #options: AttestedOptions;
+  readonly #judge: Judge;
   readonly #lifetimeMs: number;
   /** Origins that have once bound evidence to a connection, and so may never offer less. */
   readonly #gates = new Set<string>();
@@ -60,9 +62,11 @@ export class AttestedConnector {
   #current: { since: number; open: OpenSocket } | undefined;
 
   constructor(options: AttestedOptions) {
-    const { policy, lifetimeMs } = readRequirements(options);
+    readPolicies(options);
+    const { policies, lifetimeMs } = readRequirements(options);
     const fallback = options.attestEveryConnection ? false : options.fallback;
-    this.#options = { ...options, measurements: undefined, policy, fallback };
+    this.#options = { ...options, fallback };
+    this.#judge = (verifyWith) => verifyToSend(policies, options, verifyWith);
     this.#lifetimeMs = lifetimeMs;
   }
 
@@ -125,7 +129,7 @@ export class AttestedConnector {
     if (proves === 'fresh-key') this.#fresh.add(url.host);
     try {
       if (proves === 'key') this.#requireStaleAllowed(url);
-      await approve(result, url.origin, this.#options);
+      await this.#options.onVerified?.(result, url.origin);
     } catch (error) {
       connection.socket.destroy();
       throw error;
@@ -140,7 +144,7 @@ export class AttestedConnector {
     for (let tries = 1; ; tries++) {
       const fallback = this.#gates.has(url.host) ? false : this.#options.fallback;
       try {
-        return await prove(url, first, { ...this.#options, fallback }, this.#gpus);
+        return await prove(url, first, { ...this.#options, fallback }, this.#judge, this.#gpus);
       } catch (error) {
         if (!(error instanceof ThrottledError)) throw error;
         const pause = retryAfterMs(error.retryAfter) || backOff(tries, PAUSE_MS);

@@ -1,13 +1,14 @@
 /** Verifies a running server against the very connection that its evidence arrives on. */
 
 import { randomBytes, X509Certificate } from 'node:crypto';
-import { TRUSTED_OPTIONS, type TrustedOptions, verifyTrusted } from '../trust/verify.ts';
+import { readPolicies, TRUSTED_OPTIONS, type TrustedOptions, verifyUnder } from '../trust/verify.ts';
 import { messageOf, UsageError } from '../util/errors.ts';
 import { checkOptions, type OptionTable, pickOptions, tableOf } from '../util/options.ts';
 import { fail } from '../verify/core/fail.ts';
 import { VerificationError } from '../verify/errors.ts';
 import { readOptions } from '../verify/options.ts';
-import type { Channel, Check, VerifyResult } from '../verify/types.ts';
+import { meetOne } from '../verify/policy/several.ts';
+import type { Channel, Check, Policy, VerifyResult } from '../verify/types.ts';
 import { ENDPOINTS, isAbsent, requireNoDowngrade, type Strength, unprovenBy } from './endpoints.ts';
 import { type GpuMemory, recallGpus } from './gpus.ts';
 import { checkTimeout, httpsUrl } from './requirements.ts';
@@ -53,6 +54,9 @@ function channelFor(proves: Strength, connection: TlsConnection, nonce: Buffer, 
   return { ...channel, exporter: exporter ?? fail('binding-mismatch', 'channel binding needs TLS 1.3') };
 }
 
+/** Tries the caller's policies, and resolves to the result for one that is met. */
+export type Judge = (verifyWith: (policy: Policy) => Promise<VerifyResult>) => Promise<VerifyResult>;
+
 const MAX_DIALS = 4;
 
 /** Attests over `first`. If a server hangs up on an endpoint that it lacks, the next is asked on a new connection. */
@@ -60,6 +64,7 @@ export async function prove(
   url: URL,
   first: TlsConnection,
   options: ServerOptions,
+  judge: Judge,
   memory?: GpuMemory,
 ): Promise<Proof> {
   const answers: string[] = [];
@@ -84,10 +89,8 @@ export async function prove(
       }
       const proves = endpoint.proves(reply.body);
       const channel = channelFor(proves, connection, nonce, options);
-      const result = await verifyTrusted(reply.body, {
-        ...pickOptions<TrustedOptions>({ ...options, channel }, TRUSTED_OPTIONS),
-        ...gpus.options,
-      });
+      const given = { ...pickOptions<TrustedOptions>({ ...options, channel }, TRUSTED_OPTIONS), ...gpus.options };
+      const result = await judge((policy) => verifyUnder(policy, reply.body, given));
       gpus.keep(result);
       if (proves !== 'connection') requireNoDowngrade(result, reply.body, connection.certificate);
       const hasOwn = ownCertificate(options) !== undefined;
@@ -121,10 +124,13 @@ export async function prove(
 export async function verifyServer(target: string | URL, given: ServerOptions = {}): Promise<VerifyResult> {
   const url = httpsUrl(target);
   const options = checkOptions(given, SERVER_OPTIONS);
-  readOptions(options);
+  const policies = readPolicies(options);
+  readOptions({ ...options, policy: undefined });
   checkTimeout(options.timeoutMs);
   try {
-    const { connection, result } = await prove(url, await dial(url, options), options);
+    const { connection, result } = await prove(url, await dial(url, options), options, (verifyWith) =>
+      meetOne(policies, verifyWith),
+    );
     connection.socket.destroy();
     return result;
   } catch (cause) {

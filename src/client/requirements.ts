@@ -6,14 +6,15 @@ import { Checklist } from '../verify/checklist.ts';
 import { readOptions, VERIFY_OPTIONS } from '../verify/options.ts';
 import { pinsSoftware, requireFitToSend, withMeasurements } from '../verify/policy/coverage.ts';
 import { maxAgeMs, parsePolicy } from '../verify/policy/parse.ts';
+import { meetOne, parsePolicies } from '../verify/policy/several.ts';
 import type { Policy, VerifyOptions, VerifyResult } from '../verify/types.ts';
 
 export interface Requirements extends Omit<VerifyOptions, 'channel'> {
-  /** Launch digests to accept, in hex. If the policy lists some too, the server's must be on both lists. */
+  /** Launch digests to accept, in hex. If a policy lists some too, the server's must be on both lists. */
   measurements?: string[];
   /** Accept genuine hardware whatever it runs, though such software may do anything with a prompt. */
   allowAnySoftware?: boolean;
-  /** How long a proof lasts: a duration such as `1h`, or seconds. Defaults to the policy's `max-age`, or 10 minutes. */
+  /** How long a proof lasts: a duration such as `1h`, or seconds. Defaults to the least `max-age`, or 10 minutes. */
   maxAge?: string | number;
   /** For connecting, and for each request for evidence. Defaults to 30 s. */
   timeoutMs?: number;
@@ -47,31 +48,43 @@ export function checkTimeout(timeoutMs: unknown = 1): void {
   refuse('timeoutMs', `expected a number of milliseconds, from 1 to ${MAX_TIMEOUT_MS}`);
 }
 
-/** Throws a `UsageError` for a mistaken value. */
-export function readRequirements(options: Requirements): { policy: Policy; lifetimeMs: number } {
-  const { measurements, maxAge, timeoutMs, ...others } = options;
-  const policy = withMeasurements(parsePolicy(options.policy), parsePolicy({ measurements }).measurements);
+/** Throws a `UsageError` for a mistaken value. Each policy is narrowed to `measurements`. */
+export function readRequirements(options: Requirements): { policies: Policy[]; lifetimeMs: number } {
+  const { measurements, maxAge, timeoutMs, policy, ...others } = options;
+  const digests = parsePolicy({ measurements }).measurements;
+  const policies = parsePolicies(policy).map((one) => withMeasurements(one, digests));
   checkTimeout(timeoutMs);
-  readOptions({ ...others, policy });
-  if (!pinsSoftware(policy) && options.allowAnySoftware !== true) {
-    throw new UsageError(
-      'say which software to trust: give measurements or a policy with endorsements or must-cover, or set allowAnySoftware',
-    );
+  readOptions(others);
+  if (options.allowAnySoftware !== true) {
+    requirePins(policies, 'give measurements or a policy with endorsements or must-cover, or set allowAnySoftware');
   }
-  return { policy, lifetimeMs: maxAgeMs(maxAge ?? policy['max-age'] ?? '10m') };
+  return { policies, lifetimeMs: Math.min(...policies.map((one) => maxAgeMs(maxAge ?? one['max-age'] ?? '10m'))) };
 }
 
-/** Refuses a verified server whose software is not pinned far enough to be sent a prompt. Then calls `onVerified`. */
-export async function approve(result: VerifyResult, origin: string, options: Requirements): Promise<void> {
-  if (!options.allowAnySoftware && !options.policy?.['must-cover']) {
+/** One policy that pins nothing would make the others pointless. */
+export function requirePins(policies: Policy[], advice: string): void {
+  const loose = policies.findIndex((policy) => !pinsSoftware(policy));
+  if (loose < 0) return;
+  throw new UsageError(`say which software to trust${policies.length > 1 ? ` in policy ${loose + 1}` : ''}: ${advice}`);
+}
+
+/** Resolves to the result for the first policy that is met, and that pins enough for the server to be sent a prompt. */
+export function verifyToSend(
+  policies: Policy[],
+  { allowAnySoftware }: Requirements,
+  verifyWith: (policy: Policy) => Promise<VerifyResult>,
+): Promise<VerifyResult> {
+  return meetOne(policies, async (policy) => {
+    const result = await verifyWith(policy);
+    if (allowAnySoftware || policy['must-cover']) return result;
     const list = new Checklist();
     list.checks.push(...result.checks);
     for (const machine of [result, ...(result.others ?? [])])
       await list.check('must-cover', () => requireFitToSend(machine));
     const error = list.verdict();
     if (error) throw Object.assign(error, { partial: { ...result, verified: false } });
-  }
-  await options.onVerified?.(result, origin);
+    return result;
+  });
 }
 
 /** A clock that has been set back ends a proof too. */

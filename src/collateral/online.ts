@@ -9,6 +9,7 @@ import { parseInput } from '../verify/input/recognise.ts';
 import { mergeSupplies } from '../verify/input/supplies.ts';
 import type { Input } from '../verify/input/types.ts';
 import { type ParsedOptions, readOptions, VERIFY_OPTIONS } from '../verify/options.ts';
+import { meetOne, parsePolicies, type WithOnePolicy } from '../verify/policy/several.ts';
 import type { VerifyOptions, VerifyResult } from '../verify/types.ts';
 import { verifyInput } from '../verify/verify.ts';
 import type { DeviceRequest } from './nvidia.ts';
@@ -62,13 +63,14 @@ async function askIntelToo(input: Input, services: Services, settings: ParsedOpt
  * @throws {UsageError} If an option or the policy is unknown or has a bad value.
  */
 export async function verifyOnline(bytes: Uint8Array, options: OnlineOptions = {}): Promise<VerifyResult> {
-  return verifyFetching(bytes, checkOptions(options, ONLINE_OPTIONS));
+  const checked = checkOptions(options, ONLINE_OPTIONS);
+  return meetOne(parsePolicies(checked.policy), (policy) => verifyFetching(bytes, { ...checked, policy }));
 }
 
 /** What every verification that fetches does. `endorse` checks an endorsement, once all else has passed. */
 export async function verifyFetching(
   bytes: Uint8Array,
-  options: OnlineOptions,
+  options: WithOnePolicy<OnlineOptions>,
   { endorse, keepsBulletins }: { endorse?: Endorse; keepsBulletins?: boolean } = {},
 ): Promise<VerifyResult> {
   const settings = { ...readOptions(options), endorsedLater: endorse !== undefined, keepsBulletins };

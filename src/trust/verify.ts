@@ -5,8 +5,8 @@ import { UsageError } from '../util/errors.ts';
 import { checkOptions, type OptionTable, tableOf } from '../util/options.ts';
 import type { Endorse } from '../verify/endorsed.ts';
 import { VerificationError } from '../verify/errors.ts';
-import { parsePolicy } from '../verify/policy/parse.ts';
-import type { VerifyResult } from '../verify/types.ts';
+import { meetOne, parsePolicies } from '../verify/policy/several.ts';
+import type { Policy, VerifyResult } from '../verify/types.ts';
 import type { EndorsementOptions, Endorsements, SuppliedEndorsement } from './endorsements/index.ts';
 import { createEndorsements } from './endorsements/index.ts';
 
@@ -62,18 +62,30 @@ function checkerFor(trust: EndorsementOptions, offline = false): Endorsements {
  * @throws {UsageError} If an option or the policy is bad, or an endorsement is supplied and the policy names no signer.
  */
 export async function verifyTrusted(bytes: Uint8Array, options: TrustedOptions = {}): Promise<VerifyResult> {
-  const { trust, endorsement, ...online } = checkOptions(options, TRUSTED_OPTIONS);
-  const signer = parsePolicy(online.policy).endorsements;
-  if (endorsement && !signer) {
+  const checked = checkOptions(options, TRUSTED_OPTIONS);
+  return meetOne(readPolicies(checked), (policy) => verifyUnder(policy, bytes, checked));
+}
+
+/** The options' policies. Throws a `UsageError` for a mistake in them, or in how endorsements are to be had. */
+export function readPolicies({ policy, trust, endorsement }: TrustedOptions): Policy[] {
+  const policies = parsePolicies(policy);
+  if (endorsement && !policies.some(({ endorsements }) => endorsements)) {
     throw new UsageError("an endorsement was supplied, but no policy's endorsements say who must have signed it");
   }
   if (!Array.isArray(trust?.allowedDomains ?? []))
     throw new UsageError('trust.allowedDomains: expected a list of names');
+  return policies;
+}
+
+/** `verifyTrusted` for one of the policies that `readPolicies` gave. */
+export function verifyUnder(policy: Policy, bytes: Uint8Array, options: TrustedOptions): Promise<VerifyResult> {
+  const { trust, endorsement, ...online } = options;
+  const signer = policy.endorsements;
   const endorse: Endorse = async (result) => {
     if (online.offline && !endorsement) {
       throw new VerificationError('collateral-unavailable', 'an endorsement cannot be fetched offline; supply a copy');
     }
     return checkerFor(trust || DEFAULT_TRUST, online.offline).checkPeer(result, signer, endorsement);
   };
-  return verifyFetching(bytes, online, { endorse: signer && endorse });
+  return verifyFetching(bytes, { ...online, policy }, { endorse: signer && endorse });
 }

@@ -5,9 +5,10 @@ import { nearest } from './text.ts';
 
 /**
  * `value` is checked by whoever reads it, and `switch` is true or false. `demand` narrows what is trusted, so a blank
- * one must not pass for none. A table holds further options, and `false` may stand for it.
+ * one must not pass for none. A table holds further options, and `false` may stand for it. A table in
+ * brackets may be given once, or as a list.
  */
-type Kind = 'value' | 'switch' | 'demand' | 'function' | Table;
+type Kind = 'value' | 'switch' | 'demand' | 'function' | Table | [Table];
 type Table = { [name: string]: Kind };
 
 /** The compiler holds such a table to its interface, so neither can gain an option without the other. */
@@ -21,7 +22,7 @@ export function tableOf<Name extends string>(names: readonly Name[], kind: Kind 
 function pathsIn(table: Table, prefix = ''): string[] {
   return Object.entries(table).flatMap(([name, kind]) => [
     prefix + name,
-    ...(typeof kind === 'object' ? pathsIn(kind, `${prefix}${name}.`) : []),
+    ...(typeof kind === 'object' ? pathsIn(Array.isArray(kind) ? kind[0] : kind, `${prefix}${name}.`) : []),
   ]);
 }
 
@@ -39,7 +40,11 @@ function checkValue(value: unknown, kind: Kind, path: string): unknown {
   if (value === undefined || value === null || value === false) return value;
   if (kind === 'function' && typeof value !== 'function') throw new UsageError(`${path}: expected a function`);
   if (kind === 'switch' && value !== true) throw new UsageError(`${path}: expected true or false`);
-  return typeof kind === 'object' ? check(value, kind, path) : value;
+  if (typeof kind !== 'object') return value;
+  if (!Array.isArray(kind)) return check(value, kind, path);
+  if (!Array.isArray(value)) return check(value, kind[0], path);
+  const checked = Array.from(value, (one, index) => check(one, kind[0], `${path}[${index}]`));
+  return checked.every((one, index) => one === value[index]) ? value : checked;
 }
 
 function check(options: unknown, table: Table, path: string): unknown {

@@ -7,6 +7,7 @@ import { mergeSupplies, readSupply } from './input/supplies.ts';
 import { MAX_INPUT_BYTES } from './input/types.ts';
 import { readIntelCollateral } from './intel/collateral.ts';
 import { POLICY_KEYS, parsePolicy } from './policy/parse.ts';
+import type { WithOnePolicy } from './policy/several.ts';
 import type { Channel, VerifyOptions } from './types.ts';
 
 /** The caller's options, checked and parsed. */
@@ -19,7 +20,7 @@ export const VERIFY_OPTIONS: OptionTable<VerifyOptions> = {
   ...tableOf(['at', 'certs', 'collateral', 'skip', 'eventLog', 'reportData', 'initData', 'maxVmpl']),
   ...tableOf(['allowDebug', 'allowSimulated'], 'switch'),
   trustRoots: 'demand',
-  policy: tableOf(POLICY_KEYS),
+  policy: [tableOf(POLICY_KEYS)],
   channel: tableOf(['certificate', 'nonce', 'exporter', 'clientCertificate']) satisfies OptionTable<Channel>,
 };
 
@@ -35,7 +36,7 @@ function readFiles(files: unknown, name: string): Supplies {
 }
 
 /** Checks the values of the verifier's own options. Whoever is given options by a program checks their names. */
-export function readOptions(options: VerifyOptions & { [GPU_VERDICTS]?: GpuVerdicts }): ParsedOptions {
+export function readOptions(options: WithOnePolicy<VerifyOptions> & { [GPU_VERDICTS]?: GpuVerdicts }): ParsedOptions {
   const { at = new Date(), channel, reportData, initData, eventLog, trustRoots, collateral } = options;
   const parts = channel === undefined ? [] : Object.values(channel || [undefined]);
   if (parts.length > 0 && parts.every((part) => part === undefined)) {

@@ -127,7 +127,8 @@ export interface VerifyOptions {
   certs?: Uint8Array[];
   /** A list serves a dependency tree on several kinds of Intel platform. */
   collateral?: IntelCollateral | IntelCollateral[];
-  policy?: Policy;
+  /** Of several, the evidence must meet one whole. */
+  policy?: Policy | Policy[];
   /** `revocation`, `tcb`, `rim`. */
   skip?: string[];
   /** Replaces the built-in roots. */

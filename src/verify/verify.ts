@@ -22,6 +22,7 @@ import { checkReach, coverageOf, type Pins } from './policy/coverage.ts';
 import { checkFloors } from './policy/defaults.ts';
 import { requireGpus } from './policy/gpus.ts';
 import { readRules } from './policy/rules.ts';
+import { meetOne, parsePolicies } from './policy/several.ts';
 import type { VerifyOptions, VerifyResult } from './types.ts';
 import { summarize } from './x509/chain.ts';
 
@@ -192,6 +193,9 @@ export async function verifyInput(input: Input, settings: ParsedOptions, parent?
  * @throws {UsageError} If an option or the policy is unknown or has a bad value.
  */
 export async function verify(bytes: Uint8Array, options: VerifyOptions = {}): Promise<VerifyResult> {
-  const settings = readOptions(checkOptions(options, VERIFY_OPTIONS));
-  return verifyInput(await parseInput(bytes), settings);
+  const checked = checkOptions(options, VERIFY_OPTIONS);
+  return meetOne(parsePolicies(checked.policy), async (policy) => {
+    const settings = readOptions({ ...checked, policy });
+    return verifyInput(await parseInput(bytes), settings);
+  });
 }

@@ -1,6 +1,7 @@
 import type { OnlineOptions } from '../collateral/index.ts';
 import type { JsonObject } from '../util/object.ts';
 import type { ErrorCode } from '../verify/errors.ts';
+import type { WithOnePolicy } from '../verify/policy/several.ts';
 import type { Check, VerifyResult } from '../verify/types.ts';
 import type { Keyring } from './openpubkey/keys.ts';
 import type { Notes } from './record.ts';
@@ -18,7 +19,7 @@ export interface WitnessPolicy {
   /** Accept a signer of a kind for which nothing is pinned. */
   anySigner?: boolean;
   /** The policy for hardware evidence. */
-  evidence: OnlineOptions;
+  evidence: WithOnePolicy<OnlineOptions>;
   verifyEvidence(bytes: Uint8Array, options: OnlineOptions): Promise<VerifyResult>;
 }
 

@@ -3,10 +3,9 @@ import type { AddressInfo } from 'node:net';
 import type { Command } from 'commander';
 import { createConnectServer } from '../../client/connect.ts';
 import { AttestedConnector } from '../../client/connector.ts';
-import { httpsUrl } from '../../client/requirements.ts';
+import { httpsUrl, requirePins } from '../../client/requirements.ts';
 import { messageOf, UsageError } from '../../util/errors.ts';
 import { isLoopback } from '../../util/url.ts';
-import { pinsSoftware } from '../../verify/policy/coverage.ts';
 import type { VerifyResult } from '../../verify/types.ts';
 import { addPolicyFlags, type PolicyFlags, readPolicyFlags } from '../flags/policy.ts';
 import { addServerFlags, readServerFlags, type ServerFlags } from '../flags/server.ts';
@@ -63,10 +62,8 @@ async function connect(target: string, flags: ConnectFlags): Promise<void> {
     allowOrigin: allowedOrigins = [],
   } = flags;
   const options = { ...(await readPolicyFlags(flags)), ...(await readServerFlags(flags)) };
-  if (!pinsSoftware(options.policy ?? {}) && !allowAnySoftware) {
-    throw new UsageError(
-      'say which software to trust: give --measurement or a --policy that does, or --allow-any-software',
-    );
+  if (!allowAnySoftware) {
+    requirePins([options.policy ?? {}].flat(), 'give --measurement or a --policy that does, or --allow-any-software');
   }
   let lastSaid = '';
   function say(text: string): void {

@@ -8,7 +8,7 @@ import { checkIdentity, type SigstoreIdentity } from '../../trust/sigstore/signe
 import { codeOf, messageOf, UsageError } from '../../util/errors.ts';
 import { printable } from '../../util/text.ts';
 import { VerificationError } from '../../verify/errors.ts';
-import { addPolicyFlags, type PolicyFlags, readPolicyFlags } from '../flags/policy.ts';
+import { addPolicyFlags, type PolicyFlags, readOnePolicyFlags } from '../flags/policy.ts';
 import { addServerFlags, type ServerFlags } from '../flags/server.ts';
 import { userCacheDir } from '../flags/service.ts';
 import { verifyTarget } from '../flags/target.ts';
@@ -40,7 +40,7 @@ function readPcrs(text: string): number[] {
 
 async function create(target: string, flags: CreateFlags): Promise<void> {
   const pcrs = flags.pcrs === undefined ? undefined : readPcrs(flags.pcrs);
-  const options = await readPolicyFlags(flags);
+  const options = await readOnePolicyFlags(flags);
   const { measured, data, simulated } = await verifyTarget(target, options, flags);
   const document = writeEndorsement({ measured, tpm: data?.tpm }, pcrs, options.policy?.['pins-cover']);
   if (simulated) note('these values come from SIMULATED evidence');
@@ -88,7 +88,7 @@ async function verifyFile(file: string, flags: VerifyFlags): Promise<void> {
 
 export function define(command: Command): void {
   command.addHelpText('after', '\nExample:\n  teegate endorsement create evidence.json --out endorsement.json');
-  addServerFlags(addPolicyFlags(command.command('create')))
+  addServerFlags(addPolicyFlags(command.command('create'), { several: false }))
     .description('Verify evidence from a machine that you trust, and write its measurements as golden values')
     .argument('<evidence>', "a file, a gate's URL, or - for standard input")
     .option('--out <file>', 'where to write (default: standard output)')

@@ -9,7 +9,7 @@ import { attempt, malformed } from '../../verify/core/fail.ts';
 import { readSupply } from '../../verify/input/supplies.ts';
 import { MAX_INPUT_BYTES } from '../../verify/input/types.ts';
 import { parseCollateralFile } from '../../verify/intel/collateral.ts';
-import { parsePolicy } from '../../verify/policy/parse.ts';
+import { parsePolicies } from '../../verify/policy/several.ts';
 import type { IntelCollateral, Policy } from '../../verify/types.ts';
 
 const MAX_POLICY_BYTES = 2 ** 20;
@@ -23,13 +23,14 @@ export async function readEvidenceFile(path: string): Promise<Uint8Array> {
   });
 }
 
-export async function readPolicyFile(path: string): Promise<Policy> {
+/** A file holds one policy, or a list of them. */
+export async function readPolicyFile(path: string): Promise<Policy[]> {
   const text = await readText(path, MAX_POLICY_BYTES);
   // Every value is read as text, or YAML would take hex such as 00e1 for a number.
   const { value } = readYaml(text, path);
   return readingFrom(path, () => {
     if (!value) throw new Error('the policy is empty');
-    return parsePolicy(value);
+    return parsePolicies(value);
   });
 }
 

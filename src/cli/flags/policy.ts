@@ -8,6 +8,7 @@ import { readCount, readHex, readTime, refuse } from '../../util/typed.ts';
 import { MAX_INPUT_BYTES } from '../../verify/input/types.ts';
 import { readOptions } from '../../verify/options.ts';
 import { withMeasurements } from '../../verify/policy/coverage.ts';
+import { parsePolicies, type WithOnePolicy } from '../../verify/policy/several.ts';
 import { addEndorsementFlags, type EndorsementFlags, readEndorsementFlags } from './endorsement.ts';
 import { readCertificateFiles, readCollateralFile, readPolicyFile } from './files.ts';
 import { once, repeatable } from './parsers.ts';
@@ -24,16 +25,17 @@ export interface PolicyFlags extends ServiceFlags, EndorsementFlags {
   reportData?: string;
   initData?: string;
   maxVmpl?: string;
-  policy?: string;
+  policy?: string[];
   skip?: string[];
   allowDebug?: boolean;
   allowSimulated?: boolean;
 }
 
-export function addPolicyFlags(command: Command): Command {
+export function addPolicyFlags(command: Command, { several = true } = {}): Command {
+  const choice = several ? '; of several, the evidence must meet one whole (repeatable)' : '';
   command
     .option('--measurement <hex>', 'a launch digest to accept, if any policy does too (repeatable)', repeatable)
-    .option('--policy <file>', 'a policy in YAML or JSON', once)
+    .option('--policy <file>', `a policy in YAML or JSON${choice}`, repeatable)
     .option(
       '--report-data <hex>',
       "the expected report data, zero-padded; on Azure, the TPM quote's nonce; for GPUs, theirs",
@@ -64,13 +66,14 @@ function readData(text: string | undefined, flag: string): Uint8Array | undefine
 
 /** Reads the files that the flags name. A mistake is a `UsageError`. */
 export async function readPolicyFlags(flags: PolicyFlags): Promise<TrustedOptions> {
-  const policy = withMeasurements(
-    flags.policy === undefined ? {} : await readPolicyFile(flags.policy),
-    flags.measurement?.map((hex) => readHex(hex, '--measurement', [32, 48])),
+  const written = (await Promise.all((flags.policy ?? []).map(readPolicyFile))).flat();
+  const digests = flags.measurement?.map((hex) => readHex(hex, '--measurement', [32, 48]));
+  const policies = parsePolicies(written.length > 1 ? written : written[0]).map((one) =>
+    withMeasurements(one, digests),
   );
   const options: TrustedOptions = {
     at: flags.at === undefined ? undefined : readTime(flags.at, '--at'),
-    policy,
+    policy: policies.length > 1 ? policies : policies[0],
     certs: flags.certs && (await readCertificateFiles(flags.certs)),
     trustRoots: flags.trustRoot && (await readCertificateFiles(flags.trustRoot)),
     collateral: flags.collateral && (await Promise.all(flags.collateral.map(readCollateralFile))).flat(),
@@ -86,6 +89,12 @@ export async function readPolicyFlags(flags: PolicyFlags): Promise<TrustedOption
     ...(await readEndorsementFlags(flags)),
   };
   // A long-running command should hear of a mistake now, not at its first verification.
-  readOptions(options);
+  readOptions({ ...options, policy: undefined });
   return options;
+}
+
+/** For a command that reads more from a policy than whether it is met. */
+export async function readOnePolicyFlags(flags: PolicyFlags): Promise<WithOnePolicy<TrustedOptions>> {
+  const { policy, ...options } = await readPolicyFlags(flags);
+  return Array.isArray(policy) ? refuse('--policy', 'this command takes only one policy') : { ...options, policy };
 }

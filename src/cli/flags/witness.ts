@@ -17,7 +17,7 @@ import type { RecordSigner, WitnessPolicy } from '../../witness/types.ts';
 import { noteLog } from '../output/print.ts';
 import { addDeviceFlags, type DeviceFlags, readDeviceFlags } from './device.ts';
 import { repeatable } from './parsers.ts';
-import { addPolicyFlags, type PolicyFlags, readPolicyFlags } from './policy.ts';
+import { addPolicyFlags, type PolicyFlags, readOnePolicyFlags } from './policy.ts';
 import { collateralOptions } from './service.ts';
 
 export interface TrustFlags extends PolicyFlags {
@@ -54,7 +54,7 @@ export function addTrustFlags(command: Command): Command {
     .option('--issuer <url>', `the OIDC issuer (default: ${GITHUB_ISSUER})`)
     .option('--jwks <file>', "the issuer's keys: a saved key set, or a record of it (repeatable)", repeatable)
     .option('--jwks-dir <dir>', "keep the issuer's keys here as they are fetched, and trust those kept");
-  addPolicyFlags(command.optionsGroup('Records signed in a TEE:'));
+  addPolicyFlags(command.optionsGroup('Records signed in a TEE:'), { several: false });
   for (const option of command.options) {
     if (option.long === '--report-data') option.hideHelp();
     if (['--at', '--offline', '--policy', '--allow-proxy'].includes(option.long ?? '')) option.helpGroup('Options:');
@@ -82,7 +82,7 @@ async function readPins(flags: TrustFlags, defaultIssuer = GITHUB_ISSUER): Promi
   if (flags.reportData !== undefined) throw new UsageError("--report-data does not apply: a record's payload sets it");
   const { repository, allowSelfHosted, anySigner, offline, allowProxy } = flags;
   const issuer = readUrl(flags.issuer ?? defaultIssuer).href.replace(/\/$/, '');
-  const evidence = await readPolicyFlags(flags);
+  const evidence = await readOnePolicyFlags(flags);
   if (flags.maxAge !== undefined) evidence.policy = parsePolicy({ ...evidence.policy, 'max-age': flags.maxAge });
   return {
     workflowRefs: readWorkflowRefs(flags),
