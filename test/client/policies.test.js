@@ -34,7 +34,7 @@ describe.each([
       { ...other, platforms: ['snp'] },
     ]).catch((error) => error);
     expect(error).toMatchObject({ code: 'policy-violation', partial: { verified: false } });
-    expect(error.message).toMatch(/^policy 1: .*tdx.*\npolicy 2: .*(ab){48}/s);
+    expect(error.message).toMatch(/^policy 1: .*tdx.*\npolicy 2: the measurement/s);
   });
 
   it('is undecided while a policy might yet be met', async () => {

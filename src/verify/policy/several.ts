@@ -35,8 +35,11 @@ function unmet(errors: VerificationError[]): VerificationError {
   const nearest = errors.reduce((best, error) => (distance(error) < distance(best) ? error : best));
   if (errors.every(({ message }) => message === nearest.message)) return nearest;
   const reasons = errors.map(({ message }, index) => message.replace(/^/gm, `policy ${index + 1}: `));
+  const faults = errors.flatMap((error, index) =>
+    error.faults.map((fault) => ({ ...fault, within: [`policy ${index + 1}`, ...(fault.within ?? [])] })),
+  );
   const { code, checks, partial } = nearest;
-  return Object.assign(new VerificationError(code, reasons.join('\n')), { checks, partial });
+  return Object.assign(new VerificationError(code, reasons.join('\n')), { checks, faults, partial });
 }
 
 /** Resolves to the result for the first policy that is met. If there are several, its check `policy` says which. */
