@@ -1,5 +1,8 @@
 import { once } from 'node:events';
+import { readFileSync, statSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { describe, expect, it } from 'vitest';
+import { scratch } from '../support/cli.js';
 import {
   bearer,
   eventually,
@@ -145,4 +148,18 @@ describe('isolate-callers', () => {
     const salts = [await saltFor({ session }), await saltFor({ session }), await saltFor()];
     expect(salts.map((salt) => salt === salts[0])).toEqual([true, true, false]);
   });
+});
+
+it('tells workers of a change of health without sending them the config', async () => {
+  const [model, file] = [await startModel(), join(scratch(), 'revoked')];
+  writeFileSync(file, Array.from({ length: 50_000 }, (_, n) => n.toString(16).padStart(32, '0')).join('\n'));
+  const upstreams = [entry(model, ['tiny'], { 'health-path': '/health' })];
+  const { port, child } = await spawnGate({ ...KEYED, upstreams, workers: 2, 'revoked-keys-file': file }, null);
+  const written = () => Number(/wchar: (\d+)/.exec(readFileSync(`/proc/${child.pid}/io`, 'utf8'))[1]);
+  const before = written();
+  for (const healthy of [false, true]) {
+    model.healthy = healthy;
+    await eventually(async () => (await ask(port)).status).toBe(healthy ? 200 : 503);
+  }
+  expect(written() - before).toBeLessThan(statSync(file).size);
 });

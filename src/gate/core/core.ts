@@ -18,6 +18,7 @@ import { Attestor } from './attestation/attestor.ts';
 import type { DocumentSources } from './attestation/documents.ts';
 import { describeMachine, tlsStatement } from './attestation/statement.ts';
 import { openTrust, readProvenance, type TrustServices } from './attestation/trust.ts';
+import { createProbe, type ProbeUpstream } from './crowding.ts';
 import { checkGpuCount, type GpuCounter } from './gpus.ts';
 import { checkReloadableFiles } from './preflight.ts';
 import { findServers, type ServerFinder } from './server-finder.ts';
@@ -60,6 +61,7 @@ function generateHpkeKeys(): State['hpke'] {
 export class Core {
   state: State;
   readonly attestor: Attestor;
+  readonly probe: ProbeUpstream;
   readonly #device: Device;
   readonly #gpus: Gpus | undefined;
   readonly #trust: TrustServices;
@@ -67,7 +69,7 @@ export class Core {
   readonly #stopping = new AbortController();
   /** The failure that was last logged, so that it is logged once. */
   readonly #reported = new Map<Prerequisite, string | undefined>();
-  #fronts: Pick<Fronts, 'stage' | 'update'> | undefined;
+  #fronts: Pick<Fronts, 'stage' | 'update' | 'makeRoom'> | undefined;
   #servers: ServerFinder | undefined;
   /** Changes happen one at a time. */
   #turn: Promise<unknown> = Promise.resolve();
@@ -79,6 +81,8 @@ export class Core {
     this.#gpus = attested.gpus;
     this.#trust = attested.trust;
     this.#log = log;
+    const makeRoom = (index: number): void => this.#fronts?.makeRoom(index);
+    this.probe = createProbe(() => this.state.config, makeRoom, this.#stopping.signal, log);
   }
 
   /** Resolves once the identities that are at hand have been attested. */
@@ -110,6 +114,7 @@ export class Core {
     const holders = new LRUCache<string, number>({ maxSize: MAX_NOTED_RESPONSES, sizeCalculation: () => 1 });
     return {
       findServer: this.#servers.find,
+      probe: this.probe,
       noteResponse: ([id, index]) => void holders.set(id, index),
       responseHolder: async (id) => holders.get(id) ?? null,
     };

@@ -10,6 +10,7 @@ import type { Config } from '../../config/schema.ts';
 import type { Peer } from '../../http/accept/client.ts';
 import type { Refusal } from '../../protocol/refusals.ts';
 import type { Snapshot } from '../metrics/metric.ts';
+import type { ProbeUpstream } from './crowding.ts';
 import type { Novelty, SealedStamp } from './replays.ts';
 import type { ServerFinder } from './server-finder.ts';
 import type { Accounts } from './usage/ledger.ts';
@@ -84,6 +85,7 @@ export type DocumentReply =
 /** What the core knows of the upstreams, for all fronts. */
 export interface UpstreamServices {
   findServer: ServerFinder['find'];
+  probe: ProbeUpstream;
   /** Which of `upstreams` holds a stored response. */
   noteResponse(place: [id: string, index: number]): void;
   responseHolder(id: string): Promise<number | null>;
@@ -109,6 +111,8 @@ export interface Fronts {
   /** Does all of a reload that can fail, and puts nothing in service. `null` drops what was staged and not used. */
   stage(config: Config | null): Promise<void>;
   update(state: State): Promise<void>;
+  /** Closes idle connections to this upstream, which takes no new ones. */
+  makeRoom(index: number): void;
   /** Each front's metrics. */
   metrics(): Promise<Snapshot[][]>;
   /** How many are serving. */

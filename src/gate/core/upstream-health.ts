@@ -6,8 +6,10 @@ import { every } from '../../util/deadline.ts';
 import { codeOf, messageOf } from '../../util/errors.ts';
 import type { Log } from '../../util/log.ts';
 import { askUpstream } from '../upstream/ask.ts';
+import type { ProbeUpstream } from './crowding.ts';
 
 const INTERVAL_MS = 1000;
+const SLOW_MS = 2000;
 /** One lost answer must not take a working upstream out of service. */
 const FAILURES = 2;
 
@@ -20,7 +22,12 @@ export interface UpstreamHealth {
 }
 
 /** `current` gives the config in force, since a reload can change the headers. */
-export function watchUpstreams(current: () => Config, changed: () => void, log: Log): UpstreamHealth {
+export function watchUpstreams(
+  current: () => Config,
+  changed: () => void,
+  probe: ProbeUpstream,
+  log: Log,
+): UpstreamHealth {
   const stopping = new AbortController();
   const { signal } = stopping;
   setMaxListeners(0, signal);
@@ -29,10 +36,13 @@ export function watchUpstreams(current: () => Config, changed: () => void, log: 
 
   async function check(index: number, first: boolean): Promise<void> {
     const upstream = upstreamsOf(current())[index] as UpstreamConfig;
+    // The check may be waiting for a thread that the gate's own idle connections hold.
+    const slow = setTimeout(probe, SLOW_MS, index);
     const error = await askUpstream(upstream, String(upstream['health-path']), { signal }).then(
       ({ status }) => (status < 300 ? undefined : `status ${status}`),
       (thrown) => codeOf(thrown) ?? messageOf(thrown),
     );
+    clearTimeout(slow);
     signal.throwIfAborted();
     const before = failures[index] as number;
     failures[index] = error ? before + 1 : 0;

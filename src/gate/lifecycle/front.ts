@@ -9,7 +9,7 @@ import type { Connection } from '../../http/accept/connection.ts';
 import type { Exchange } from '../../http/accept/exchange.ts';
 import { createHttpServer } from '../../http/accept/server.ts';
 import { checkBuild } from '../../http/forward/parser.ts';
-import { UpstreamPool } from '../../http/forward/pool.ts';
+import { type Dial, UpstreamPool } from '../../http/forward/pool.ts';
 import { Relay } from '../../http/forward/relay.ts';
 import { connector } from '../../http/forward/upstream.ts';
 import { createSalter } from '../../inference/request/isolation.ts';
@@ -67,7 +67,8 @@ export async function openFront(
     const target = await targetOf(upstream);
     const connect = connector(target);
     return new Replica(index, upstream, core.findServer, (watch) => {
-      const pool = new UpstreamPool({ connect: (intake) => watch(connect(intake)) }, upstream['idle-timeout']);
+      const dial: Dial = { connect: (intake) => watch(connect(intake)) };
+      const pool = new UpstreamPool(dial, upstream['idle-timeout'], () => core.probe(index));
       return new Relay(pool, gateReplies(target, upstream, log));
     });
   };
@@ -165,6 +166,7 @@ export async function openFront(
       stage,
       update,
       close,
+      makeRoom: (index) => replicas.all[index]?.relay.makeRoom(),
       count: () => 1,
       metrics: async () => (meter ? [await meter.read()] : []),
     };

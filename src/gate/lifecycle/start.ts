@@ -60,7 +60,7 @@ async function watchHealth(core: Core, log: Log): Promise<UpstreamHealth | undef
   const isUsed = config.upstreams || config['metrics-port'];
   if (!isUsed || !upstreamsOf(config).some((upstream) => upstream['health-path'])) return undefined;
   const steer = async (): Promise<unknown> => config.upstreams && core.leaveOut(health.down());
-  const health: UpstreamHealth = watchUpstreams(() => core.state.config, steer, log);
+  const health: UpstreamHealth = watchUpstreams(() => core.state.config, steer, core.probe, log);
   if (config.upstreams) await health.asked.then(steer);
   return health;
 }

@@ -65,6 +65,10 @@ export class Relay {
     this.#pool.forget(connection);
   }
 
+  makeRoom(): void {
+    this.#pool.makeRoom();
+  }
+
   close(): void {
     this.#pool.close();
   }

@@ -62,6 +62,7 @@ function fork(core: CoreServices, announce: (attempt: Attempt) => void, log: Log
     challenge: core.challenge,
     novelty: core.novelty,
     findServer: core.findServer,
+    probe: core.probe,
     noteResponse: core.noteResponse,
     responseHolder: core.responseHolder,
     release,
@@ -192,11 +193,17 @@ export async function openWorkers(initial: State, core: CoreServices, log: Log):
       await Promise.all(sent);
     },
     async update(next) {
+      const changes = Object.fromEntries(
+        Object.entries(next).filter(([name, now]) => now !== state[name as keyof State]),
+      );
       state = next;
       // One that cannot take the new state must not go on with the old: its replacement starts with the new.
       const send = ({ channel, worker }: Member): Promise<unknown> =>
-        within(ANSWER_MS, channel.call('update', next)).catch(() => worker.process.kill('SIGKILL'));
+        within(ANSWER_MS, channel.call('update', changes)).catch(() => worker.process.kill('SIGKILL'));
       await Promise.all(opened().map(send));
+    },
+    makeRoom(index) {
+      for (const { channel } of opened()) channel.notify('makeRoom', index);
     },
     async metrics() {
       const read = async (member: Member): Promise<void> => {

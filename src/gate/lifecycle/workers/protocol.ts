@@ -23,7 +23,9 @@ export interface WorkerMethods {
   open(request: { state: State; ports?: Ports; accepted: string[] }): Promise<Ports>;
   learn(attempt: Attempt): void;
   stage(config: Config | null): Promise<void>;
-  update(state: State): Promise<void>;
+  /** Only the members that have changed: the config alone can be megabytes. */
+  update(changes: Partial<State>): Promise<void>;
+  makeRoom(index: number): void;
   metrics(nothing: null): Promise<Snapshot[][]>;
   close(deadlineMs: number): Promise<void>;
 }

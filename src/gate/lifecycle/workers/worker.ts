@@ -1,7 +1,7 @@
 /** A worker process: a front whose core is in the primary. Keys reach it over the IPC socket alone. */
 import { CredentialHistory } from '../../../access/history.ts';
 import type { Log } from '../../../util/log.ts';
-import type { CoreServices, Fronts } from '../../core/state.ts';
+import type { CoreServices, Fronts, State } from '../../core/state.ts';
 import type { Verdict } from '../../core/usage/ledger.ts';
 import { openFront } from '../front.ts';
 import { type Port, RpcChannel } from './channel.ts';
@@ -9,7 +9,7 @@ import { restoreRepeats } from './gpu-evidence.ts';
 import type { PrimaryMethods, WorkerMethods } from './protocol.ts';
 
 let opening: Promise<Fronts>;
-let postsRecords = false;
+let state: State;
 /** The accounts that must outlast the gate, and so wait for the primary. */
 const kept = new Set<string>();
 const history: CredentialHistory = new CredentialHistory((attempt) => primary.notify('announce', attempt));
@@ -17,15 +17,20 @@ const history: CredentialHistory = new CredentialHistory((attempt) => primary.no
 const primary: RpcChannel<PrimaryMethods, WorkerMethods> = new RpcChannel<PrimaryMethods, WorkerMethods>(
   process as Port,
   {
-    async open({ state, ports, accepted }) {
+    async open({ state: first, ports, accepted }) {
       for (const fingerprint of accepted) history.learn({ fingerprint });
-      postsRecords = Boolean(state.config.usage.url);
+      state = first;
       opening = openFront(state, core, log, ports, history);
       return (await opening).ports;
     },
     learn: (attempt) => history.learn(attempt),
     stage: async (config) => (await opening).stage(config),
-    update: async (state) => (await opening).update(state),
+    async update(changes) {
+      const front = await opening;
+      state = { ...state, ...changes };
+      return front.update(state);
+    },
+    makeRoom: async (index) => (await opening).makeRoom(index),
     metrics: async () => (await opening).metrics(),
     close: async (deadlineMs) => (await opening).close(deadlineMs),
   },
@@ -36,7 +41,7 @@ const core: CoreServices = {
   limiter: { admit: (id, quota) => primary.call('admit', [id, quota]), release: (id) => primary.notify('release', id) },
   accounts: {
     open(opening) {
-      if (!opening.claim && !postsRecords) return void primary.notify('openAccount', opening);
+      if (!opening.claim && !state.config.usage.url) return void primary.notify('openAccount', opening);
       kept.add(opening.id);
       return primary.call('openAccount', opening) as Promise<Verdict>;
     },
@@ -51,6 +56,7 @@ const core: CoreServices = {
   challenge: (name) => primary.call('challenge', name),
   novelty: (stamp) => primary.call('novelty', stamp),
   findServer: (question) => primary.call('findServer', question),
+  probe: (index) => primary.call('probe', index),
   noteResponse: (place) => primary.notify('noteResponse', place),
   responseHolder: (id) => primary.call('responseHolder', id),
 };
