@@ -51,7 +51,7 @@ export const LAYERS = {
 
   'gate/lifecycle': ['admit', 'core', 'metrics', 'routes', 'upstream'],
   'gate/admit': ['core', 'metrics', 'routes', 'sealed', 'tinfoil', 'upstream'],
-  'gate/sealed': ['core'],
+  'gate/sealed': ['core', 'routes/other-replica.ts'],
   'gate/routes': ['core', 'metrics', 'tinfoil'],
   'gate/tinfoil': ['core/state.ts', 'routes/documents.ts'],
   'gate/core': ['metrics', 'tinfoil', 'upstream'],

@@ -7,26 +7,28 @@ import { askWithNonce } from '../protocol/download.ts';
 import { ATTESTATION_PATH } from '../protocol/names.ts';
 import { sendWithEhbp } from '../tinfoil/client/ehbp.ts';
 import { TINFOIL_PATH } from '../tinfoil/names.ts';
-import { unlessAborted } from '../util/deadline.ts';
 import { messageOf, UsageError } from '../util/errors.ts';
+import { isObject, tryJson } from '../util/object.ts';
 import { checkOptions, type OptionTable, pickOptions } from '../util/options.ts';
 import { fail } from '../verify/core/fail.ts';
+import { VerificationError } from '../verify/errors.ts';
 import { MAX_INPUT_BYTES } from '../verify/input/types.ts';
 import { VERIFY_OPTIONS } from '../verify/options.ts';
 import type { VerifyOptions, VerifyResult } from '../verify/types.ts';
 import { verify } from '../verify/verify.ts';
 import { isAbsent, requireNoDowngrade } from './endpoints.ts';
-import { type GpuMemory, recallGpus } from './gpus.ts';
+import { type GpuMemory, type Recalled, recallGpus } from './gpus.ts';
+import { createPool, type Pool, type Refused, type Server } from './pool.ts';
+import { avoiding, claimedKey } from './replies.ts';
 import {
   type AttestedFetch,
   httpsUrl,
-  isCurrent,
   REQUIREMENTS,
   type Requirements,
   readRequirements,
   verifyToSend,
 } from './requirements.ts';
-import { isRefusedAsCopy, sealedSender } from './sealed.ts';
+import { sealedSender } from './sealed.ts';
 
 export { VerificationError } from '../verify/errors.ts';
 export type { Policy, VerifyResult } from '../verify/types.ts';
@@ -40,16 +42,12 @@ export interface AttestedOptions extends Requirements {
 
 const OPTIONS: OptionTable<AttestedOptions> = { ...REQUIREMENTS, fallback: 'switch' };
 
-/** A server that has been verified. */
-interface Server {
-  /** Its HPKE key, in hex. */
-  key: string;
-  /** How far a teegate's clock is ahead of ours. Absent for one of Tinfoil's servers. */
-  clockLeadMs?: number;
-}
+type Reply = Awaited<ReturnType<typeof askWithNonce>>;
 
-/** The gate may have restarted, or another replica may have answered. */
-const MAX_TRIES = 3;
+function keyClaimedBy({ body }: Reply): string {
+  const document = tryJson(new TextDecoder().decode(body));
+  return claimedKey(isObject(document) && document.data);
+}
 
 /**
  * Returns a `fetch` that verifies a gate, and only then sends it requests that no one else can read. A gate's reply is
@@ -71,22 +69,31 @@ export function attestedFetch(given: AttestedOptions = {}): AttestedFetch {
   const { policies, lifetimeMs } = readRequirements(options);
   if (policies.some(({ endorsements }) => endorsements))
     throw new UsageError('endorsements cannot be checked in a browser; give measurements');
-  const proofs = new Map<string, { since: number; server: Promise<Server> }>();
+  const pools = new Map<string, Pool>();
   const gpuMemory: GpuMemory = new Map();
   /** Origins that have once shown a teegate's document, and so may never offer less. */
   const gates = new Set<string>();
   let lastResult: VerifyResult | undefined;
 
-  async function attest(origin: string): Promise<Server> {
+  async function attest(origin: string, avoid: string[]): Promise<Server | Refused | undefined> {
     const gpus = recallGpus(gpuMemory, origin);
     const unavailable = (cause: unknown): never =>
       fail('collateral-unavailable', `cannot get evidence from ${origin}: ${messageOf(cause)}`);
-    const ask = (path: string, query?: string): ReturnType<typeof askWithNonce> =>
+    const ask = (path: string, query?: string): Promise<Reply> =>
       askWithNonce(origin + path, MAX_INPUT_BYTES, options.timeoutMs, query).catch(unavailable);
-    const first = await ask(ATTESTATION_PATH, gpus.query);
+    const first = await ask(ATTESTATION_PATH, gpus.query + avoiding(avoid));
+    if (first.status === 422 && avoid.length > 0) return undefined;
     const fallsBack = options.fallback === true && !gates.has(origin) && isAbsent(ATTESTATION_PATH, first);
-    const { status, body, nonce } = fallsBack ? await ask(TINFOIL_PATH) : first;
-    if (status !== 200) unavailable(`${fallsBack ? TINFOIL_PATH : ATTESTATION_PATH} answered ${status}`);
+    const reply = fallsBack ? await ask(TINFOIL_PATH) : first;
+    if (reply.status !== 200) unavailable(`${fallsBack ? TINFOIL_PATH : ATTESTATION_PATH} answered ${reply.status}`);
+    return judge(origin, reply, gpus, fallsBack).catch((error: unknown) => {
+      const key = keyClaimedBy(reply);
+      if (key && error instanceof VerificationError) return { key, error };
+      throw error;
+    });
+  }
+
+  async function judge(origin: string, { body, nonce }: Reply, gpus: Recalled, fallsBack: boolean): Promise<Server> {
     // The nonce is demanded of Tinfoil's documents too: nothing else shows that the key's holder is still running.
     const result = await verifyToSend(policies, options, (policy) =>
       verify(body, {
@@ -106,19 +113,6 @@ export function attestedFetch(given: AttestedOptions = {}): AttestedFetch {
     return { key, clockLeadMs };
   }
 
-  function forget(origin: string, server: Promise<Server>): void {
-    if (proofs.get(origin)?.server === server) proofs.delete(origin);
-  }
-
-  function serverAt(origin: string): Promise<Server> {
-    const known = proofs.get(origin);
-    if (known && isCurrent(known.since, lifetimeMs)) return known.server;
-    const server = attest(origin);
-    proofs.set(origin, { since: Date.now(), server });
-    server.catch(() => forget(origin, server));
-    return server;
-  }
-
   async function attested(input: string | URL | Request, init?: RequestInit): Promise<Response> {
     const request = new Request(input, init);
     const { origin } = httpsUrl(request.url);
@@ -126,26 +120,20 @@ export function attestedFetch(given: AttestedOptions = {}): AttestedFetch {
     // The caller's own signal: that of a copy stops following it once the copy is collected.
     const signal = init?.signal ?? (input instanceof Request ? input : request).signal;
     const sendSealed = sealedSender(request, signal);
-    for (let tries = 0; tries < MAX_TRIES; tries++) {
-      signal.throwIfAborted();
-      const server = serverAt(origin);
-      const { key, clockLeadMs } = await unlessAborted(server, signal);
-      const sending = clockLeadMs === undefined ? sendWithEhbp(request, key, signal) : sendSealed(key, clockLeadMs);
-      const response = await unlessAborted(sending, signal);
-      if (response && !isRefusedAsCopy(response)) return response;
-      forget(origin, server);
-      // A relay can hand back the refusal of its own copy, so this must not pass for a request that never ran.
-      if (response)
-        fail('binding-mismatch', 'the gate refused a repeated or outdated request, which may have run once');
-    }
-    return fail('binding-mismatch', `${origin} does not hold the key that it attests`);
+    const pool = pools.get(origin) ?? createPool(origin, (avoid) => attest(origin, avoid), lifetimeMs);
+    pools.set(origin, pool);
+    return pool.deliver(
+      ({ key, clockLeadMs }, avoid) =>
+        clockLeadMs === undefined ? sendWithEhbp(request, key, signal) : sendSealed(key, clockLeadMs, avoid),
+      signal,
+    );
   }
 
   return Object.defineProperties(attested, {
     lastResult: { get: () => lastResult },
     close: {
       value: async () => {
-        proofs.clear();
+        pools.clear();
         gpuMemory.clear();
       },
     },

@@ -2,12 +2,12 @@
 import { type BHttpEvent, BHttpRequestStreamEncoder, BHttpStreamDecoder } from 'bhttp-ts';
 import { AeadId, ChunkedOHTTPClient, KdfId, KemId, MediaType } from 'ohttp-ts';
 import { type ChunkOpener, decodeMessage, openFrames, REPLY_PREFIX_BYTES, sealFrames } from '../sealed/chunks.ts';
-import { KEY_ID, KEY_PROBLEM, SEALED_PATH } from '../sealed/protocol.ts';
+import { KEY_ID, KEY_PARAMETER, KEY_PROBLEM, SEALED_PATH } from '../sealed/protocol.ts';
 import { createSuite } from '../sealed/suite.ts';
 import { concat, fromHex } from '../util/bytes.ts';
 import { piecesOf } from '../util/capped.ts';
 import { fail } from '../verify/core/fail.ts';
-import { BODY_HEADER, BODYLESS, isWrongKey } from './replies.ts';
+import { avoiding, BODY_HEADER, BODYLESS, type WrongKey, wrongKeyIn } from './replies.ts';
 
 /** More than the gate takes of an upstream's head. */
 const MAX_HEAD_BYTES = 2 ** 17;
@@ -107,21 +107,21 @@ export function isRefusedAsCopy({ status, headers }: Response): boolean {
 }
 
 /**
- * Returns a function that sends the request, and resolves to nothing if the server claims to have another key. A relay
- * can make that claim of a request that has run. So each key gets the same bytes every time, which its gate runs once.
+ * Returns a function that sends the request. A relay can answer one that has run with the claim of a wrong key. So each
+ * key gets the same bytes every time, which its gate runs once.
  */
 export function sealedSender(
   request: Request,
   signal: AbortSignal,
-): (key: string, clockLeadMs: number) => Promise<Response | undefined> {
+): (key: string, clockLeadMs: number, avoid: string[]) => Promise<Response | WrongKey> {
   const byKey = new Map<string, Sealed>();
   let content: Uint8Array | undefined;
-  return async (key, clockLeadMs) => {
+  return async (key, clockLeadMs, avoid) => {
     content ??= new Uint8Array(await request.arrayBuffer());
     const sealed =
       byKey.get(key) ?? (await seal(encodeRequest(request, content, new Date(Date.now() + clockLeadMs)), key));
     byKey.set(key, sealed);
-    const outer = await fetch(new URL(SEALED_PATH, request.url), {
+    const outer = await fetch(new URL(`${SEALED_PATH}?${KEY_PARAMETER}=${key}${avoiding(avoid)}`, request.url), {
       method: 'POST',
       headers: { 'content-type': MediaType.CHUNKED_REQUEST },
       body: sealed.bytes as Uint8Array<ArrayBuffer>,
@@ -130,7 +130,8 @@ export function sealedSender(
       redirect: 'error',
       signal,
     });
-    if (await isWrongKey(outer, KEY_PROBLEM)) return undefined;
+    const wrongKey = await wrongKeyIn(outer, KEY_PROBLEM);
+    if (wrongKey) return wrongKey;
     const isSealed = outer.status === 200 && outer.headers.get('content-type') === MediaType.CHUNKED_RESPONSE;
     return isSealed && outer.body ? openReply(outer, request.method, sealed, signal) : refuseUnsealed(outer);
   };

@@ -194,6 +194,41 @@ it('attests again when the gate has a new key, but not for ever', async () => {
   await expect(attested(stubborn.url, POST)).rejects.toThrow('does not hold the key');
 });
 
+it('lets a relay that lies about keys have a request run by no more than three replicas, each once', async () => {
+  const gates = await Promise.all([1, 2, 3, 4, 5].map(() => openGate()));
+  const relay = await openRelay(gates[0], async ({ res, ask }) => {
+    for (relay.gate of gates) await (await ask()).stream.toArray();
+    relay.gate = gates[(relay.posts.length >> 1) % gates.length];
+    res.writeHead(STALE.status, STALE.headers).end(STALE.text);
+  });
+  await expect(attestedFetch(PINNED)(relay.url, POST)).rejects.toThrow('in 64 tries');
+  expect(gates.map(({ upstream }) => upstream.requests.length)).toEqual([1, 1, 1, 0, 0]);
+  expect([relay.posts.length, new Set(relay.posts.map((bytes) => bytes.toString('hex'))).size]).toEqual([64, 3]);
+});
+
+it('seals nothing to a key that a refusal names until that key has been verified', async () => {
+  const [pinned, other] = await Promise.all([openGate(), openGate({}, undefined, 'tdx')]);
+  const relay = await openRelay(pinned);
+  const attested = attestedFetch(PINNED);
+  await (await attested(relay.url, POST)).text();
+  relay.gate = other;
+  await expect(attested(relay.url, POST)).rejects.toMatchObject({ code: 'policy-violation' });
+  expect(other.upstream.requests).toEqual([]);
+});
+
+it.each([
+  [1, 12],
+  [2, 24],
+  [5, 48],
+])('gives up with the first refusal if none of %i replicas passes, after asking %i times', async (size, asks) => {
+  const gates = await Promise.all(Array.from({ length: size }, () => openGate()));
+  let turn = 0;
+  const relay = Object.defineProperty(await openRelay(), 'gate', { get: () => gates[turn++ % size] });
+  const asking = attestedFetch({ ...PINNED, measurements: ['00'.repeat(48)] })(relay.url, POST);
+  await expect(asking).rejects.toMatchObject({ code: 'policy-violation' });
+  expect([turn, relay.posts]).toEqual([asks, []]);
+});
+
 it('aborts a stream, and attests again after maxAge', async () => {
   const closed = [];
   const gate = await openGate({}, (_, res) => closed.push(once(res, 'close')) && res.write('token'));

@@ -2,10 +2,9 @@ import { createHash } from 'node:crypto';
 import { readdirSync, readFileSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { pathToFileURL } from 'node:url';
-import { buildSync } from 'esbuild';
 import { expect, it } from 'vitest';
 import { simulateGpus } from '../../src/testing.ts';
-import { useChromium } from '../support/chromium.js';
+import { loadClient, useChromium } from '../support/chromium.js';
 import { teegate } from '../support/cli.js';
 import { documentOf, json } from '../support/evidence.js';
 import { bearer, KEYED, openGate, send, startUpstream } from '../support/gate.js';
@@ -131,18 +130,13 @@ describeWith(['chromium'], 'the browser build of teegate/client', () => {
 
   /** A page of an origin of its own, in which `attested` is a client. */
   async function openApp() {
-    const [{ text: bundle }] = buildSync({
-      stdin: { contents: "export * from 'teegate/client'", resolveDir: ROOT },
-      ...{ bundle: true, platform: 'browser', globalName: 'teegate', write: false },
-    }).outputFiles;
     const site = `http://127.0.0.1:${(await startUpstream((_, res) => res.end('an app'))).port}`;
     const { page } = await open(`${site}/secret-page`);
-    await page.addScriptTag({ content: bundle });
-    await page.evaluate((measurement) => {
+    await loadClient(page, { measurements: [snp.measurement], allowSimulated: true });
+    await page.evaluate(() => {
       // biome-ignore lint/suspicious/noDocumentCookie: the test needs a cookie that a request could carry.
       document.cookie = 'secret=cookie';
-      window.attested = window.teegate.attestedFetch({ measurements: [measurement], allowSimulated: true });
-    }, snp.measurement);
+    });
     const textOf = (url, init) =>
       page.evaluate(
         async (args) => {

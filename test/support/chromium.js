@@ -1,6 +1,7 @@
+import { buildSync } from 'esbuild';
 import { chromium } from 'playwright-core';
 import { afterAll, beforeAll, onTestFinished } from 'vitest';
-import { which } from './needs.js';
+import { ROOT, which } from './needs.js';
 
 /** Starts Chromium for the enclosing `describe`. The returned function opens a tab, and notes what goes wrong in it. */
 export function useChromium() {
@@ -19,4 +20,16 @@ export function useChromium() {
     await page.goto(url);
     return { page, problems };
   };
+}
+
+/** Bundles `teegate/client` as an app would, and makes `window.attested` a client with these options. */
+export async function loadClient(page, options) {
+  const [{ text: content }] = buildSync({
+    stdin: { contents: "export * from 'teegate/client'", resolveDir: ROOT },
+    ...{ bundle: true, platform: 'browser', globalName: 'teegate', write: false },
+  }).outputFiles;
+  await page.addScriptTag({ content });
+  await page.evaluate((given) => {
+    window.attested = window.teegate.attestedFetch(given);
+  }, options);
 }

@@ -9,11 +9,13 @@ import { TINFOIL_ROUTES } from '../../tinfoil/gate/routes.ts';
 import { peerOf } from '../core/state.ts';
 import { addressToCharge, answer, parseNonce, type Route, statementFor } from './documents.ts';
 import { clientHash, originalAddress } from './envoy.ts';
+import { isAvoided, refuseKey } from './other-replica.ts';
 import { verificationPage } from './page.ts';
 
 const BAD_NONCE = { message: 'The nonce must be given once, as 1 to 64 bytes in hex.' };
 
 const teegateAttestation: Route = (exchange, { state, core }) => {
+  if (isAvoided(exchange, state.hpke)) return refuseKey(exchange, state.hpke);
   const { query } = exchange;
   const common = {
     tls: statementFor(exchange, state),

@@ -4,11 +4,12 @@ import { type BHttpEvent, BHttpStreamDecoder, MetadataLimitExceededError } from 
 import { ChunkedOHTTPServer, isOHTTPError, KeyConfig, MediaType, OHTTPErrorCode } from 'ohttp-ts';
 import type { Exchange } from '../../http/accept/exchange.ts';
 import { decodeMessage, openFrames, REQUEST_PREFIX_BYTES } from '../../sealed/chunks.ts';
-import { DATE_PROBLEM, KEY_ID, KEY_PROBLEM, PROBLEM_JSON } from '../../sealed/protocol.ts';
+import { DATE_PROBLEM, KEY_ID, KEY_PARAMETER, PROBLEM_JSON } from '../../sealed/protocol.ts';
 import { createSuite } from '../../sealed/suite.ts';
 import { Buckets, type Rate } from '../../util/buckets.ts';
 import type { Novelty } from '../core/replays.ts';
 import type { CoreServices, HpkeKeys } from '../core/state.ts';
+import { refuseKey } from '../routes/other-replica.ts';
 import { nodeAead } from './aead.ts';
 import { type Head, SealedExchange } from './exchange.ts';
 import { BadRequest, type Progress, readContent, readHead, withinAllowance } from './request.ts';
@@ -59,16 +60,6 @@ function gatewayFor(core: CoreServices, { publicKey, privateKey }: HpkeKeys): Ga
   return gateway;
 }
 
-function answerProblem(
-  exchange: Exchange,
-  status: number,
-  type: string,
-  title: string,
-  more: string[] = [],
-): undefined {
-  exchange.reply(status, ['content-type', PROBLEM_JSON, ...more], JSON.stringify({ type, title }), 'bad_request');
-}
-
 /** The libraries' messages are not passed on, since they could quote the request. */
 function refuseMalformed(exchange: Exchange, error: unknown): undefined {
   let message = 'The sealed request is malformed, or has been cut or changed.';
@@ -111,10 +102,10 @@ function startOpening(outer: Exchange, body: Readable, server: Gateway['server']
 }
 
 /** No chunk has opened, so the sender may hold no key that a reply could be sealed to. */
-function refuseUnopened(outer: Exchange, error: unknown): undefined {
+function refuseUnopened(outer: Exchange, hpke: HpkeKeys, error: unknown): undefined {
   if (!isOHTTPError(error) || !WRONG_KEY.includes(error.code)) return refuseMalformed(outer, error);
   outer.producer?.closed();
-  answerProblem(outer, 422, KEY_PROBLEM, "The request is not sealed to this gate's key.");
+  refuseKey(outer, hpke);
 }
 
 /** Both refusals have `Vary: date`, by which a client knows that an earlier copy of its request may have run. */
@@ -123,7 +114,8 @@ function refuseReplay(inner: Exchange, novelty: Novelty): undefined {
     novelty === 'repeated'
       ? 'This sealed request has already been received.'
       : "The sealed request's date is missing, or is not the gate's.";
-  answerProblem(inner, 400, DATE_PROBLEM, title, ['date', new Date().toUTCString(), 'vary', 'date']);
+  const headers = ['content-type', PROBLEM_JSON, 'date', new Date().toUTCString(), 'vary', 'date'];
+  inner.reply(400, headers, JSON.stringify({ type: DATE_PROBLEM, title }), 'bad_request');
 }
 
 /** Answers a request for the gateway, or has the request inside it served. */
@@ -136,6 +128,9 @@ export async function openSealed(outer: Exchange, { hpke, core, checksKeys, serv
       message: `Expected a POST with a body of type ${MediaType.CHUNKED_REQUEST}.`,
     });
   }
+  // Behind a load balancer this is common, so it costs no key exchange and none of the address's allowance.
+  const meant = outer.query.get(KEY_PARAMETER);
+  if (meant !== null && meant !== hpke.publicKey.toString('hex')) return refuseKey(outer, hpke);
   const { server, unadmitted } = gatewayFor(core, hpke);
   const retryAfterMs = unadmitted.take(connection.addressGroup, UNADMITTED);
   if (retryAfterMs > 0) return outer.refuse('rate_limit_exceeded', { retryAfterMs });
@@ -150,7 +145,7 @@ export async function openSealed(outer: Exchange, { hpke, core, checksKeys, serv
   }
   const { context, events, progress, id } = opening;
   if (!outer.awaitsReply) return;
-  if (!context || progress.spentBytes === 0) return refuseUnopened(outer, error);
+  if (!context || progress.spentBytes === 0) return refuseUnopened(outer, hpke, error);
 
   const sealer = await context.createResponseContext();
   const seen = head && (await core.novelty({ id, second: head.second }));

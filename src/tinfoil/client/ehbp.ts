@@ -1,6 +1,6 @@
 /** The Encrypted HTTP Body Protocol, for Tinfoil's servers. The URL, the status and all headers are outside it. */
 import { Identity, PROTOCOL } from 'ehbp';
-import { BODY_HEADER, BODYLESS, isWrongKey } from '../../client/replies.ts';
+import { BODY_HEADER, BODYLESS, type WrongKey, wrongKeyIn } from '../../client/replies.ts';
 import { fail } from '../../verify/core/fail.ts';
 
 /** Some browsers give such a reply an empty stream, which the `Response` constructor refuses. */
@@ -38,12 +38,11 @@ async function labelledByFirstFrame(decrypted: Response, signal: AbortSignal): P
   return labelled(new Response(body, decrypted), opened ? 'encrypted' : 'unauthenticated');
 }
 
-/** Resolves to nothing if the server does not hold the key. */
 export async function sendWithEhbp(
   request: Request,
   hexKey: string,
   signal: AbortSignal,
-): Promise<Response | undefined> {
+): Promise<Response | WrongKey> {
   const key = await Identity.fromPublicKeyHex(hexKey);
   const { request: sealed, context } = await key.encryptRequestWithContext(request.clone());
   const response = await fetch(sealed, { redirect: 'error', signal });
@@ -53,7 +52,8 @@ export async function sendWithEhbp(
     return labelledByFirstFrame(await key.decryptResponseWithContext(response, context), signal);
   }
   // Section 5.4.2 of the protocol.
-  if (await isWrongKey(response, PROTOCOL.KEY_CONFIG_PROBLEM_TYPE)) return undefined;
+  const wrongKey = await wrongKeyIn(response, PROTOCOL.KEY_CONFIG_PROBLEM_TYPE);
+  if (wrongKey) return wrongKey;
   if (!response.ok) return labelled(response, 'unauthenticated');
   await response.body?.cancel();
   return fail(
