@@ -95,6 +95,8 @@ export async function openBalancer(pick) {
       [backend, client],
     ]) {
       from.on('error', () => to.destroy()).pipe(to);
+      // Bytes that nobody reads would keep the other socket from closing.
+      to.on('close', () => from.resume());
     }
   });
   const url = `https://127.0.0.1:${await listen(server)}`;
