@@ -4,7 +4,7 @@
  */
 import { unlessAborted } from '../util/deadline.ts';
 import { fail } from '../verify/core/fail.ts';
-import type { VerificationError } from '../verify/errors.ts';
+import { VerificationError } from '../verify/errors.ts';
 import type { WrongKey } from './replies.ts';
 import { isCurrent } from './requirements.ts';
 import { isRefusedAsCopy } from './sealed.ts';
@@ -43,14 +43,18 @@ const ASKS_PER_REFUSED = 12;
 const MAX_ASKS = 48;
 const MAX_REMEMBERED = 64;
 
+/** If no replica passes, the first refusal is the one to report, whatever has gone wrong since. */
 async function search(attest: Attest): Promise<Server> {
   const refused = new Map<string, VerificationError>();
+  const first = (): VerificationError | undefined => refused.values().next().value;
   for (let asks = 0; asks < Math.min(ASKS_PER_REFUSED * (refused.size || 1), MAX_ASKS); asks++) {
-    const answer = await attest([...refused.keys()]);
+    const answer = await attest([...refused.keys()]).catch((error: unknown) => {
+      throw error instanceof VerificationError ? (first() ?? error) : error;
+    });
     if (answer && !('error' in answer)) return answer;
     if (answer) refused.set(answer.key, answer.error);
   }
-  throw refused.values().next().value;
+  throw first();
 }
 
 export function createPool(origin: string, attest: Attest, lifetimeMs: number): Pool {
