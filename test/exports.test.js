@@ -41,7 +41,7 @@ function lacksOf({ isType, doc = '', parameters = [] }) {
 }
 
 const { exports } = JSON.parse(readFileSync(join(ROOT, 'package.json'), 'utf8'));
-const ENTRIES = JSON.stringify(exports).match(/(?<=dist\/)[\w/-]+(?=\.js")/g);
+const ENTRIES = [...new Set(JSON.stringify(exports).match(/(?<=dist\/)[\w/-]+(?=\.js")/g))];
 const API = new Map(ENTRIES.map((entry) => [entry, exportsOf(join(ROOT, 'src', `${entry}.ts`))]));
 
 it.each(ENTRIES)('documents each export of %s', (entry) => {

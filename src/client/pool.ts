@@ -77,6 +77,15 @@ export function createPool(origin: string, attest: Attest, lifetimeMs: number): 
   async function serverFor(key: string): Promise<Server> {
     const known = proofs.get(key);
     if (known && isCurrent(known.since, lifetimeMs)) return known.server;
+    // workerd abandons a search when the request that began it ends, so whoever had joined it must begin another.
+    const joined = searching;
+    const found =
+      joined &&
+      (await joined.catch((error: unknown) => {
+        if (error instanceof VerificationError) throw error;
+        if (searching === joined) searching = undefined;
+      }));
+    if (found) return found;
     searching ??= prove().finally(() => {
       searching = undefined;
     });

@@ -6,12 +6,12 @@ import { KEY_ID, KEY_PARAMETER, KEY_PROBLEM, SEALED_PATH } from '../sealed/proto
 import { createSuite } from '../sealed/suite.ts';
 import { concat, fromHex } from '../util/bytes.ts';
 import { piecesOf } from '../util/capped.ts';
+import { fetchWithoutRedirect, isRedirect } from '../util/fetch.ts';
 import { fail } from '../verify/core/fail.ts';
 import { avoiding, BODY_HEADER, BODYLESS, type WrongKey, wrongKeyIn } from './replies.ts';
 
 /** More than the gate takes of an upstream's head. */
 const MAX_HEAD_BYTES = 2 ** 17;
-const REDIRECTS = [301, 302, 303, 307, 308];
 
 interface Sealed {
   bytes: Uint8Array;
@@ -81,7 +81,7 @@ async function openReply(outer: Response, method: string, sealed: Sealed, signal
   const head = await next();
   if (head.type !== 'response-preamble') return broken();
   const { status, headers } = head;
-  if (REDIRECTS.includes(status) && headers.has('location')) {
+  if (isRedirect(head)) {
     await reader.cancel();
     throw new TypeError(`the gate answered with a redirect (${status}), which the browser client does not follow`);
   }
@@ -121,15 +121,17 @@ export function sealedSender(
     const sealed =
       byKey.get(key) ?? (await seal(encodeRequest(request, content, new Date(Date.now() + clockLeadMs)), key));
     byKey.set(key, sealed);
-    const outer = await fetch(new URL(`${SEALED_PATH}?${KEY_PARAMETER}=${key}${avoiding(avoid)}`, request.url), {
-      method: 'POST',
-      headers: { 'content-type': MediaType.CHUNKED_REQUEST },
-      body: sealed.bytes as Uint8Array<ArrayBuffer>,
-      credentials: 'omit',
-      referrerPolicy: 'no-referrer',
-      redirect: 'error',
-      signal,
-    });
+    const outer = await fetchWithoutRedirect(
+      new URL(`${SEALED_PATH}?${KEY_PARAMETER}=${key}${avoiding(avoid)}`, request.url),
+      {
+        method: 'POST',
+        headers: { 'content-type': MediaType.CHUNKED_REQUEST },
+        body: sealed.bytes as Uint8Array<ArrayBuffer>,
+        credentials: 'omit',
+        referrerPolicy: 'no-referrer',
+        signal,
+      },
+    );
     const wrongKey = await wrongKeyIn(outer, KEY_PROBLEM);
     if (wrongKey) return wrongKey;
     const isSealed = outer.status === 200 && outer.headers.get('content-type') === MediaType.CHUNKED_RESPONSE;

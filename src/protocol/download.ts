@@ -2,6 +2,7 @@
 
 import { toHex } from '../util/bytes.ts';
 import { piecesOf, readCapped } from '../util/capped.ts';
+import { fetchWithoutRedirect } from '../util/fetch.ts';
 import { ATTESTATION_PATH } from './names.ts';
 
 /** The reply to a request with a fresh nonce, whatever its status. */
@@ -12,9 +13,8 @@ export async function askWithNonce(
   moreQuery = '',
 ): Promise<{ status: number; body: Uint8Array; nonce: Uint8Array }> {
   const nonce = crypto.getRandomValues(new Uint8Array(32));
-  const response = await fetch(`${url}?nonce=${toHex(nonce)}${moreQuery}`, {
+  const response = await fetchWithoutRedirect(`${url}?nonce=${toHex(nonce)}${moreQuery}`, {
     credentials: 'omit',
-    redirect: 'error',
     signal: AbortSignal.timeout(timeoutMs),
   });
   const body = await readCapped(piecesOf(response.body?.getReader()), maxBytes);

@@ -42,11 +42,14 @@ it('names functions in a stack trace, and with source maps their lines in src/',
   expect(readFileSync(join(ROOT, 'src/verify/snp/report.ts'), 'utf8').split('\n')[line - 1]).toContain('malformed(');
 });
 
-it.each(['teegate/verify', 'teegate/client'])('gives a bundler for browsers %s with nothing of Node', async (name) => {
-  const stdin = { contents: `export * from '${name}';`, resolveDir: ROOT };
-  const { outputFiles } = await build({ stdin, bundle: true, platform: 'browser', format: 'esm', write: false });
-  expect(outputFiles[0].text).toContain('VerificationError');
-});
+it.each(['teegate/verify', 'teegate/client', 'teegate/client/browser'])(
+  'gives a bundler for browsers %s with nothing of Node',
+  async (name) => {
+    const stdin = { contents: `export * from '${name}';`, resolveDir: ROOT };
+    const { outputFiles } = await build({ stdin, bundle: true, platform: 'browser', format: 'esm', write: false });
+    expect(outputFiles[0].text).toContain('VerificationError');
+  },
+);
 
 it('a command that is left waiting for ever does not end as a success', async () => {
   const silentInput = `Object.defineProperty(process, 'stdin', {

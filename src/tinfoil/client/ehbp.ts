@@ -1,6 +1,7 @@
 /** The Encrypted HTTP Body Protocol, for Tinfoil's servers. The URL, the status and all headers are outside it. */
 import { Identity, PROTOCOL } from 'ehbp';
 import { BODY_HEADER, BODYLESS, type WrongKey, wrongKeyIn } from '../../client/replies.ts';
+import { fetchWithoutRedirect } from '../../util/fetch.ts';
 import { fail } from '../../verify/core/fail.ts';
 
 /** Some browsers give such a reply an empty stream, which the `Response` constructor refuses. */
@@ -45,7 +46,7 @@ export async function sendWithEhbp(
 ): Promise<Response | WrongKey> {
   const key = await Identity.fromPublicKeyHex(hexKey);
   const { request: sealed, context } = await key.encryptRequestWithContext(request.clone());
-  const response = await fetch(sealed, { redirect: 'error', signal });
+  const response = await fetchWithoutRedirect(sealed, { signal });
   if (!context) return labelled(response, 'unauthenticated');
   if (response.headers.has(PROTOCOL.RESPONSE_NONCE_HEADER)) {
     if (!bodyOf(response)) return labelled(response, 'unauthenticated');
