@@ -21,6 +21,8 @@ const here = (path) => fileURLToPath(new URL(path, import.meta.url));
 export const PATH = '/v1/chat/completions';
 export const signer = createSigner();
 export const AUTHORIZATION = `Bearer ${issueKey(signer)}`;
+/** Isolation and padding are on by default where keys are checked. */
+export const COUNTING = { usage: { enabled: true } };
 export const median = (values) => values.toSorted((a, b) => a - b)[values.length >> 1];
 
 const given = new Set();
@@ -212,10 +214,6 @@ export async function inLab(work) {
         'exec caddy run --config "$0" 2>/dev/null',
         save(`${port}.json`, JSON.stringify(config)),
       ]);
-    },
-    async pipe(upstream) {
-      const port = await freePort();
-      return start('bare Node', PROXY_CORE, port, [...NODE, here('pipe.js'), port, upstream.port, cert, key]);
     },
     async nginx(upstream) {
       const port = await freePort();

@@ -3,7 +3,6 @@ import { cpus } from 'node:os';
 
 const PARTS = [
   'requests',
-  'streams',
   'inference',
   'transfer',
   'connections',

@@ -99,7 +99,6 @@ export function createConnectServer(options: ConnectOptions): Server {
   const rules: ForwardingRules = {
     headers: endToEndHeaders(gate.host),
     maxBodyBytes: Number.POSITIVE_INFINITY,
-    padEvents: false,
   };
   let current: { open: OpenProvenSocket; relay: Relay } | undefined;
 

@@ -161,11 +161,17 @@ export const UPSTREAM = {
   },
   'sse-padding': {
     kind: is.flag,
-    default: false,
+    default: true,
     reloads: true,
     guard: true,
     about:
-      'Blurs the sizes of streamed tokens, by adding a comment of random length, up to 258 bytes, to each piece of an event stream.',
+      '[Pads](requests.md#streams) event streams and NDJSON, so that their sizes do not show the lengths of tokens.',
+  },
+  'stream-interval': {
+    kind: is.duration(0),
+    default: 50,
+    reloads: true,
+    about: "How often a stream's waiting events are sent. 0 sends each at once.",
   },
   'verification-page': {
     kind: is.flag,

@@ -9,6 +9,7 @@ import { optionalAuthorities } from '../../certs/files.ts';
 import { countsTokens, isolatesCallers, requiresCredentials, upstreamsOf } from '../../config/inference.ts';
 import type { Config, UpstreamConfig } from '../../config/schema.ts';
 import type { ForwardingRules } from '../../http/forward/relay.ts';
+import { isPreamble } from '../../inference/reply/preamble.ts';
 import { rateOf } from '../../util/buckets.ts';
 import type { Log } from '../../util/log.ts';
 import { mayProxy } from '../../util/url.ts';
@@ -64,14 +65,15 @@ async function credentialOptions(config: Config, log: Log): Promise<CredentialOp
 
 export async function compileRules(config: Config, history: CredentialHistory, log: Log): Promise<Rules> {
   const checksKeys = requiresCredentials(config);
+  const { 'sse-padding': pads, 'stream-interval': intervalMs } = config;
   // A compressed reply could not be padded.
-  const dropped = config['sse-padding'] ? ['accept-encoding'] : [];
+  const dropped = pads ? ['accept-encoding'] : [];
   const forwardingTo = (upstream: UpstreamConfig): ForwardingRules => {
     const hideKeys = checksKeys && !upstream['forward-authorization'];
     return {
       headers: inwardHeaders({ host: addressOf(upstream).host, fixed: upstream.headers, dropped, hideKeys }),
       maxBodyBytes: config.limits['body-size'],
-      padEvents: config['sse-padding'],
+      streams: pads || intervalMs > 0 ? { intervalMs, pads, isPreamble } : undefined,
       hiddenProtocol: hideKeys ? keyProtocolOf : undefined,
     };
   };

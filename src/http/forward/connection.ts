@@ -1,7 +1,6 @@
 /** One HTTP/1.1 connection to the upstream, carrying one request at a time. */
 import type { Socket } from 'node:net';
 import type { Readable } from 'node:stream';
-import { batch } from '../../util/batch.ts';
 import { totalLength } from '../../util/bytes.ts';
 import { codeOf } from '../../util/errors.ts';
 import { framed, LAST_CHUNK } from '../chunked.ts';
@@ -9,13 +8,14 @@ import { forQueue } from '../queued.ts';
 import { readPastHangUp } from './hang-up.ts';
 import { MAX_READ_BYTES } from './llhttp.ts';
 import { type ReplyEvents, ReplyParser } from './parser.ts';
+import { canReadNow, readNow } from './read-now.ts';
 import type { Outgoing } from './request.ts';
 
 /** Whoever is waiting for the reply. It hears `onEnd` or `onFailure` once, unless it aborts first. */
 export interface Receiver {
   onHead(status: number, headers: string[]): void;
-  /** `false` stops reading until `resume`. */
-  onData(chunk: Buffer): boolean;
+  /** All of the body that one read held. */
+  onData(chunk: Buffer): void;
   onEnd(): void;
   /** `untouched` means that no byte of a reply came. The code never quotes the reply. */
   onFailure(code: string, untouched: boolean): void;
@@ -38,12 +38,6 @@ export type Connect = (intake?: Intake) => Socket;
 
 /** Node would allocate 64 KiB for each read, however small the event. The parser copies what it passes on. */
 const READ_BUFFER = Buffer.allocUnsafeSlow(MAX_READ_BYTES);
-/**
- * A model sends a token to all of its streams at once. Reading them all, then parsing them all and then writing them all
- * keeps the code of each stage in the CPU's caches. Only a read as small as an event is worth the copy.
- */
-const MAX_WAITING_BYTES = 2048;
-const parseLater = batch(setImmediate, (connection: UpstreamConnection) => connection.catchUp());
 
 /** Up to this size, a body is cheaper to copy behind its head than to write beside it. */
 const MAX_JOINED_BYTES = 2048;
@@ -64,9 +58,9 @@ export class UpstreamConnection implements ReplyEvents {
   /** Of the reply in progress: 0 until its head, and -1 until its first byte. */
   #status = -1;
   #reusable = false;
+  /** Why the socket is paused: for back-pressure, or because `readNow` reads it. */
   #stopped = false;
-  /** A read of the body that waits for the end of this turn of the event loop. */
-  #unparsed: Buffer | undefined = undefined;
+  isResting = false;
   /** The kernel reports a reset once. If a write got that error, the next read looks like a clean end. */
   #hungUp = false;
   /** How long the upstream says that it keeps an idle connection. */
@@ -142,40 +136,23 @@ export class UpstreamConnection implements ReplyEvents {
    */
   #ended(code: string, cleanly: boolean): void {
     this.#reusable = false;
-    this.catchUp();
     if (cleanly || (this.#hasBody && this.#status >= 400)) this.#parser.finish();
     this.#fail(code);
   }
 
   #read(size: number): boolean {
-    const bytes = new Uint8Array(READ_BUFFER.buffer, 0, size);
-    this.catchUp();
-    if (!this.#receiver || this.#status < 200 || size > MAX_WAITING_BYTES) return this.#parse(bytes);
-    this.#unparsed = Buffer.allocUnsafe(size);
-    this.#unparsed.set(bytes);
-    parseLater(this);
-    return !this.#stopped;
-  }
-
-  /** Parses the read that is waiting, if there is one. Whatever came after it must call this first. */
-  catchUp(): void {
-    const bytes = this.#unparsed;
-    this.#unparsed = undefined;
-    if (bytes && !this.#parse(bytes)) this.socket.pause();
-  }
-
-  #parse(bytes: Uint8Array): boolean {
-    const error = this.#parser.execute(bytes);
+    const error = this.#parser.execute(new Uint8Array(READ_BUFFER.buffer, 0, size));
     if (error) this.#fail(error);
     this.#receiver?.onRead();
-    if (this.#receiver) return !this.#stopped;
+    if (this.#receiver) return !this.#stopped && !this.isResting;
     // Only now is it known that nothing followed the reply.
     const clean = this.#reusable && !this.#upload && this.socket.writableLength === 0 && !this.socket.destroyed;
     this.#reusable = false;
     if (!clean) this.abort();
     else {
       // TLS can deliver the end of a reply after reading was stopped.
-      if (this.#stopped) this.resume();
+      this.stop(false);
+      this.rest(false);
       this.#onIdle(this);
     }
     return true;
@@ -209,16 +186,35 @@ export class UpstreamConnection implements ReplyEvents {
   }
 
   data(chunk: Buffer): void {
-    if (this.#receiver?.onData(chunk) === false) this.#stopped = true;
+    this.#receiver?.onData(chunk);
   }
 
   end(): void {
     if (this.#status >= 200) this.#detach()?.onEnd();
   }
 
-  resume(): void {
-    this.#stopped = false;
-    this.socket.resume();
+  /** Applies or lifts back-pressure. */
+  stop(stopped: boolean): void {
+    if (stopped === this.#stopped) return;
+    this.#stopped = stopped;
+    this.#flow();
+  }
+
+  /** Leaves what arrives in the kernel until `readNow`, where the socket allows that. */
+  rest(resting: boolean): void {
+    if (resting === this.isResting || !canReadNow(this.socket)) return;
+    this.isResting = resting;
+    this.#flow();
+  }
+
+  #flow(): void {
+    if (this.#stopped || this.isResting) this.socket.pause();
+    else this.socket.resume();
+  }
+
+  readNow(): void {
+    const size = this.isResting && !this.#stopped && !this.socket.destroyed ? readNow(this.socket, READ_BUFFER) : 0;
+    if (size > 0) this.#read(size);
   }
 
   /** Closes the connection, which is what stops a generation. */
@@ -226,7 +222,6 @@ export class UpstreamConnection implements ReplyEvents {
     const upload = this.#upload;
     this.#detach();
     this.#upload = undefined;
-    this.#unparsed = undefined;
     upload?.destroy();
     this.socket.destroy();
   }

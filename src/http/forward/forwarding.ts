@@ -6,7 +6,8 @@ import type { Exchange, HeaderList, Producer } from '../accept/exchange.ts';
 import type { Sealer } from './body.ts';
 import { type Owner, type Receiver, UpstreamConnection } from './connection.ts';
 import { outwardHeaders } from './headers.ts';
-import { createPadding } from './padding.ts';
+import { Pacer, type StreamRules } from './pacer.ts';
+import { Padding } from './padding.ts';
 import type { Borrower, UpstreamPool } from './pool.ts';
 import type { Outgoing } from './request.ts';
 import { isUnopened } from './upstream.ts';
@@ -27,19 +28,20 @@ export interface Tap {
   /** These two return what is to be passed on. */
   read(chunk: Buffer): Buffer;
   end(): Buffer;
-  /** The reply is whole, and its last bytes are about to go. They wait for a promise, which never rejects. */
-  close(): Promise<unknown> | undefined;
+  /** The reply was whole `lateMs` ago, and its last bytes are about to go. They wait for a promise, which never rejects. */
+  close(lateMs: number): Promise<unknown> | undefined;
 }
 
 export interface Destination {
   pool: UpstreamPool;
   replies: Replies;
-  padEvents: boolean;
+  streams?: StreamRules;
   tap?: Tap;
   /** Hears that the upstream failed. If that was sent nothing, another may take the request; it returns whether one did. */
   reroute?(isUnsent: boolean, cause: unknown): boolean;
 }
 
+const NOTHING: Buffer = Buffer.alloc(0);
 const SAFE_METHODS = ['GET', 'HEAD', 'OPTIONS'];
 
 /** `request` is absent if it could not be written. */
@@ -66,7 +68,8 @@ class Forwarding implements Borrower, Receiver, Producer {
   #request: Outgoing | undefined;
   readonly #sealer: Sealer | undefined;
   #connection: UpstreamConnection | undefined;
-  #pad: ((chunk: Buffer) => Buffer) | undefined;
+  #pacer: Pacer | undefined;
+  #padding: Padding | undefined;
   /** Bytes of a declared length that are still to come; negative without one. */
   #remaining = -1;
   /** The last piece waits for the end, which follows at once, so that both go out in one write. */
@@ -118,13 +121,17 @@ class Forwarding implements Borrower, Receiver, Producer {
       this.#fail('upstream_error', error);
       return;
     }
-    const edited = this.#destination.tap?.head(status, headers);
-    const { list, length, events } = outwardHeaders(headers);
+    const { tap, streams } = this.#destination;
+    const edited = tap?.head(status, headers);
+    const { list, length, format } = outwardHeaders(headers);
     this.#silentSince = 0;
-    if (events && this.#destination.padEvents) this.#pad = createPadding();
+    if (format && streams && this.#connection) {
+      this.#pacer = new Pacer(streams, this.#connection, (batch) => this.#pass(batch));
+      if (streams.pads) this.#padding = new Padding(format);
+    }
     if (this.#sealer) list.push(...this.#sealer.headers);
     // HTTP/2 ends these two with their head, so a length would be a protocol error.
-    else if (length >= 0 && !this.#pad && !edited && status !== 204 && status !== 205) {
+    else if (length >= 0 && !this.#padding && !edited && status !== 204 && status !== 205) {
       list.push('content-length', String(length));
       this.#remaining = length;
     }
@@ -142,28 +149,32 @@ class Forwarding implements Borrower, Receiver, Producer {
     this.#exchange.flush();
   }
 
-  onData(chunk: Buffer): boolean {
-    const { tap } = this.#destination;
+  onData(chunk: Buffer): void {
     this.#silentSince = 0;
-    return this.#pass(tap ? tap.read(chunk) : chunk);
+    if (this.#pacer) this.#pacer.add(chunk);
+    else this.#pass(chunk);
   }
 
-  #pass(chunk: Buffer): boolean {
-    if (chunk.length === 0) return true;
-    this.#remaining -= chunk.length;
+  /** Counts, pads and seals a part of the body, and writes it. */
+  #pass(chunk: Buffer, isLast = false): void {
+    const { tap } = this.#destination;
+    let bytes = tap && chunk.length > 0 ? tap.read(chunk) : chunk;
+    const rest = tap && isLast ? tap.end() : NOTHING;
+    if (rest.length > 0) bytes = Buffer.concat([bytes, rest]);
+    if (this.#padding) bytes = this.#padding.pad(bytes, isLast);
+    if (bytes.length === 0) return;
+    this.#remaining -= bytes.length;
     if (this.#remaining === 0) {
-      this.#last = chunk;
-      return true;
+      this.#last = bytes;
+      return;
     }
     this.#flushed = true;
-    const padded = this.#pad ? this.#pad(chunk) : chunk;
-    return this.#exchange.write(this.#sealer ? this.#sealer.seal(padded) : padded);
+    if (!this.#exchange.write(this.#sealer ? this.#sealer.seal(bytes) : bytes)) this.#connection?.stop(true);
   }
 
   onEnd(): void {
-    const { tap } = this.#destination;
-    if (tap) this.#pass(tap.end());
-    const recording = tap?.close();
+    this.#pass(this.#pacer?.stop() ?? NOTHING, true);
+    const recording = this.#destination.tap?.close(this.#pacer?.lateMs ?? 0);
     this.#over = true;
     this.#connection = undefined;
     if (recording) void recording.then(() => this.#end());
@@ -189,6 +200,7 @@ class Forwarding implements Borrower, Receiver, Producer {
 
   #fail(refusal: Refusal, cause: unknown): void {
     const isUnsent = this.#connection !== undefined && isUnopened(this.#connection.socket);
+    this.#pacer?.flush();
     this.closed();
     if (this.#exchange.cancelled || this.#destination.reroute?.(isUnsent, cause)) return;
     this.#destination.replies.failed(this.#exchange, refusal, cause);
@@ -205,7 +217,7 @@ class Forwarding implements Borrower, Receiver, Producer {
 
   drained(): void {
     this.#silentSince = 0;
-    this.#connection?.resume();
+    this.#connection?.stop(false);
   }
 
   closed(): void {
@@ -213,6 +225,9 @@ class Forwarding implements Borrower, Receiver, Producer {
     const body = this.#request?.body;
     this.#request = undefined;
     this.#over = true;
+    // What the model wrote is counted, though it will not be sent.
+    const unsent = this.#pacer?.stop();
+    if (unsent?.length) this.#destination.tap?.read(unsent);
     this.#connection?.abort();
     this.#connection = undefined;
     if (body instanceof Readable) body.destroy();

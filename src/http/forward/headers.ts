@@ -1,5 +1,6 @@
 /** Which headers any proxy passes on, in each direction. */
 import type { Exchange, HeaderList } from '../accept/exchange.ts';
+import type { StreamFormat } from './padding.ts';
 
 const HOP_BY_HOP = [
   'connection',
@@ -39,15 +40,21 @@ export interface OutwardHead {
   list: HeaderList;
   /** The body's declared length, or -1. It is not in `list`. */
   length: number;
-  /** Whether the body is server-sent events that can be read as they are. */
-  events: boolean;
+  /** Of a body that is a stream of events, and can be read as it is. */
+  format: StreamFormat | undefined;
+}
+
+/** NDJSON of a declared length is a file, and must arrive as it is. */
+function formatOf(type: string, length: number): StreamFormat | undefined {
+  if (/^text\/event-stream/i.test(type)) return 'sse';
+  return length < 0 && /^application\/(x-)?(ndjson|jsonl)/i.test(type) ? 'ndjson' : undefined;
 }
 
 /** `raw` has names in lower case. */
 export function outwardHeaders(raw: HeaderList): OutwardHead {
   let list: HeaderList = [];
   let length = -1;
-  let events = false;
+  let type = '';
   let encoded = false;
   let hopByHop: string[] | undefined;
   for (let at = 0; at < raw.length; at += 2) {
@@ -56,9 +63,9 @@ export function outwardHeaders(raw: HeaderList): OutwardHead {
     if (name === 'content-length') length = Number(value);
     else if (name === 'connection') hopByHop = hopByHop?.concat(namedIn(value) ?? []) ?? namedIn(value);
     else if (!NOT_OUTWARD.has(name)) list.push(name, value);
-    if (name === 'content-type') events = value.toLowerCase().startsWith('text/event-stream');
-    else if (name === 'content-encoding') encoded = true;
+    if (name === 'content-type') type = value;
+    else if (name === 'content-encoding') encoded = value.toLowerCase() !== 'identity';
   }
   if (hopByHop) list = list.filter((_, at, all) => !hopByHop.includes(all[at - (at % 2)] as string));
-  return { list, length, events: events && !encoded };
+  return { list, length, format: encoded ? undefined : formatOf(type, length) };
 }

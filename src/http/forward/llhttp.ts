@@ -5,7 +5,7 @@
  */
 import { createRequire } from 'node:module';
 
-/** Text and bytes come in pieces, as reads divide them. `false` stops the parser. */
+/** Text comes in pieces, and a body in one piece for each read. `false` stops the parser. */
 export interface ParseListener {
   onBegin(): void;
   onText(kind: 'reason' | 'name' | 'value', text: string): boolean;
@@ -37,6 +37,17 @@ const AFTER_HEAD = { 'read body': CONTINUE, 'no body': 1, refuse: STOP };
 
 /** Whose bytes are being parsed. */
 let current: ParseListener | undefined;
+/** The chunks of a body that this read has held so far, which are moved together over the framing between them. */
+let [bodyStart, bodyEnd] = [0, 0];
+
+function passBody(): void {
+  if (bodyEnd === bodyStart) return;
+  // A copy, since the next read is another client's.
+  const body = Buffer.allocUnsafe(bodyEnd - bodyStart);
+  body.set(new Uint8Array(memory, bodyStart, body.length));
+  bodyStart = bodyEnd = 0;
+  current?.onBody(body);
+}
 
 const textOf =
   (kind: 'reason' | 'name' | 'value') =>
@@ -55,13 +66,13 @@ const callbacks = {
   wasm_on_headers_complete: (_: number, status: number, _upgrade: number, keepAlive: number): number =>
     AFTER_HEAD[current?.onHead(status, keepAlive === 1) ?? 'refuse'],
   wasm_on_body(_: number, at: number, size: number): number {
-    // A copy, since the next read is another client's.
-    const chunk = Buffer.allocUnsafe(size);
-    chunk.set(new Uint8Array(memory, at, size));
-    current?.onBody(chunk);
+    if (bodyEnd === bodyStart) bodyStart = bodyEnd = at;
+    else view.copyWithin(bodyEnd, at, at + size);
+    bodyEnd += size;
     return CONTINUE;
   },
   wasm_on_message_complete(): number {
+    passBody();
     current?.onEnd();
     return CONTINUE;
   },
@@ -95,10 +106,12 @@ export function parse(state: number, listener: ParseListener, bytes?: Uint8Array
   try {
     if (bytes) view.set(bytes, input);
     const errno = bytes ? wasm.llhttp_execute(state, input, bytes.length) : wasm.llhttp_finish(state);
+    passBody();
     if (errno === 0) return undefined;
     const name = wasm.llhttp_errno_name(errno);
     return view.toString('latin1', name, view.indexOf(0, name));
   } finally {
     current = undefined;
+    bodyStart = bodyEnd = 0;
   }
 }

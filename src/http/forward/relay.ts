@@ -7,6 +7,7 @@ import { type Http1Exchange, isUpgrade } from '../accept/http1.ts';
 import type { BodyOpener, Opened } from './body.ts';
 import { type Destination, forward, type Replies } from './forwarding.ts';
 import type { HeaderFilter } from './headers.ts';
+import type { StreamRules } from './pacer.ts';
 import type { UpstreamPool } from './pool.ts';
 import { writeRequest } from './request.ts';
 import { receiveBody } from './request-body.ts';
@@ -16,7 +17,8 @@ import { tunnel } from './websocket.ts';
 export interface ForwardingRules {
   headers: HeaderFilter;
   maxBodyBytes: number;
-  padEvents: boolean;
+  /** Without these, a stream of events passes as it comes. */
+  streams?: StreamRules;
   /** An offered subprotocol that `headers` hides. A browser closes a WebSocket on which none was chosen. */
   hiddenProtocol?(headers: IncomingHttpHeaders): string | undefined;
 }
@@ -51,8 +53,8 @@ export class Relay {
     forward(exchange, this.#destination(rules, watchers), request, sealer);
   }
 
-  #destination({ padEvents }: ForwardingRules, watchers?: Pick<Destination, 'tap' | 'reroute'>): Destination {
-    return { pool: this.#pool, replies: this.#replies, padEvents, tap: watchers?.tap, reroute: watchers?.reroute };
+  #destination({ streams }: ForwardingRules, watchers?: Pick<Destination, 'tap' | 'reroute'>): Destination {
+    return { pool: this.#pool, replies: this.#replies, streams, tap: watchers?.tap, reroute: watchers?.reroute };
   }
 
   /** For an exchange that `isUpgrade`. */

@@ -54,7 +54,7 @@ const WANTED = words(`usage timings type done prompt_eval_count eval_count index
   tokens_predicted stop duration error`);
 const IN_META = words('prompt_tokens completion_tokens cached_tokens billed_units');
 const HOLDS_USAGE = words('response message delta x_groq');
-const TEXTS = words('content text delta response reasoning reasoning_content thinking arguments partial_json');
+export const TEXTS = words('content text delta response reasoning reasoning_content thinking arguments partial_json');
 const NAMES = [
   ...WANTED,
   ...IN_META,

@@ -83,14 +83,14 @@ export class ModelCall implements Tap {
     return this.#reader?.end() ?? NOTHING;
   }
 
-  close(): Promise<unknown> | undefined {
+  close(lateMs = 0): Promise<unknown> | undefined {
     const { account, exchange } = this;
     const status = this.#replica ? exchange.status || CALLER_LEFT : 0;
     this.account = undefined;
     this.moveTo(undefined);
     if (!account) return undefined;
     const at = this.#firstTextAt;
-    const [first, rest] = [(at - exchange.startedAt) / 1000, (performance.now() - at) / 1000];
+    const [first, rest] = [(at - exchange.startedAt) / 1000, Math.max(0, performance.now() - lateMs - at) / 1000];
     const pace = at > 0 ? { first, rest, choices: account.choices } : undefined;
     return account.accounts.close({ id: exchange.id, status, reading: this.#reader?.result(), pace });
   }

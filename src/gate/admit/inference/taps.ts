@@ -14,7 +14,7 @@ function around(inner: Tap, own: Partial<Tap>): Tap {
     head: (status, headers) => inner.head(status, headers),
     read: (chunk) => inner.read(chunk),
     end: () => inner.end(),
-    close: () => inner.close(),
+    close: (lateMs) => inner.close(lateMs),
     ...own,
   };
 }
