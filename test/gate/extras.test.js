@@ -1,8 +1,6 @@
 import { once } from 'node:events';
 import { connect } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
-import OpenAI from 'openai';
-import { Agent, fetch } from 'undici';
 import { describe, expect, it } from 'vitest';
 import { WebSocket, WebSocketServer } from 'ws';
 import { bearer, eventually, KEYED, openGate, raw, send, tlsSocket } from '../support/gate.js';
@@ -143,29 +141,6 @@ describe('CORS', () => {
       'access-control-allow-origin',
     );
   });
-});
-
-it("pads events by varying amounts that OpenAI's client ignores, even when they come in parts, and nothing else", async () => {
-  const words = Array.from({ length: 12 }, (_, n) => `w${n % 10}`);
-  const { url, port } = await openGate({ 'sse-padding': true }, async (req, res) => {
-    if (req.url === '/plain') return res.end('a\n');
-    res.writeHead(200, { 'content-type': 'text/event-stream' });
-    for (const content of words) {
-      for (const part of `data: ${JSON.stringify({ choices: [{ delta: { content } }] })}\n\n`.split(
-        /(?="delta)|(?=\n$)/,
-      ))
-        await sleep(5, res.write(part));
-    }
-    res.end('data: [DONE]\n\n');
-  });
-  const dispatcher = new Agent({ connect: { rejectUnauthorized: false } });
-  const client = new OpenAI({ baseURL: url, apiKey: 'none', fetch, fetchOptions: { dispatcher } });
-  const received = [];
-  for await (const chunk of await client.chat.completions.create({ model: 'm', messages: [], stream: true }))
-    received.push(chunk.choices[0].delta.content);
-  expect(received).toEqual(words);
-  expect(new Set((await send(port, '/')).text.match(/^: *$/gm)).size).toBeGreaterThan(1);
-  expect((await send(port, '/plain')).text).toBe('a\n');
 });
 
 describe('the PROXY protocol', () => {

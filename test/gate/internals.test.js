@@ -1,12 +1,15 @@
 /** The gate's uses of what Node and undici do not document. Every gate that starts passes these checks. */
-import { EventEmitter } from 'node:events';
+import { EventEmitter, once } from 'node:events';
 import { createServer } from 'node:http';
-import { Socket } from 'node:net';
+import { connect, Socket } from 'node:net';
 import { expect, it } from 'vitest';
 import { finishHandoverAtDeath } from '../../src/gate/lifecycle/workers/handover.ts';
 import { checkHttpServer, createUnboundServer } from '../../src/http/accept/node-http.ts';
 import { checkSocketWrites } from '../../src/http/forward/hang-up.ts';
 import { checkBuild, ReplyParser } from '../../src/http/forward/parser.ts';
+import { canReadNow, readNow } from '../../src/http/forward/read-now.ts';
+import { eventually, openGate, tlsSocket } from '../support/gate.js';
+import { listen } from '../support/servers.js';
 
 const UNKNOWN = /is not one that teegate knows; use Node 20 or 24/;
 
@@ -46,4 +49,15 @@ it('refuses a reply parser that reads otherwise', () => {
     onBody() {}
   }
   expect(() => checkBuild(Deaf)).toThrow(/an HTTP parser that teegate does not know/);
+});
+
+it('reads a paused socket without waiting, but not one with TLS', async () => {
+  const buffer = Buffer.alloc(4);
+  const port = await listen(createServer((_, res) => res.end()));
+  const socket = connect({ host: '127.0.0.1', port, onread: { buffer, callback() {} } });
+  await once(socket, 'connect');
+  expect([canReadNow(socket.pause()), readNow(socket, buffer)]).toEqual([true, 0]);
+  socket.write('GET / HTTP/1.0\r\n\r\n');
+  await eventually(() => String(buffer.subarray(0, readNow(socket, buffer)))).toBe('HTTP');
+  expect([canReadNow(socket.destroy()), canReadNow(await tlsSocket((await openGate()).port))]).toEqual([false, false]);
 });

@@ -3,7 +3,7 @@ import fc from 'fast-check';
 import { expect, it } from 'vitest';
 import { clientHash } from '../../src/gate/routes/envoy.ts';
 import { readProxyHeader } from '../../src/http/accept/proxy-protocol.ts';
-import { createPadding } from '../../src/http/forward/padding.ts';
+import { Padding } from '../../src/http/forward/padding.ts';
 import { writeRequest } from '../../src/http/forward/request.ts';
 import { seeded } from '../support/property.js';
 
@@ -48,16 +48,35 @@ it("takes a client's hash from Envoy's own field, whatever its subject holds", (
   fc.assert(property, seeded());
 });
 
-it('pads an event stream with whole comment lines only, wherever it is cut', () => {
+it('pads a stream only at the start of a line and never at its end, wherever it is cut', () => {
+  const unit = fc.constantFrom('data: x', '{}', '\n', '\r\n', '\r', 'é', 'x'.repeat(40_000));
+  const stream = fc
+    .tuple(fc.constantFrom('', '\ufeff'), fc.string({ unit }))
+    .map((parts) => Buffer.from(parts.join('')));
+  const PADDING = { sse: /(?<=^\ufeff?|[\r\n]): *\n(?=.|[\r\n])/g, ndjson: /(?<=^\ufeff?|[\r\n]) +(?=.|[\r\n])/g };
   const property = fc.property(
-    fc.array(fc.string({ unit: fc.constantFrom('data: x', '\n', '\r\n', 'é'), minLength: 1 })),
-    (pieces) => {
-      const pad = createPadding();
-      const padded = pieces.map((piece) => pad(Buffer.from(piece))).join('');
-      expect(padded.replace(/(?<=^|\n): *\n/g, '')).toBe(pieces.join(''));
+    fc.constantFrom('sse', 'ndjson'),
+    stream,
+    fc.array(fc.nat()),
+    (format, bytes, places) => {
+      const padding = new Padding(format);
+      const cuts = [0, ...places.map((place) => place % (bytes.length + 1)).sort((a, b) => a - b)];
+      const sent = cuts.map((from, at) => padding.pad(bytes.subarray(from, cuts[at + 1]), at === cuts.length - 1));
+      expect(String(Buffer.concat(sent)).replace(PADDING[format], '') === String(bytes)).toBe(true);
     },
   );
   fc.assert(property, seeded());
+});
+
+it("changes the size of a stream's events once at most, wherever their lengths lie", () => {
+  const property = fc.property(fc.nat(20_000), fc.array(fc.nat(100), { minLength: 20 }), (base, tokens) => {
+    const padding = new Padding('sse');
+    const sizes = tokens.map(
+      (token) => padding.pad(Buffer.from(`data: ${'x'.repeat(base + token)}\n\n`), false).length,
+    );
+    expect(sizes.filter((size, at) => at > 0 && size !== sizes[at - 1]).length).toBeLessThan(2);
+  });
+  fc.assert(property, seeded(1000));
 });
 
 it('writes a request of exactly the lines it was given, or none', () => {

@@ -24,7 +24,7 @@ const start = ({ port }, protocol) => begin(port, GATEWAY, { method: 'POST', hea
 const BLOCK = sized('x'.repeat(16_000));
 
 it("serves ohttp-ts's own padded request under the usual keys, padding and counting", async () => {
-  const gate = await openCounting({ 'sse-padding': true });
+  const gate = await openCounting();
   const headers = { ...bearer(), date: new Date().toUTCString(), 'content-type': 'application/json' };
   const body = JSON.stringify({ model: 'tiny', messages: HELLO, stream: true });
   const client = await ohttpClient(gate.port);
@@ -211,10 +211,10 @@ describe.each(PROTOCOLS)('over %s', (protocol) => {
         const { upload, cancel } = start(gate, protocol);
         await new Promise((done) => upload[count === 5 ? 'end' : 'write'](Buffer.concat(parts.slice(0, count)), done));
         await sleep(waitMs);
+        if (count === 5 && waitMs === 30) await eventually(() => gate.upstream.requests.length).toBeGreaterThan(0);
         cancel();
       }
     }
-    expect(gate.upstream.requests.length).toBeGreaterThan(0);
     await eventually(async () => (await scrape(port)).teegate_open_streams).toBe(0);
     await eventually(() => gate.upstream.requests.filter(({ socket }) => !socket.destroyed).length).toBe(0);
     await eventually(async () => (await ask(gate, headOf({ path: '/last', headers }), END)).status).toBe(200);

@@ -74,7 +74,7 @@ describe.each(PROTOCOLS)('over %s', (protocol) => {
     expect(await gate.recorded()).toMatchObject(Array(6).fill(EXACT));
   });
 
-  it('passes each event on at once, and charges a hang-up the last running count', async () => {
+  it('passes the first event on at once, and charges a hang-up the last running count', async () => {
     const usage = { prompt_tokens: 500, completion_tokens: 300 };
     const upstream = await startUpstream((req, res) => {
       if (req.method === 'GET') return res.end();
@@ -84,7 +84,7 @@ describe.each(PROTOCOLS)('over %s', (protocol) => {
     const gate = await openCounting({}, upstream);
     const { response, cancel } = beginChat(gate.port, { stream: true }, protocol);
     const [first] = await once((await response).stream, 'data');
-    expect(String(first)).toBe('data: {"choices":[{"delta":{"content":"a"}}]}\n\n');
+    expect(String(first).replace(/^: +\n/, '')).toBe('data: {"choices":[{"delta":{"content":"a"}}]}\n\n');
     cancel();
     await eventually(() => upstream.requests[0].socket.destroyed).toBe(true);
     expect(await gate.recorded()).toMatchObject([
@@ -145,7 +145,7 @@ it('counts another spelling of a path, and a path that it does not know, without
 });
 
 it('counts an encrypted stream, with padding', async () => {
-  const gate = await openCounting({ 'sse-padding': true });
+  const gate = await openCounting();
   const identity = await Identity.unmarshalPublicConfig((await send(gate.port, '/.well-known/hpke-keys')).bytes);
   const body = JSON.stringify({ model: 'tiny', stream: true, messages: [{ content: 'x'.repeat(200_000) }] });
   const { request, context } = await identity.encryptRequestWithContext(
@@ -289,7 +289,7 @@ describe('records', () => {
 
 it('reads no body unless it is set to', async () => {
   const model = await startModel();
-  const gate = await openGate({ 'upstream-port': model.port, usage: { enabled: false } }, null);
+  const gate = await openGate({ 'upstream-port': model.port, usage: { enabled: false }, 'sse-padding': false }, null);
   const body = '{"stream":true,"stream":true}';
   await ask(gate.port, body, { headers: { 'accept-encoding': 'gzip' } });
   expect([model.bodies, model.requests[0].headers['accept-encoding']]).toEqual([[body], 'gzip']);
