@@ -4,6 +4,11 @@
 #   endorsements:
 #     repository: OWNER/REPO
 #     workflow: .github/workflows/release.yml@refs/tags/v*
+#     max-age: 7d
+#
+# Each day it signs again the tags in the repository's variable SUPPORTED_RELEASES, such as "v1.4.2 v1.5.0". Add each
+# new release there, and take one out to retire it. That replaces a release's signature file, so releases must not be
+# immutable. GitHub stops the schedule of a public repository after 60 days without activity.
 #
 # The repository lists teegate in its package.json, and supplies a script:
 #   scripts/build-image DIR   builds the unified kernel image gate.efi, with the files of DIR in its /etc
@@ -12,11 +17,15 @@ name: Release
 on:
   push:
     tags: ["v*"]
+  schedule:
+    - cron: "17 4 * * *"
+  workflow_dispatch:
 
 permissions: {}
 
 jobs:
   measure:
+    if: github.event_name == 'push'
     runs-on: ubuntu-latest
     permissions:
       contents: read
@@ -81,3 +90,48 @@ jobs:
           GH_TOKEN: ${{ github.token }}
           GH_REPO: ${{ github.repository }}
         run: gh release create "$GITHUB_REF_NAME" --verify-tag --generate-notes endorsement.json endorsement.json.sig
+
+  # A scheduled run is on the default branch, which clients do not trust. So it starts a run on each tag.
+  schedule:
+    if: github.event_name == 'schedule'
+    runs-on: ubuntu-latest
+    permissions:
+      actions: write
+    steps:
+      - env:
+          GH_TOKEN: ${{ github.token }}
+          GH_REPO: ${{ github.repository }}
+          SUPPORTED: ${{ vars.SUPPORTED_RELEASES }}
+        run: |
+          status=0
+          for tag in ${SUPPORTED:?list the tags to sign again in the variable SUPPORTED_RELEASES}; do
+            gh workflow run release.yml --ref "$tag" || status=1
+          done
+          exit $status
+
+  renew:
+    if: github.event_name == 'workflow_dispatch'
+    runs-on: ubuntu-latest
+    permissions:
+      contents: write
+      id-token: write
+    steps:
+      - uses: sigstore/cosign-installer@v4.1.2
+      - env:
+          GH_TOKEN: ${{ github.token }}
+          GH_REPO: ${{ github.repository }}
+          SUPPORTED: ${{ vars.SUPPORTED_RELEASES }}
+        run: |
+          if ! printf 'refs/tags/%s\n' $SUPPORTED | grep -qxF "$GITHUB_REF"; then
+            echo "$GITHUB_REF is not in SUPPORTED_RELEASES" >&2
+            exit 1
+          fi
+          gh release download "$GITHUB_REF_NAME" --pattern 'endorsement.json*'
+          # The first signature stays, since it is the one that agrees with the image's build-info.json.
+          jq -cn input endorsement.json.sig > first.sig
+          # A release's files can be replaced, so sign only what this workflow has signed for this tag.
+          cosign verify-blob --bundle first.sig --certificate-identity "$GITHUB_SERVER_URL/$GITHUB_WORKFLOW_REF" \
+            --certificate-oidc-issuer https://token.actions.githubusercontent.com endorsement.json
+          cosign sign-blob --yes --bundle newest.sig endorsement.json
+          jq -c . first.sig newest.sig > endorsement.json.sig
+          gh release upload "$GITHUB_REF_NAME" --clobber endorsement.json.sig

@@ -59,25 +59,35 @@ export class AttestedConnector {
   readonly #fresh = new Set<string>();
   readonly #gpus: GpuMemory = new LRUCache({ max: MAX_KEYS });
   readonly #turns = new Turns((error) => error instanceof DeadlineError || error instanceof ThrottledError);
-  #current: { since: number; open: OpenSocket } | undefined;
+  #current: { since: number; until?: number; open: OpenSocket } | undefined;
 
   constructor(options: AttestedOptions) {
     readPolicies(options);
     const { policies, lifetimeMs } = readRequirements(options);
     const fallback = options.attestEveryConnection ? false : options.fallback;
     this.#options = { ...options, fallback };
-    this.#judge = (verifyWith) => verifyToSend(policies, options, verifyWith);
+    this.#judge = async (verifyWith) => {
+      const result = await verifyToSend(policies, options, verifyWith);
+      if (result.endorsed_until) this.#endBy(Date.parse(result.endorsed_until));
+      return result;
+    };
     this.#lifetimeMs = lifetimeMs;
   }
 
   /** The same function for as long as its proofs last. When it changes, the sockets that it opened must be retired. */
   opener(): OpenSocket {
+    if (Date.now() > (this.#current?.until ?? Infinity)) this.#current = undefined;
     if (!this.#current || !isCurrent(this.#current.since, this.#lifetimeMs)) {
       const proofs: Proofs = new LRUCache({ max: MAX_KEYS });
       const open: OpenSocket = (url) => this.#open(url, proofs);
       this.#current = { since: Date.now(), open };
     }
     return this.#current.open;
+  }
+
+  /** No proof outlasts the endorsement that it rests on. */
+  #endBy(time: number): void {
+    if (this.#current) this.#current.until = Math.min(this.#current.until ?? time, time);
   }
 
   /** Forgets every proof. */

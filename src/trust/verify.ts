@@ -85,7 +85,7 @@ export function verifyUnder(policy: Policy, bytes: Uint8Array, options: TrustedO
     if (online.offline && !endorsement) {
       throw new VerificationError('collateral-unavailable', 'an endorsement cannot be fetched offline; supply a copy');
     }
-    return checkerFor(trust || DEFAULT_TRUST, online.offline).checkPeer(result, signer, endorsement);
+    return checkerFor(trust || DEFAULT_TRUST, online.offline).checkPeer(result, signer, endorsement, online.at);
   };
   return verifyFetching(bytes, { ...online, policy }, { endorse: signer && endorse });
 }

@@ -1,5 +1,6 @@
 /** Adds an endorsement's pins to a result that has passed every check which does not depend on them. */
 import { Checklist } from './checklist.ts';
+import { formatTime } from './core/time.ts';
 import { checkOthers } from './others.ts';
 import { checkReach, coverageOf, type Pins } from './policy/coverage.ts';
 import type { Check, Policy, VerifyResult } from './types.ts';
@@ -8,6 +9,8 @@ import type { Check, Policy, VerifyResult } from './types.ts';
 export interface Endorsed {
   checks: Check[];
   pins?: Pins;
+  /** When it becomes too old for the policy. */
+  until?: number;
 }
 
 export type Endorse = (result: VerifyResult) => Promise<Endorsed>;
@@ -18,8 +21,9 @@ export async function addEndorsement(genuine: VerifyResult, policy: Policy, endo
   const result = { ...genuine, checks: list.checks };
   list.checks.push(...genuine.checks.filter(({ name }) => !name.startsWith('quote:')));
   try {
-    const { checks, pins = { fields: [] } } = await endorse(genuine);
+    const { checks, pins = { fields: [] }, until } = await endorse(genuine);
     list.checks.push(...checks);
+    if (until !== undefined) result.endorsed_until = formatTime(until);
     Object.assign(result, coverageOf(genuine, { fields: genuine.pinned, cover: policy['pins-cover'] }, pins));
     // Without a signer there are no further pins, and the verifier has made these checks.
     if (policy.endorsements) await checkReach(result, policy, list);

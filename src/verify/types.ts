@@ -71,6 +71,8 @@ export interface EndorsementPolicy {
   workflow: string;
   /** The exact URL of the OpenID provider that vouches for the run. Defaults to the forge's own. */
   issuer?: string;
+  /** How long ago the workflow may last have signed, such as `7d`, by the log's time. Defaults to no limit. */
+  'max-age'?: string | number;
 }
 
 /** With this key at least one GPU must be attested, and every GPU must be on each list that is given. */
@@ -223,6 +225,8 @@ export interface VerifyResult {
   pinned: string[];
   /** How far those pins reach. Software beyond that could be anything. */
   covers: Layer[];
+  /** When the endorsement becomes older than the policy's `endorsements.max-age`, in RFC 3339. */
+  endorsed_until?: string;
   /** Leaf first. */
   chain: CertificateSummary[];
   /** A document's `data`, which the evidence covers. */

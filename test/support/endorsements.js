@@ -36,5 +36,5 @@ export async function startPublisher({ hosts, headers } = {}) {
   }
 
   const options = { ca, allowedDomains: ['127.0.0.1'], sigstore: { trustedRootFile } };
-  return { server, files, requests, url, publish, options, caFile, trustedRootFile };
+  return { server, files, requests, url, publish, sign: sigstore.sign, options, caFile, trustedRootFile };
 }

@@ -64,9 +64,9 @@ function certificateTimestamp(log, ca, precertificate) {
 }
 
 /** An entry that is the only leaf of its tree. */
-function logEntry(log, kind, spec) {
+function logEntry(log, kind, spec, at = Date.now()) {
   const body = Buffer.from(JSON.stringify({ apiVersion: '0.0.1', kind, spec }));
-  const integratedTime = Math.floor(Date.now() / 1000);
+  const integratedTime = Math.floor(at / 1000);
   const promised = { body: base64(body), integratedTime, logID: log.id.toString('hex'), logIndex: 0 };
   const rootHash = base64(sha256(Buffer.of(0), body));
   const note = `rekor.test - 1\n1\n${rootHash}\n`;
@@ -108,17 +108,22 @@ export function createSigstore() {
     return writeCertificate({ ...fields, extensions: [...extensions, stamp] }, ca.issuer);
   }
 
-  /** `logged` is the build whose certificate, for the same key, goes into the log. */
-  function signFile(content, build = githubBuild(), { issuer = GITHUB_ISSUER, logged } = {}) {
+  /** `logged` is the build whose certificate, for the same key, goes into the log, and `at` is when it does. */
+  function signFile(content, build = githubBuild(), { issuer = GITHUB_ISSUER, logged, at } = {}) {
     const bytes = Buffer.from(content);
     const { publicKey, privateKey } = newKeys();
     const certificate = certify(publicKey, build, issuer);
     const signature = base64(sign('sha256', bytes, privateKey));
     const inLog = toPem(logged ? certify(publicKey, logged, issuer) : certificate);
-    const entry = logEntry(rekor, 'hashedrekord', {
-      data: { hash: { algorithm: 'sha256', value: sha256(bytes).toString('hex') } },
-      signature: { content: signature, publicKey: { content: base64(inLog) } },
-    });
+    const entry = logEntry(
+      rekor,
+      'hashedrekord',
+      {
+        data: { hash: { algorithm: 'sha256', value: sha256(bytes).toString('hex') } },
+        signature: { content: signature, publicKey: { content: base64(inLog) } },
+      },
+      at,
+    );
     return bundleOf(certificate, entry, {
       messageSignature: { messageDigest: { algorithm: 'SHA2_256', digest: base64(sha256(bytes)) }, signature },
     });

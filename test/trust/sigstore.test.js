@@ -65,7 +65,12 @@ describe('bundles', () => {
   it('names the signer, also in long fields', async () => {
     const build = githubBuild({ ref: `refs/heads/${'x'.repeat(300)}` });
     const signer = signerOf(sigstore.sign(FILE, build), await rootFrom(sigstore.trustedRoot));
-    expect(signer).toEqual({ identity: build.BuildSignerURI, issuer: GITHUB_ISSUER, build });
+    expect(signer).toEqual({
+      signedAt: expect.any(Number),
+      identity: build.BuildSignerURI,
+      issuer: GITHUB_ISSUER,
+      build,
+    });
   });
 
   it('refuses a log entry that shows another identity', async () => {

@@ -4,9 +4,10 @@ import { writeAtomic } from '../../disk/write.ts';
 import { MAX_ENDORSEMENT_BYTES, writeEndorsement } from '../../trust/endorsements/document.ts';
 import type { RootOptions } from '../../trust/sigstore/root.ts';
 import { acceptAny } from '../../trust/sigstore/several.ts';
-import { checkIdentity, type SigstoreIdentity } from '../../trust/sigstore/signer.ts';
+import { checkIdentity, type Signature } from '../../trust/sigstore/signer.ts';
 import { codeOf, messageOf, UsageError } from '../../util/errors.ts';
 import { printable } from '../../util/text.ts';
+import { formatTime } from '../../verify/core/time.ts';
 import { VerificationError } from '../../verify/errors.ts';
 import { addPolicyFlags, type PolicyFlags, readOnePolicyFlags } from '../flags/policy.ts';
 import { addServerFlags, type ServerFlags } from '../flags/server.ts';
@@ -62,7 +63,7 @@ function rootOptions(flags: VerifyFlags): RootOptions {
   };
 }
 
-async function signerOf(file: string, flags: VerifyFlags): Promise<SigstoreIdentity> {
+async function signerOf(file: string, flags: VerifyFlags): Promise<Signature> {
   const artifact = await readBytes(file, MAX_SIGNED_FILE_BYTES);
   const bundle = await readBytes(flags.bundle, MAX_ENDORSEMENT_BYTES);
   const { loadTrustedRoot } = await import('../../trust/sigstore/root.ts');
@@ -75,13 +76,13 @@ async function signerOf(file: string, flags: VerifyFlags): Promise<SigstoreIdent
 }
 
 async function verifyFile(file: string, flags: VerifyFlags): Promise<void> {
-  const signer = await signerOf(file, flags).catch((error: unknown) => {
+  const { signedAt, ...signer } = await signerOf(file, flags).catch((error: unknown) => {
     if (flags.json && error instanceof VerificationError) {
       printJson({ verified: false, error: { code: error.code, message: error.message } });
     }
     throw error;
   });
-  if (flags.json) return printJson({ verified: true, ...signer });
+  if (flags.json) return printJson({ verified: true, ...signer, signed_at: formatTime(signedAt) });
   const fields = Object.entries({ Identity: signer.identity, Issuer: signer.issuer, ...signer.build });
   print([`VERIFIED. ${printable(file)} was signed by:`, ...table(fields)].join('\n'));
 }

@@ -2,11 +2,13 @@
 
 import { messageOf, UsageError } from '../../util/errors.ts';
 import { type Log, silentLog } from '../../util/log.ts';
+import { attempt } from '../../verify/core/fail.ts';
 import type { Endorsed } from '../../verify/endorsed.ts';
 import { VerificationError } from '../../verify/errors.ts';
 import type { Check, EndorsementPolicy, VerifyResult } from '../../verify/types.ts';
 import { acceptAny } from '../sigstore/several.ts';
 import { checkBuildInfo, checkOwner, checkWorkflow, type SigstoreIdentity } from '../sigstore/signer.ts';
+import { checkAge } from './age.ts';
 import { matchEndorsement, pinsOf, type Shown } from './document.ts';
 import { parseUrls } from './hosts.ts';
 import { createStore, type Endorsement, type EndorsementOptions, type SigstoreOptions } from './store.ts';
@@ -29,7 +31,12 @@ export interface Endorsements {
   /** Without URLs there is nothing to check. A cache hit does no I/O and no public-key work. */
   checkOwn(own: OwnClaims): Promise<Check[]>;
   /** `signer` says who must have signed. Without it, the signer need only agree with the peer's own claims. */
-  checkPeer(result: VerifyResult, signer?: EndorsementPolicy, supplied?: SuppliedEndorsement): Promise<Endorsed>;
+  checkPeer(
+    result: VerifyResult,
+    signer?: EndorsementPolicy,
+    supplied?: SuppliedEndorsement,
+    at?: Date,
+  ): Promise<Endorsed>;
   /** For a peer that no policy pins. Its signer must be the one that is set, or have the owner in `ownBuildInfo`. */
   checkUnpinned(result: VerifyResult, ownBuildInfo: unknown): Promise<Endorsed>;
 }
@@ -37,6 +44,8 @@ export interface Endorsements {
 /** Who may have signed, beyond agreeing with what the machine says of its own build. */
 interface Trusted {
   policy?: EndorsementPolicy;
+  /** When the signature's age is judged. Defaults to now. */
+  at?: Date;
   checkSigner?(candidate: SigstoreIdentity): void;
 }
 
@@ -96,12 +105,17 @@ export function createEndorsements(options: EndorsementOptions = {}): Endorsemen
       if (!signer && (simulated || !sigstore)) return { checks: [NONE] };
       throw new VerificationError('policy-violation', 'an endorsement is required, but the evidence names none');
     }
-    const endorsement = await (supplied ? store.open(supplied.document, supplied.bundle) : store.load(urls, 'peer'));
+    const ageOf = (endorsement: Endorsement): Endorsed =>
+      checkAge(endorsement, signer, trusted.at?.getTime() ?? Date.now());
+    const endorsement = await (supplied
+      ? store.open(supplied.document, supplied.bundle)
+      : store.load(urls, 'peer', (kept) => attempt(() => ageOf(kept)) !== undefined));
     const checks = judge(endorsement, { measured, tpm: data.tpm }, data.build_info, trusted);
     const identity: Check = signer
       ? { name: 'endorsement-signer', status: 'passed', detail: `${signer.workflow} in ${signer.repository}` }
       : { name: 'endorsement-signer', status: 'skipped', detail: 'no policy names a repository and workflow' };
-    return { checks: [...checks, identity], pins: signer && pinsOf(endorsement.golden, measured) };
+    const { checks: age, until } = ageOf(endorsement);
+    return { checks: [...checks, identity, ...age], until, pins: signer && pinsOf(endorsement.golden, measured) };
   }
 
   return {
@@ -109,7 +123,7 @@ export function createEndorsements(options: EndorsementOptions = {}): Endorsemen
       if (own.urls.length === 0) return [NONE];
       return judge(await store.load(parseUrls(own.urls), 'own'), own, own.buildInfo);
     },
-    checkPeer: (result, policy, supplied) => checkPeer(result, { policy }, supplied),
+    checkPeer: (result, policy, supplied, at) => checkPeer(result, { policy, at }, supplied),
     checkUnpinned: (result, ownBuildInfo) =>
       checkPeer(result, signerOverride ? {} : { checkSigner: (candidate) => checkOwner(candidate, ownBuildInfo) }),
   };

@@ -2,7 +2,7 @@
 import { LRUCache } from 'lru-cache';
 import type { Log } from '../../util/log.ts';
 import type { RootOptions } from '../sigstore/root.ts';
-import type { SigstoreIdentity } from '../sigstore/signer.ts';
+import type { Signature } from '../sigstore/signer.ts';
 import { type Golden, parseEndorsement } from './document.ts';
 import { createFetcher, type FetcherOptions, type Origin } from './fetch.ts';
 
@@ -26,11 +26,12 @@ export interface EndorsementOptions extends FetcherOptions {
 export interface Endorsement {
   golden: Golden;
   /** Absent only when Sigstore is turned off. */
-  signers?: SigstoreIdentity[];
+  signers?: Signature[];
 }
 
 export interface EndorsementStore {
-  load(urls: URL[], origin: Origin): Promise<Endorsement>;
+  /** A kept copy that does not suffice is fetched again, since it may have been signed again. */
+  load(urls: URL[], origin: Origin, suffices?: (kept: Endorsement) => boolean): Promise<Endorsement>;
   /** Does the same for a document and bundle that are already at hand. */
   open(document: Uint8Array, bundle: Uint8Array | undefined): Promise<Endorsement>;
 }
@@ -66,10 +67,11 @@ export function createStore(options: EndorsementOptions): EndorsementStore {
     return endorsement;
   }
 
-  async function load(urls: URL[], origin: Origin): Promise<Endorsement> {
+  async function load(urls: URL[], origin: Origin, suffices = (_: Endorsement) => true): Promise<Endorsement> {
     // The whole list is the key: a document that one host served says nothing about the others.
     const key = [origin, ...urls].join(' ');
-    const known = cache.get(key) ?? pending.get(key);
+    const kept = cache.get(key);
+    const known = kept && suffices(kept) ? kept : pending.get(key);
     if (known) return known;
     // Failures are not kept, so the next attestation tries again.
     const loading = fetchAndKeep(key, urls, origin).finally(() => pending.delete(key));

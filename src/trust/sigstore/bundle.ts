@@ -7,7 +7,7 @@ import { messageOf } from '../../util/errors.ts';
 import { decodeText } from '../../util/text.ts';
 import { VerificationError } from '../../verify/errors.ts';
 import { acceptAny, parseJsonLines } from './several.ts';
-import { BUILD_FIELDS, type SigstoreIdentity } from './signer.ts';
+import { BUILD_FIELDS, type Signature } from './signer.ts';
 
 const MAX_WITNESSES = 16;
 const FULCIO_ARC = '1.3.6.1.4.1.57264.1';
@@ -109,13 +109,23 @@ function toEntity(bundle: Bundle, artifact: Uint8Array): SignedEntity {
   return entity;
 }
 
+function timeOf(stamp: SignedEntity['timestamps'][number]): Date {
+  if (stamp.$case === 'timestamp-authority') return stamp.timestamp.signingTime;
+  return new Date(Number(stamp.tlogEntry.integratedTime) * 1000);
+}
+
+/** For a bundle that has been verified. Only an entry's promise signs its time: without one, anyone can set it. */
+function provenTime({ timestamps }: SignedEntity): number {
+  const signed = timestamps.filter(
+    (stamp) => stamp.$case === 'timestamp-authority' || stamp.tlogEntry.inclusionPromise,
+  );
+  if (signed.length === 0) throw new Error('nothing vouches for its time');
+  return Math.min(...signed.map((stamp) => timeOf(stamp).getTime()));
+}
+
 /** The library checks a log key's validity for Rekor 1's promises only, not for checkpoints. */
 function withLogsInService(root: TrustMaterial, { timestamps }: SignedEntity): TrustMaterial {
-  const times = timestamps.map((stamp) =>
-    stamp.$case === 'timestamp-authority'
-      ? stamp.timestamp.signingTime
-      : new Date(Number(stamp.tlogEntry.integratedTime) * 1000),
-  );
+  const times = timestamps.map(timeOf);
   const tlogs = root.tlogs.filter(({ validFor }) => times.every((at) => validFor.start <= at && at <= validFor.end));
   return { ...root, tlogs };
 }
@@ -128,18 +138,19 @@ function utf8String(der: Buffer): string {
 }
 
 /** Proves that a certificate from the root's authority signed `artifact` and was logged, and says whose it is. */
-function verifyBundle(artifact: Uint8Array, bundle: Bundle, root: TrustMaterial): SigstoreIdentity {
+function verifyBundle(artifact: Uint8Array, bundle: Bundle, root: TrustMaterial): Signature {
   try {
     checkLogEntries(bundle, signingCertificate(bundle));
     const entity = toEntity(bundle, artifact);
     const { identity } = new Verifier(withLogsInService(root, entity)).verify(entity);
-    const build: SigstoreIdentity['build'] = {};
+    const build: Signature['build'] = {};
     for (const [index, field] of BUILD_FIELDS.entries()) {
       const id = `${FULCIO_ARC}.${FIRST_BUILD_FIELD + index}`;
       const extension = identity?.oids?.find(({ oid }) => oid?.id.join('.') === id);
       if (extension) build[field] = utf8String(extension.value);
     }
-    return { identity: identity?.subjectAlternativeName ?? '', issuer: identity?.extensions?.issuer ?? '', build };
+    const [name, issuer] = [identity?.subjectAlternativeName ?? '', identity?.extensions?.issuer ?? ''];
+    return { identity: name, issuer, build, signedAt: provenTime(entity) };
   } catch (cause) {
     if (cause instanceof VerificationError) throw cause;
     throw new VerificationError('bad-signature', `the Sigstore bundle is refused: ${messageOf(cause)}`, { cause });
@@ -151,6 +162,6 @@ export function verifyBundles(
   artifact: Uint8Array,
   file: Uint8Array,
   roots: TrustMaterial[],
-): [SigstoreIdentity, ...SigstoreIdentity[]] {
+): [Signature, ...Signature[]] {
   return acceptAny(parseBundles(file), (bundle) => acceptAny(roots, (root) => verifyBundle(artifact, bundle, root))[0]);
 }

@@ -30,6 +30,11 @@ export interface SigstoreIdentity {
   build: Partial<Record<BuildField, string>>;
 }
 
+/** A signer, and the earliest time that a log or a timestamp authority has signed for, in milliseconds since 1970. */
+export interface Signature extends SigstoreIdentity {
+  signedAt: number;
+}
+
 function refuse(what: string, expected: unknown, found: string | undefined, advice = ''): never {
   const problem = `the signer's ${what} is ${JSON.stringify(found ?? '')}, expected ${JSON.stringify(expected)}`;
   throw new VerificationError('policy-violation', problem + advice);

@@ -51,24 +51,25 @@ function advisories(form: RegExp, example: string): (value: unknown, where: stri
     });
 }
 
-export function maxAgeMs(value: unknown): number {
+export function maxAgeMs(value: unknown, where = 'max-age'): number {
   const duration = typeof value === 'object' ? undefined : parseDuration(String(value));
-  return duration || refuse('max-age', `expected a duration above zero such as 5m, found ${quoted(value)}`);
+  return duration || refuse(where, `expected a duration above zero such as 5m, found ${quoted(value)}`);
 }
 
 /** Checked, and kept as written for messages. */
-function readMaxAge(value: unknown): string | number {
-  maxAgeMs(value);
+function readMaxAge(value: unknown, where: string): string | number {
+  maxAgeMs(value, where);
   return value as string | number;
 }
 
 function readEndorsements(value: unknown, where: string): EndorsementPolicy {
   const object = readMapping(value, where);
-  for (const key of Object.keys(object)) oneKeyOf(key, ['repository', 'workflow', 'issuer'], where);
+  for (const key of Object.keys(object)) oneKeyOf(key, ['repository', 'workflow', 'issuer', 'max-age'], where);
   return {
     repository: readText(object.repository, `${where}.repository`),
     workflow: readText(object.workflow, `${where}.workflow`),
     ...('issuer' in object && { issuer: readText(object.issuer, `${where}.issuer`) }),
+    ...('max-age' in object && { 'max-age': readMaxAge(object['max-age'], `${where}.max-age`) }),
   };
 }
 
