@@ -28,11 +28,16 @@ export interface AcmeClient {
 
 const UNKNOWN_RELEASE = unknownRelease('acme-client', 'a transport');
 
-export async function createAcmeClient(options: acme.ClientOptions, transport: AcmeTransport): Promise<AcmeClient> {
+/** Node never tries a failed import again, so a gate calls this as it starts, though its first order may be months away. */
+export async function loadAcme(): Promise<typeof acme> {
   // acme-client brings an older `@peculiar/x509`. Unbundled, the two share a registry of algorithms, and only the one
   // that loads first can sign. So ours does, and acme-client's is never used.
   await loadX509();
-  const client = new (await import('acme-client')).default.Client(options);
+  return (await import('acme-client')).default;
+}
+
+export async function createAcmeClient(options: acme.ClientOptions, transport: AcmeTransport): Promise<AcmeClient> {
+  const client = new (await loadAcme()).Client(options);
   const http = Reflect.get(client, 'http');
   if (typeof http?.request !== 'function' || typeof http.getDirectory !== 'function') throw new Error(UNKNOWN_RELEASE);
   http.request = transport;

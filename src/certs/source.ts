@@ -1,6 +1,7 @@
 /** Where a listener's identity comes from, and how it is kept current. */
 
 import { setTimeout as sleep } from 'node:timers/promises';
+import { mayPass } from '../disk/read.ts';
 import { watchFiles } from '../disk/watch.ts';
 import { backOff } from '../util/deadline.ts';
 import { messageOf } from '../util/errors.ts';
@@ -103,6 +104,7 @@ export async function fileSource(files: IdentityFiles, log: Log): Promise<Identi
 
   async function reload(adopt: Adopt): Promise<void> {
     const next = await readIdentity(files).catch((error) => {
+      if (mayPass(error)) throw error;
       log.error(
         { error: messageOf(error) },
         'the changed certificate files are unusable; the old ones stay in service',

@@ -14,6 +14,12 @@ const MAX_PEM_BYTES = 2 ** 20;
 /** A file is larger than the limit for its kind. */
 export class TooLargeError extends UsageError {}
 
+/** Whether a read failed for a reason that can pass while the file stays as it is, such as a lack of descriptors. */
+export function mayPass(error: unknown): boolean {
+  const code = error instanceof UsageError ? codeOf(error.cause) : undefined;
+  return code !== undefined && !(code in REASONS);
+}
+
 /** Reads a file, or standard input for `-`, and stops as soon as it passes `maxBytes`. */
 export async function readBytes(path: string, maxBytes: number): Promise<Buffer> {
   let bytes: Uint8Array | undefined;

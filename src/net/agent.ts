@@ -1,4 +1,5 @@
 /** How outbound connections are made: TLS settings, name resolution and proxies. */
+import { createRequire } from 'node:module';
 import { isIP, type LookupFunction } from 'node:net';
 import { type ConnectionOptions, checkServerIdentity, type PeerCertificate } from 'node:tls';
 import type { Dispatcher } from 'undici';
@@ -16,10 +17,17 @@ export interface AgentOptions {
   allowProxy?: boolean;
 }
 
+/**
+ * Most gates and commands make no request, so this waits for the first. Node never tries a failed `import` again, even
+ * if it lacked only a free descriptor, but it does try `require` again.
+ */
+function loadUndici(): Promise<typeof import('./undici.ts')> {
+  return import('./undici.ts').catch(() => createRequire(import.meta.url)('undici/index.js'));
+}
+
 /** `onCertificate` is given each server's certificate, as DER. */
 export async function makeAgent(options: AgentOptions, onCertificate?: (der: Buffer) => void): Promise<Dispatcher> {
-  // Loaded here, since most gates start without making a request.
-  const { Agent, EnvHttpProxyAgent } = await import('./undici.ts');
+  const { Agent, EnvHttpProxyAgent } = await loadUndici();
   const { resolve, socketPath, connectTimeoutMs = 10_000 } = options;
   const connect = {
     ...options.tls,

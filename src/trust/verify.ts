@@ -9,6 +9,7 @@ import { meetOne, parsePolicies } from '../verify/policy/several.ts';
 import type { Policy, VerifyResult } from '../verify/types.ts';
 import type { EndorsementOptions, Endorsements, SuppliedEndorsement } from './endorsements/index.ts';
 import { createEndorsements } from './endorsements/index.ts';
+import { loadSigstore } from './endorsements/store.ts';
 
 /** The options of `verifyTrusted`: those of `verifyOnline`, and how to get and check an endorsement. */
 export interface TrustedOptions extends OnlineOptions {
@@ -74,6 +75,8 @@ export function readPolicies({ policy, trust, endorsement }: TrustedOptions): Po
   }
   if (!Array.isArray(trust?.allowedDomains ?? []))
     throw new UsageError('trust.allowedDomains: expected a list of names');
+  // A client may not see its first endorsement for hours. That check reports a failure to load.
+  if (trust?.sigstore !== false && policies.some(({ endorsements }) => endorsements)) loadSigstore().catch(() => {});
   return policies;
 }
 

@@ -3,6 +3,7 @@ import { applyCors } from '../../access/cors.ts';
 import { pathOf } from '../../access/paths.ts';
 import type { Exchange } from '../../http/accept/exchange.ts';
 import { SEALED_PATH } from '../../sealed/protocol.ts';
+import { openSealed as openGateway } from '../sealed/gateway.ts';
 import type { GateRequest } from './request.ts';
 import { STOP, type Step } from './runner.ts';
 
@@ -35,9 +36,7 @@ async function unseal(request: GateRequest): Promise<typeof STOP> {
     request.answeredBy = 'inner request';
     serveInner(inner, onAdmitted);
   }
-  // Only a gate that browsers call needs the libraries for HPKE in its memory.
-  const gateway = await import('../sealed/gateway.ts');
-  await gateway.openSealed(request.exchange, { hpke: state.hpke, core, checksKeys: Boolean(rules.credentials), serve });
+  await openGateway(request.exchange, { hpke: state.hpke, core, checksKeys: Boolean(rules.credentials), serve });
   return STOP;
 }
 

@@ -1,6 +1,7 @@
 /** Chooses where the gate's certificates come from. */
 
 import { acmeSource, LETS_ENCRYPT, LETS_ENCRYPT_STAGING } from '../../certs/acme.ts';
+import { loadAcme } from '../../certs/acme-client.ts';
 import type { Challenges } from '../../certs/challenges.ts';
 import type { IdentityFiles } from '../../certs/files.ts';
 import { optionalAuthorities } from '../../certs/files.ts';
@@ -38,6 +39,7 @@ export async function publicSource(
   if (config['behind-envoy']) return undefined;
   if (signsItself(config)) return selfSignedSource(config.tls['self-signed-lifetime'], log);
 
+  await loadAcme();
   const { acme } = config;
   const { 'eab-key-id': kid, 'eab-hmac-key': hmacKey } = acme;
   const options = {

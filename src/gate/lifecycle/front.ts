@@ -2,6 +2,7 @@
 import { hkdfSync } from 'node:crypto';
 import { METHODS } from 'node:http';
 import { CredentialHistory } from '../../access/history.ts';
+import { loadX509 } from '../../certs/x509.ts';
 import { upstreamsOf } from '../../config/inference.ts';
 import type { Config, UpstreamConfig } from '../../config/schema.ts';
 import type { Client } from '../../http/accept/client.ts';
@@ -111,6 +112,7 @@ export async function openFront(
   const webSockets = watchWebSockets(connections, () => context);
 
   const answersChallenges = config.domain.length > 0 && config.acme.challenge === 'tls-alpn-01';
+  if (answersChallenges) await loadX509();
   const findChallenge = async (domain: string): Promise<string | undefined> =>
     config.domain.includes(domain) ? core.challenge(`tls-alpn-01:${domain}`) : undefined;
   const main = new Listener({

@@ -36,20 +36,25 @@ export interface EndorsementStore {
   open(document: Uint8Array, bundle: Uint8Array | undefined): Promise<Endorsement>;
 }
 
+type Sigstore = typeof import('../sigstore/bundle.ts') & typeof import('../sigstore/root.ts');
+
+/** Node never tries a failed import again, so a process that will run for long calls this as it starts. */
+export async function loadSigstore(): Promise<Sigstore> {
+  const [bundle, root] = await Promise.all([import('../sigstore/bundle.ts'), import('../sigstore/root.ts')]);
+  return { ...bundle, ...root };
+}
+
 export function createStore(options: EndorsementOptions): EndorsementStore {
   const { sigstore = {}, cacheBytes = 100 * 2 ** 20, log } = options;
   const fetchCopies = createFetcher(options);
   const cache = new LRUCache<string, Endorsement>({ maxSize: Math.max(1, cacheBytes) });
   const pending = new Map<string, Promise<Endorsement>>();
-  let trustedRoot: ReturnType<typeof import('../sigstore/root.ts').keepTrustedRoot> | undefined;
+  let trustedRoot: ReturnType<Sigstore['keepTrustedRoot']> | undefined;
 
   async function open(document: Uint8Array, bundle: Uint8Array | undefined): Promise<Endorsement> {
     const golden = parseEndorsement(document);
     if (!sigstore) return { golden };
-    const [{ verifyBundles }, { keepTrustedRoot }] = await Promise.all([
-      import('../sigstore/bundle.ts'),
-      import('../sigstore/root.ts'),
-    ]);
+    const { verifyBundles, keepTrustedRoot } = await loadSigstore();
     trustedRoot ??= keepTrustedRoot(sigstore, log);
     return { golden, signers: verifyBundles(document, bundle ?? new Uint8Array(), await trustedRoot()) };
   }

@@ -3,6 +3,7 @@ import { mkdtemp, rm, writeFile } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { TrustedRoot } from '@sigstore/protobuf-specs';
+import { getTrustedRoot } from '@sigstore/tuf';
 import { type TrustMaterial, toTrustMaterial } from '@sigstore/verify';
 import { readText } from '../../disk/read.ts';
 import { within } from '../../util/deadline.ts';
@@ -60,7 +61,6 @@ async function loadOffline({ tufCacheDir, tufRootFile }: RootOptions, mirror: st
 
 async function loadOnline({ tufCacheDir, tufRootFile }: RootOptions, mirror: string): Promise<TrustMaterial[]> {
   const firstRoot = tufRootFile ? await readText(tufRootFile, MAX_ROOT_BYTES) : readSeed().tufRoot;
-  const { getTrustedRoot } = await import('@sigstore/tuf');
   const scratch = await mkdtemp(join(tmpdir(), 'teegate-tuf-'));
   try {
     const rootPath = join(scratch, 'root.json');

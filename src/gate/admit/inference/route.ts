@@ -45,7 +45,7 @@ export const streamUnread: Step = ({ exchange, context, api, caller, budget }) =
   if (replicas.routes || budget || caller?.models || rules.readsAll || (rules.isolates && mayHoldPrompt)) return;
   meter?.forwarding(exchange);
   const { relay } = replicas.all[0] as Replica;
-  relay.send(exchange, rules.forwarding[0] as ForwardingRules, ehbpOpener(exchange, state.hpke));
+  relay.send(exchange, rules.forwarding[0] as ForwardingRules, ehbpOpener(exchange, state.hpke, context.log));
   return STOP;
 };
 
@@ -56,7 +56,7 @@ export const receiveWhole: Step = (request, resume) => {
     return exchange.refuse('bad_request', { message: 'The request body may not be compressed.' });
   }
   const maxBytes = context.rules.config.limits['body-size'];
-  receiveBody(exchange, maxBytes, ehbpOpener(exchange, context.state.hpke), ({ body, sealer }) => {
+  receiveBody(exchange, maxBytes, ehbpOpener(exchange, context.state.hpke, context.log), ({ body, sealer }) => {
     request.sealer = sealer;
     gather(exchange, body ?? [], (whole, release) => {
       request.body = whole;

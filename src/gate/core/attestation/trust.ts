@@ -10,6 +10,7 @@ import { createDependencies } from '../../../trust/dependencies.ts';
 import { readBuildInfo, readEndorsementUrls } from '../../../trust/endorsements/files.ts';
 import type { Endorsements } from '../../../trust/endorsements/index.ts';
 import { createEndorsements } from '../../../trust/endorsements/index.ts';
+import { loadSigstore } from '../../../trust/endorsements/store.ts';
 import { AttestationPathError, DependencyCycleError, extendPath, serviceIdentity } from '../../../trust/path.ts';
 import { UsageError } from '../../../util/errors.ts';
 import type { Log } from '../../../util/log.ts';
@@ -77,6 +78,7 @@ export async function readProvenance({
 async function openEndorsements(config: Config, log: Log): Promise<Endorsements> {
   const { endorsements: settings } = config;
   const orDefault = (list: string[]): string[] | undefined => (list.length > 0 ? list : undefined);
+  if (settings.sigstore) await loadSigstore();
   return createEndorsements({
     allowedDomains: settings['allowed-domains'],
     dnssec: settings.dnssec && {

@@ -39,6 +39,8 @@ export async function openBilling(current: () => Config, redis: RedisLimiter | u
     return opening;
   }
 
+  // Node never tries a failed import again, so `Books.open` must find this one loaded.
+  if (redis) await import('./redis-store.ts');
   // A gate that is sure to need its books does not start without them.
   if (countsTokens({ ...config, usage: { ...config.usage, enabled: false } })) await open();
   const ledger = new Ledger(current, needBooks, log);
