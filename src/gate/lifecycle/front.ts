@@ -10,7 +10,7 @@ import type { Connection } from '../../http/accept/connection.ts';
 import type { Exchange } from '../../http/accept/exchange.ts';
 import { createHttpServer } from '../../http/accept/server.ts';
 import { checkBuild } from '../../http/forward/parser.ts';
-import { type Dial, UpstreamPool } from '../../http/forward/pool.ts';
+import { type Dial, type Probe, UpstreamPool } from '../../http/forward/pool.ts';
 import { Relay } from '../../http/forward/relay.ts';
 import { connector } from '../../http/forward/upstream.ts';
 import { createSalter } from '../../inference/request/isolation.ts';
@@ -69,7 +69,8 @@ export async function openFront(
     const connect = connector(target);
     return new Replica(index, upstream, core.findServer, (watch) => {
       const dial: Dial = { connect: (intake) => watch(connect(intake)) };
-      const pool = new UpstreamPool(dial, upstream['idle-timeout'], () => core.probe(index));
+      const probe: Probe = async (couldHelp) => (couldHelp || config.workers > 1) && core.probe(index);
+      const pool = new UpstreamPool(dial, upstream['idle-timeout'], probe);
       return new Relay(pool, gateReplies(target, upstream, log));
     });
   };

@@ -28,8 +28,9 @@ export type Dial = { connect: Connect } | { prove(): Promise<Socket> };
 /**
  * Tells a slow reply from a server that has a thread for each connection, and has given them all to idle ones. It asks
  * something quick on a new connection, has `makeRoom` called while no answer comes, and resolves to whether one came.
+ * `couldHelp` says whether this pool has had an idle connection to give up.
  */
-export type Probe = () => Promise<boolean>;
+export type Probe = (couldHelp: boolean) => Promise<boolean>;
 
 /** Whoever wants a connection. */
 export interface Borrower {
@@ -48,6 +49,7 @@ export class UpstreamPool {
   /** The sockets that the server may not have taken up yet, oldest first, and when each was opened. */
   readonly #waiting = new Map<Socket, number>();
   #isWatching = false;
+  #keptAt = 0;
   /** While more sockets than this are open, none is kept idle. */
   #room = Number.POSITIVE_INFINITY;
   #crowdedUntil = 0;
@@ -127,7 +129,8 @@ export class UpstreamPool {
       await sleep(UNANSWERED_MS, undefined, { ref: false });
       const now = performance.now();
       const [oldest = now] = this.#unanswered();
-      if (now - oldest >= UNANSWERED_MS && (await probe().catch(() => false))) this.#unanswered(now);
+      const couldHelp = this.#idleCount > 0 || this.#keptAt > oldest;
+      if (now - oldest >= UNANSWERED_MS && (await probe(couldHelp).catch(() => false))) this.#unanswered(now);
     }
     this.#isWatching = false;
   }
@@ -146,7 +149,8 @@ export class UpstreamPool {
       connection.abort();
       return;
     }
-    connection.idleUntil = performance.now() + Math.min(this.#idleMs, connection.keepAliveMs - KEEP_ALIVE_MARGIN_MS);
+    this.#keptAt = performance.now();
+    connection.idleUntil = this.#keptAt + Math.min(this.#idleMs, connection.keepAliveMs - KEEP_ALIVE_MARGIN_MS);
     const connections = this.#idle.get(connection.owner);
     if (connections) connections.push(connection);
     else this.#idle.set(connection.owner, [connection]);
