@@ -7,6 +7,7 @@ import { LRUCache } from 'lru-cache';
 import { readText } from '../disk/read.ts';
 import { writeAtomic } from '../disk/write.ts';
 import { messageOf } from '../util/errors.ts';
+import { parseBounded } from '../util/json.ts';
 import type { Log } from '../util/log.ts';
 import { attempt } from '../verify/core/fail.ts';
 import { isCurrent, type Validity } from '../verify/core/time.ts';
@@ -55,7 +56,9 @@ export function createCache(folder: string | undefined, log: Log): Cache {
   async function load(key: string): Promise<Copy | undefined> {
     if (!folder) return undefined;
     try {
-      const { version, text, fetchedAt } = JSON.parse(await readText(pathOf(key), MAX_FILE_BYTES));
+      const { version, text, fetchedAt } = parseBounded(await readText(pathOf(key), MAX_FILE_BYTES)) as Copy & {
+        version: unknown;
+      };
       if (version === FORMAT_VERSION && typeof text === 'string' && fetchedAt <= Date.now()) return { text, fetchedAt };
     } catch {
       // A missing or damaged file is a miss.

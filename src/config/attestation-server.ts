@@ -92,7 +92,9 @@ function readToml(source: string, path: string): Found {
     for (const [key, value] of flatten(parse(source))) {
       const place = `${path}:${lineOf(source, key)}`;
       if (!KEYS.includes(key))
-        throw new UsageError(`${place}: ${key}: unknown key; did you mean "${nearest(key, KEYS)}"?`);
+        throw new UsageError(
+          `${place}: ${key.slice(0, MAX_KEY_LENGTH)}: unknown key; did you mean "${nearest(key, KEYS)}"?`,
+        );
       if (!(EMPTY_IN_SAMPLE.test(key) && holdsNothing(value))) found.set(key, { value, place: `${place} (${key})` });
     }
   } catch (error) {

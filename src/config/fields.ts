@@ -130,23 +130,23 @@ export function oneOf<const T extends string>(...names: T[]): Field<T> {
 }
 
 /** The length is checked first, so that a list which is far too long does not cost an error for each entry. */
-function entries<T>(split: (raw: unknown) => unknown[], item: Field<T>, min: number, max: number): Field<T[]> {
+function entries<T>(read: (raw: unknown) => unknown[], item: Field<T>, min: 0 | 1, max: number, hint = ''): Field<T[]> {
   const counted = field((raw) => {
-    const items = split(raw);
+    const items = read(raw);
     if (items.length < min) throw new Error(`expected at least ${min} entry`);
-    if (items.length > max) throw new Error(`expected at most ${max} entries`);
+    if (items.length > max) throw new Error(`expected at most ${max} entries${hint && `; ${hint}`}`);
     return items;
   });
   return withForm(z.pipe(counted, z.array(item)), { type: 'list', item, max });
 }
 
 /** A list, or one text with commas between the items. */
-export function list<T>(item: Field<T>, max: number = MAX_ENTRIES): Field<T[]> {
+export function list<T>(item: Field<T>, max: number = MAX_ENTRIES, hint?: string): Field<T[]> {
   const split = (raw: unknown): unknown[] => {
     if (Array.isArray(raw)) return raw;
     return typeof raw === 'string' ? raw.split(',').filter((part) => part.trim() !== '') : [raw];
   };
-  return entries(split, item, 0, max);
+  return entries(split, item, 0, max, hint);
 }
 
 /** A list of entries with keys of their own, or the same as JSON text in an environment variable. */

@@ -71,14 +71,20 @@ function pathOf(setting: string): PropertyKey[] {
 }
 
 async function readRevoked(path: string): Promise<string[]> {
-  const lines = (await readText(path, MAX_REVOCATION_BYTES)).split('\n');
-  return lines.flatMap((line, index) => {
-    const entry = line.split('#', 1)[0]?.trim();
-    if (!entry) return [];
-    const id = keyId.safeParse(entry);
-    if (!id.success) throw new UsageError(`${path}:${index + 1}: ${id.error.issues[0]?.message}`);
-    return [id.data];
-  });
+  const text = await readText(path, MAX_REVOCATION_BYTES);
+  const ids: string[] = [];
+  // Not line by line: the file has room for millions of empty ones.
+  for (const { 0: entry, index } of text.matchAll(/#[^\n]*|[^#\s][^#\n]*/g)) {
+    if (entry.startsWith('#')) continue;
+    const id = keyId.safeParse(entry.trim());
+    if (!id.success) {
+      let line = 1;
+      for (let at = 0; at < index; at++) if (text[at] === '\n') line++;
+      throw new UsageError(`${path}:${line}: ${id.error.issues[0]?.message}`);
+    }
+    ids.push(id.data);
+  }
+  return ids;
 }
 
 /** Throws a `UsageError` that lists each mistake with its place. `origin` stands in where there is no line to name. */

@@ -10,6 +10,7 @@ const REASONS: Record<string, string> = {
 };
 
 const MAX_PEM_BYTES = 2 ** 20;
+const [FEED, RETURN] = [0x0a, 0x0d];
 
 /** A file is larger than the limit for its kind. */
 export class TooLargeError extends UsageError {}
@@ -32,13 +33,26 @@ export async function readBytes(path: string, maxBytes: number): Promise<Buffer>
   return Buffer.from(bytes.buffer);
 }
 
+/** Drops the returns before a line feed, and makes one of each other return. `replace` would need memory for each. */
+function withPlainLineEnds(text: string): string {
+  const bytes = Buffer.from(text);
+  let start = bytes.length;
+  for (let at = start - 1, isBeforeFeed = false; at >= 0; at--) {
+    const byte = bytes[at] as number;
+    if (byte !== RETURN) isBeforeFeed = byte === FEED;
+    else if (isBeforeFeed) continue;
+    bytes[--start] = byte === RETURN ? FEED : byte;
+  }
+  return bytes.toString('utf8', start);
+}
+
 /** Reads a text file in UTF-8 or UTF-16. Every kind of line ending becomes `\n`. */
 export async function readText(path: string, maxBytes: number): Promise<string> {
   const text = decodeText(await readBytes(path, maxBytes));
   // Text has no NUL, but UTF-16 without its mark would read as UTF-8 that has.
   if (text === undefined || text.includes('\0'))
     throw new UsageError(`${path} is not UTF-8, nor UTF-16 with a byte-order mark; save it as UTF-8`);
-  return text.replace(/\r*\n|\r/g, '\n');
+  return text.includes('\r') ? withPlainLineEnds(text) : text;
 }
 
 /** Reads PEM without the indentation, trailing spaces and blank lines that pasting leaves, which OpenSSL refuses. */

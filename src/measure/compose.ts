@@ -1,4 +1,5 @@
 /** The hash by which dstack names an app, in its event `compose-hash`. */
+import { parseBounded } from '../util/json.ts';
 import { isObject } from '../util/object.ts';
 import { hash } from './events.ts';
 import { type ImageFile, open, read, reject } from './source.ts';
@@ -13,8 +14,9 @@ export function composeHash(compose: ImageFile): string {
   const bytes = read(file, 0, file.size, 'the file');
   let manifest: unknown;
   try {
-    manifest = JSON.parse(bytes.toString());
-  } catch {
+    manifest = parseBounded(bytes.toString());
+  } catch (error) {
+    if (error instanceof RangeError) reject(file, `${EXPECTED}, found JSON that ${error.message}`);
     reject(file, `${EXPECTED}, found a file that is not JSON in UTF-8 without a byte-order mark`);
   }
   if (!isObject(manifest) || !('runner' in manifest || 'docker_compose_file' in manifest)) {

@@ -1,3 +1,5 @@
+import { parseBounded } from './json.ts';
+
 export type JsonObject = Record<string, unknown>;
 
 export function isObject(value: unknown): value is JsonObject {
@@ -9,10 +11,10 @@ export function isPlainObject(value: unknown): value is JsonObject {
   return /^\[object (Object|Module)\]$/.test(Object.prototype.toString.call(value));
 }
 
-/** The value of a JSON text, or nothing if it is malformed. The parser's own error would quote the text. */
+/** The value of a JSON text, or nothing if it is malformed or vast. The parser's own error would quote the text. */
 export function tryJson(text: string): unknown {
   try {
-    return JSON.parse(text);
+    return parseBounded(text);
   } catch {
     return undefined;
   }

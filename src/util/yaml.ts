@@ -1,7 +1,7 @@
-/** YAML, read by the library within limits on depth and aliases, so that the cost grows no faster than the text. */
+/** YAML, read by the library within limits on size, depth and aliases, so that the cost grows no faster than the text. */
 import {
   Composer,
-  type CST,
+  CST,
   type Document,
   isMap,
   isNode,
@@ -17,6 +17,10 @@ import {
 import { readingFrom, UsageError } from './errors.ts';
 
 const MAX_DEPTH = 64;
+/** Names, values, comments and punctuation. The library spends hundreds of bytes on each. */
+const MAX_TOKENS = 300_000;
+/** Blanks, and the lexer's own mark before a scalar. */
+const UNCOUNTED = new Set(['space', 'newline', 'scalar']);
 /** The library searches the document for each alias's anchor. */
 const MAX_ALIASES = 1000;
 /** Characters that aliases may stand for, in all. */
@@ -41,7 +45,11 @@ const startOf = (node: unknown): number => (isNode(node) && node.range?.[0]) || 
 function* tokensOf(source: string, lines: LineCounter, refuse: Refuse): Generator<CST.Token> {
   const parser = new Parser(lines.addNewLine);
   lines.addNewLine(0);
+  let count = 0;
   for (const lexeme of new Lexer().lex(source)) {
+    if (!UNCOUNTED.has(CST.tokenType(lexeme) ?? '') && ++count > MAX_TOKENS) {
+      refuse(parser.offset, `there are more than ${MAX_TOKENS} names, values and punctuation marks`);
+    }
     for (const token of parser.next(lexeme)) {
       yield token.type === 'error' ? refuse(token.offset, `not valid YAML: ${token.message}`) : token;
     }
@@ -49,6 +57,18 @@ function* tokensOf(source: string, lines: LineCounter, refuse: Refuse): Generato
     if (parser.stack.length > MAX_DEPTH + 2) refuse(parser.offset, `nested more than ${MAX_DEPTH} levels deep`);
   }
   yield* parser.end();
+}
+
+/** The library would keep an error for each mistake, and a line can hold a million. It does not document `onError`. */
+function stopAtFirstMistake(composer: Composer, heedsWarnings: boolean, refuse: Refuse): void {
+  let first: Parameters<Refuse> | undefined;
+  function onError(at: number | number[] | CST.Token, _: string, message: string, isWarning?: boolean): void {
+    if (isWarning && !heedsWarnings) return;
+    // It catches what is thrown inside a collection, and reports that in turn.
+    first ??= [typeof at === 'number' ? at : 'offset' in at ? at.offset : (at[0] ?? 0), `not valid YAML: ${message}`];
+    refuse(...first);
+  }
+  Object.assign(composer, { onError });
 }
 
 /** Trims each key, and refuses a repeated one. The library's own check compares each key with all before it. */
@@ -107,6 +127,7 @@ export function readYaml(source: string, name: string, options: YamlOptions = {}
     resolveKnownTags: false,
     customTags: (tags) => tags.filter((tag) => typeof tag === 'string' || !tag.collection || tag.default),
   });
+  stopAtFirstMistake(composer, Boolean(options.number), refuse);
   const [document, second] = composer.compose(tokensOf(text, lines, refuse), true, text.length);
   if (!document || second) refuse(second?.range[0] ?? 0, 'not valid YAML: expected one document');
   const [problem] = [...document.errors, ...(options.number ? document.warnings : [])];

@@ -12,8 +12,6 @@ import { type Payload, readPayload, requireOnly } from './payload.ts';
 export const MAX_REDIRECTS = 10;
 /** The largest content in base64 and the largest evidence, even when saved as UTF-16. */
 export const MAX_RECORD_BYTES = 40 * 2 ** 20;
-/** Parsing costs memory for each value, and a record has few. */
-const MAX_VALUES = 1_000_000;
 
 /**
  * The record's `teegate` member. url-oracle drops what it does not know from a payload before hashing it, so these
@@ -86,16 +84,9 @@ function readProof(json: JsonObject, notes: Notes | undefined): WitnessRecord['p
   return { signer: 'github', token: readPkToken(json.pk_token), message: readSignedMessage(json.signature) };
 }
 
-function hasTooManyValues(text: string): boolean {
-  const starts = /[,[{]/g;
-  for (let count = 0; count <= MAX_VALUES; count++) if (!starts.test(text)) return false;
-  return true;
-}
-
 /** Reads a record without verifying it. */
 export function parseRecord(bytes: Uint8Array, name: string): OpenedRecord {
   const text = decodeText(bytes)?.trim() ?? malformed('the record is not UTF-8 or UTF-16 text');
-  if (hasTooManyValues(text)) malformed(`the record has over ${MAX_VALUES} JSON values`);
   const json = parseObject(text || malformed('the file is empty'), 'the record');
   const notes = optional(json.teegate, 'teegate', readNotes);
   if (!('payload' in json)) {

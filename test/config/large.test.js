@@ -3,6 +3,9 @@ import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, it } from 'vitest';
 import { parse } from 'yaml';
+import schema from '../../config.schema.json' with { type: 'json' };
+import { readText } from '../../src/disk/read.ts';
+import { parseBounded } from '../../src/util/json.ts';
 import { readYaml } from '../../src/util/yaml.ts';
 import { scratch, teegate } from '../support/cli.js';
 
@@ -43,6 +46,62 @@ it.each([
   ['a long dotted key', `${'a.'.repeat(20_000)}a = 1`, 'config.toml', 'unknown key'],
 ])('%s is refused with one error', async (_, content, name, message) => {
   expect((await refusal(content, 64, name)).split('\n')).toEqual([expect.stringContaining(message), '']);
+});
+
+describe.each(['config.yaml', 'policy.yaml'])('%s, under a heap of 256 MB,', (name) => {
+  it.each([
+    ['500,000 entries', `measurements: [${'a,'.repeat(500_000)}a]`, ':1: there are more than 300000 names'],
+    [
+      '500,000 bad escapes',
+      `a:\n  - "${'\\q'.repeat(500_000)}"`,
+      /^[^\n]{1,200}yaml:2: not valid YAML: Invalid escape/,
+    ],
+    ['a million returns', `]${'\r'.repeat(1e6)}x`, ':1: not valid YAML'],
+  ])('is refused for %s', async (_, content, message) => {
+    expect(await refusal(content, 256, name)).toMatch(message);
+  });
+});
+
+describe('revoked keys', () => {
+  const id = (n) => n.toString(16).padStart(32, 'a');
+  const keyed = 'upstream-port: 1\nkey-server: { url: "http://127.0.0.1:1" }\n';
+  const listing = (count) => `${keyed}revoked-keys:\n${lines(count, (n) => `    - "${id(n)}"`)}`;
+
+  it('fit in a config file, as many as the setting allows', async () => {
+    const file = join(scratch(), 'config.yaml');
+    const { maxItems } = schema.properties['revoked-keys'].anyOf.find(({ type }) => type === 'array');
+    writeFileSync(file, listing(maxItems));
+    expect((await teegate(['check', '-c', file])).status).toBe(0);
+    expect(await refusal(listing(maxItems + 1), 256)).toContain('put the rest in revoked-keys-file');
+  });
+
+  it('may be in a file of millions of lines, in which a mistake is found', async () => {
+    const file = join(scratch(), 'revoked');
+    writeFileSync(file, `${id(1)} # lost\r\n${'\r\n#\n\n'.repeat(3e6)}wrong`);
+    expect(await refusal(`${keyed}revoked-keys-file: ${file}`, 256)).toContain(`${file}:9000002: expected a key id`);
+  });
+});
+
+it.each([
+  ['objects', `[${'{},'.repeat(1_398_000)}{}]`],
+  ['numbers behind a quote', `{"\\"":[${'0,'.repeat(2e6)}0]}`],
+])('4 MiB of evidence that is all %s is refused under a heap of 64 MB', async (_, content) => {
+  const file = join(scratch(), 'evidence.json');
+  writeFileSync(file, content);
+  const env = { NODE_OPTIONS: '--max-old-space-size=64' };
+  const { status, stdout, stderr } = await teegate(['verify', file, '--offline'], { env });
+  expect([status, stdout + stderr]).toEqual([1, expect.stringContaining('the input has more than 200000 values')]);
+});
+
+it('does not count the punctuation in a string as values', () => {
+  const value = ['\\', '",[{'.repeat(200_000)];
+  expect(parseBounded(JSON.stringify(value))).toEqual(value);
+});
+
+it('reads every kind of line ending as one line feed', async () => {
+  const file = join(scratch(), 'text');
+  writeFileSync(file, '\ré\r\r\nb\r\rc\n\r\nd\r');
+  expect(await readText(file, 100)).toBe('\né\nb\n\nc\n\nd\n');
 });
 
 it('keeps a no-break space inside quotes', () => {

@@ -12,7 +12,8 @@ export const CREDENTIALS = {
       'The public key of the signer whose API keys the gate accepts, as `teegate keys new-signer` prints it. List several while you rotate signers.',
   },
   'revoked-keys': {
-    kind: is.list(is.keyId, 100_000),
+    // As many as a config file has room for, with quotes and indentation.
+    kind: is.list(is.keyId, 25_000, 'put the rest in revoked-keys-file'),
     default: [],
     reloads: true,
     guard: true,

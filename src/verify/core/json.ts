@@ -1,6 +1,7 @@
-/** JSON as a verifier needs it: no duplicate keys, bounded depth, and the text of an object as it was written. */
+/** JSON as a verifier needs it: no duplicate keys, bounded depth and size, and the text of an object as it was written. */
 
 import { fromBase64, fromHex } from '../../util/bytes.ts';
+import { endOfString, parseBounded } from '../../util/json.ts';
 import { isObject, type JsonObject } from '../../util/object.ts';
 import { quoted } from '../../util/text.ts';
 import { malformed } from './fail.ts';
@@ -12,14 +13,6 @@ export interface Json {
   value: unknown;
   /** An object of `value` as written, less whitespace between tokens. */
   written(object: JsonObject): string;
-}
-
-function endOfString(text: string, start: number): number {
-  for (let end = text.indexOf('"', start + 1); ; end = text.indexOf('"', end + 1)) {
-    let escapes = 0;
-    while (text[end - 1 - escapes] === '\\') escapes++;
-    if (escapes % 2 === 0) return end + 1;
-  }
 }
 
 /** The text is known to be valid JSON. */
@@ -36,8 +29,9 @@ function tokenize(text: string): string[] {
 export function parseJson(text: string, what: string): Json {
   let value: unknown;
   try {
-    value = JSON.parse(text);
+    value = parseBounded(text);
   } catch (error) {
+    if (error instanceof RangeError) malformed(`${what} ${error.message}`);
     malformed(`${what} is not valid JSON: ${(error as Error).message}`);
   }
   const tokens = tokenize(text);
