@@ -1,8 +1,9 @@
 /** How outbound connections are made: TLS settings, name resolution and proxies. */
-import { createRequire } from 'node:module';
 import { isIP, type LookupFunction } from 'node:net';
 import { type ConnectionOptions, checkServerIdentity, type PeerCertificate } from 'node:tls';
 import type { Dispatcher } from 'undici';
+// Not on first use: if no descriptor is free then, Node 20 ends the process, or fails every later import.
+import { Agent, EnvHttpProxyAgent } from './undici.ts';
 
 /** AWS WAF's common rules and Cloudflare refuse a request without one. */
 export const USER_AGENT = { 'user-agent': 'teegate' };
@@ -17,17 +18,8 @@ export interface AgentOptions {
   allowProxy?: boolean;
 }
 
-/**
- * Most gates and commands make no request, so this waits for the first. Node never tries a failed `import` again, even
- * if it lacked only a free descriptor, but it does try `require` again.
- */
-function loadUndici(): Promise<typeof import('./undici.ts')> {
-  return import('./undici.ts').catch(() => createRequire(import.meta.url)('undici/index.js'));
-}
-
 /** `onCertificate` is given each server's certificate, as DER. */
 export async function makeAgent(options: AgentOptions, onCertificate?: (der: Buffer) => void): Promise<Dispatcher> {
-  const { Agent, EnvHttpProxyAgent } = await loadUndici();
   const { resolve, socketPath, connectTimeoutMs = 10_000 } = options;
   const connect = {
     ...options.tls,

@@ -74,22 +74,12 @@ export interface HttpClient {
 
 /** For a service that is asked often: connections are kept open, so replies state no `certificate`. */
 export function createClient(shared: Pick<FetchOptions, 'tls' | 'allowProxy'>): HttpClient {
-  let agent: Promise<Dispatcher> | undefined;
-  function open(): Promise<Dispatcher> {
-    const opening = makeAgent(shared);
-    // Each request reports a failure, and the next one tries again.
-    opening.catch(() => {
-      agent = undefined;
-    });
-    return opening;
-  }
-  agent = open();
+  const agent = makeAgent(shared);
+  // Each request reports it.
+  agent.catch(() => {});
   return {
-    fetch(target, options) {
-      agent ??= open();
-      return fetchWith(target, { ...options, agent });
-    },
-    close: () => void agent?.then((made) => made.close()).catch(() => {}),
+    fetch: (target, options) => fetchWith(target, { ...options, agent }),
+    close: () => void agent.then((made) => made.close()).catch(() => {}),
   };
 }
 
