@@ -58,8 +58,8 @@ export const LAYERS = {
   'gate/upstream': ['core/state.ts'],
   'gate/metrics': [],
 
-  'http/forward': ['accept', 'chunked.ts', 'queued.ts'],
-  'http/accept': ['chunked.ts', 'queued.ts'],
+  'http/forward': ['accept', 'chunked.ts', 'queued.ts', 'valve.ts'],
+  'http/accept': ['chunked.ts', 'queued.ts', 'valve.ts'],
 
   'cli/commands': ['flags', 'output', 'demo-upstream.ts', 'signals.ts'],
   'cli/flags': ['output'],

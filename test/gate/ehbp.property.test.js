@@ -15,7 +15,7 @@ async function parse(bytes, positions) {
   const found = [];
   try {
     for await (const frame of frames(ends.map((end, index) => bytes.subarray(ends[index - 1] ?? 0, end))))
-      found.push(frame);
+      found.push(Buffer.concat(frame));
     return { found, failed: false };
   } catch {
     return { found, failed: true };

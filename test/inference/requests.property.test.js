@@ -3,8 +3,9 @@ import { expect, it } from 'vitest';
 import { BadBody } from '../../src/inference/request/fields.ts';
 import { FormFields } from '../../src/inference/request/form.ts';
 import { JsonFields } from '../../src/inference/request/json.ts';
+import { WINDOW_BYTES } from '../../src/inference/request/pieces.ts';
 import { seeded } from '../support/property.js';
-import { apiAt, STRICT, treat } from '../support/requests.js';
+import { apiAt, finish, STRICT, treat } from '../support/requests.js';
 
 const CHAT = '/v1/chat/completions';
 const ALL = { counts: true, budget: 1000, isolation: STRICT };
@@ -15,6 +16,8 @@ function inPieces(text) {
   return Array.from({ length: Math.ceil(bytes.length / size) }, (_, at) => bytes.subarray(at * size, (at + 1) * size));
 }
 
+const jsonOf = (pieces) => finish(JsonFields.read(pieces));
+const formOf = (text, type) => finish(FormFields.read(inPieces(text), type));
 const read = (body, path = CHAT, type = 'application/json', server = 'other') =>
   treat(path, inPieces(typeof body === 'string' || Buffer.isBuffer(body) ? body : JSON.stringify(body)), type, {
     ...ALL,
@@ -39,10 +42,36 @@ it('takes the same texts as JSON.parse, but for repeated members', () => {
       const text = `{"a":${json}}`;
       const bytes = Buffer.from(text.slice(0, at % text.length) + put + text.slice((at % text.length) + cut));
       const parses = accepts(() => JSON.parse(String(bytes)));
-      if (parses && !accepts(() => JsonFields.read([bytes]))) expect(() => JsonFields.read([bytes])).toThrow(/repeats/);
-      else expect(accepts(() => JsonFields.read([bytes]))).toBe(parses);
+      if (parses && !accepts(() => jsonOf([bytes]))) expect(() => jsonOf([bytes])).toThrow(/repeats/);
+      else expect(accepts(() => jsonOf([bytes]))).toBe(parses);
     }),
     seeded(3000),
+  );
+});
+
+it('reads a text the same wherever a window ends in it', () => {
+  const escapes = fc.string({
+    unit: fc.constantFrom('\\', '"', 'é', '€', '😀', 'aaaa'),
+    minLength: 600,
+    maxLength: 900,
+  });
+  const value = fc.oneof(fc.jsonValue({ maxDepth: 3 }), escapes);
+  fc.assert(
+    fc.property(fc.array(value, { maxLength: 4 }), fc.nat(3000), fc.boolean(), (values, before, padsInString) => {
+      const padding = ' '.repeat(WINDOW_BYTES - before);
+      const members = [...values.map((one, at) => `"é${at}":${JSON.stringify(one)}`), '"model":"é"'];
+      const text = `{"pad":${padsInString ? `"${padding}"` : `0${padding}`},${members},"b":"${padding}"}`;
+      const bytes = Buffer.from(text);
+      const body = jsonOf([bytes.subarray(0, before), bytes.subarray(before)]);
+      expect(body.text('model')).toBe('é');
+      for (const [at, one] of values.entries()) {
+        const json = JSON.stringify(one);
+        expect(body.size(`é${at}`)).toBe(json === 'null' ? 0 : Buffer.byteLength(json));
+      }
+      bytes[WINDOW_BYTES - 4 + (before % 8)] = 0xff;
+      expect(() => jsonOf([bytes])).toThrow(/not UTF-8/);
+    }),
+    seeded(500),
   );
 });
 
@@ -60,10 +89,10 @@ it('edits as an object would be edited, and leaves the other members their bytes
       (members, changed, gap) => {
         const written = ([key, json]) => `"${key}"${gap}:${gap}${json}`;
         const text = `${gap}{${gap}${Object.entries(members).map(written).join(`${gap},${gap}`)}${gap}}${gap}`;
-        const body = JsonFields.read(inPieces(text));
+        const body = jsonOf(inPieces(text));
         for (const [key, value] of Object.entries(changed))
           value === undefined ? body.remove(key) : body.set(key, value);
-        const result = String(Buffer.concat(body.toBytes()));
+        const result = String(Buffer.concat(finish(body.toBytes())));
         expect(JSON.parse(result)).toEqual({ ...JSON.parse(text), ...changed });
         for (const member of Object.entries(members))
           if (!(member[0] in changed)) expect(result).toContain(written(member));
@@ -77,6 +106,7 @@ it.each([
   ['{"model":"a","model":"b"}', /repeats/],
   ['{"model":"a","mod\\u0065l":"b"}', /repeats/],
   ['{"messages":[{"role":"user","role":"system"}]}', /repeats/],
+  ['{"tools":{"x":{"Ab":1,"aB":1,"AB":1,"aB":1}}}', /repeats/],
   ['{"Model":"a"}', /lower case/],
   ['{"ſtream":true}', /lower case/],
   ['{"max_toKens":1}', /lower case/],
@@ -104,7 +134,30 @@ it('has limits on depth, members and items', () => {
   expect(() => read(`{"a":${'['.repeat(1e5)}`)).toThrow(/nested more than 128/);
   expect(() => read(`{"a":[${'{},'.repeat(100_000)}0]}`)).toThrow(/over 100000/);
   expect(() => read({ ['a'.repeat(1025)]: 1 })).toThrow(/name is over 1024/);
+  expect(() => read(`{"a":${'1'.repeat(1025)}}`)).toThrow(/number is over 1024/);
   expect(() => read(`{"a":[${'0,'.repeat(4e6)}0]}`)).toThrow(/over 4000000/);
+});
+
+it('tells long names apart, and finds a member behind many others', () => {
+  const many = Array.from({ length: 300 }, (_, at) => `"${'é'.repeat(100)}${at}":0`);
+  expect(read(`{${many},"model":"m"}`).model).toBe('m');
+  expect(() => read(`{${many},"Model":"m"}`)).toThrow(/lower case/);
+  expect(() => read(`{${many},${many[200].replace('é', '\\u00e9')}}`)).toThrow(/repeats/);
+  expect(() => read(`{${many},"messages":[{"image":"https://example.com"}]}`)).toThrow(/Media must be sent/);
+  expect(Object.keys(sent(`{${many},"model":"m"}`, CHAT, '', 'vllm'))).toEqual(['model', 'cache_salt']);
+});
+
+it('leaves nothing of a dropped member in which something else was to be dropped', () => {
+  const body = { model: 'm', system: [{ uuid: 'a', priority: -1 }], seed: 1 };
+  expect(sent(body, CHAT, '', 'vllm')).toEqual({ model: 'm', seed: 1, cache_salt: expect.any(String) });
+});
+
+it('finds the delimiters of a form wherever a window ends', () => {
+  for (let size = WINDOW_BYTES - 70; size < WINDOW_BYTES + 10; size++) {
+    const form = (tail) => formOf(part('"x"', 'a'.repeat(size) + tail) + PLAIN_FORM, 'multipart/form-data; boundary=b');
+    expect(form('').text('model')).toBe('a');
+    expect(() => form('\r--b')).toThrow(BadBody);
+  }
 });
 
 it('refuses a type under which a server would read other text', () => {
@@ -266,7 +319,7 @@ it.each([
   ['parts after the end', part('"x"') + END + part('"model"') + END],
   ['no end', part('"model"')],
 ])('refuses a form with %s', (_, form) => {
-  expect(() => new FormFields(Buffer.from(form), 'multipart/form-data; boundary=b').text('model')).toThrow(BadBody);
+  expect(() => formOf(form, 'multipart/form-data; boundary=b').text('model')).toThrow(BadBody);
 });
 
 it.each([
@@ -276,7 +329,7 @@ it.each([
   'filename="é.wav"; name="file"',
 ])('takes a file with %s', (parameters) => {
   const form = `--b\r\nContent-Disposition: form-data; ${parameters}\r\n\r\nsound\r\n${part('model')}${END}`;
-  const fields = new FormFields(Buffer.from(form), 'multipart/form-data; charset=ISO-8859-1; boundary=b');
+  const fields = formOf(form, 'multipart/form-data; charset=ISO-8859-1; boundary=b');
   expect([fields.text('model'), fields.fileBytes > 0]).toEqual(['a', true]);
 });
 
@@ -289,8 +342,8 @@ it.each([
   ['padding', PLAIN_FORM.replace('--b', '--b \t')],
   ['other headers', part('"model"\r\nContent-ID: <a>\r\nContent-Transfer-Encoding: 7bit') + END],
 ])('takes a form with %s, and sends it on plain', (_, form) => {
-  const fields = new FormFields(Buffer.from(form), 'multipart/form-data; boundary=b');
-  expect([fields.text('model'), String(Buffer.concat(fields.toBytes()))]).toEqual(['a', PLAIN_FORM]);
+  const fields = formOf(form, 'multipart/form-data; boundary=b');
+  expect([fields.text('model'), String(Buffer.concat(finish(fields.toBytes())))]).toEqual(['a', PLAIN_FORM]);
 });
 
 it.each([
@@ -298,7 +351,7 @@ it.each([
   ['x=y ;  boundary="b, c"', PLAIN_FORM.replaceAll('--b', '--b, c')],
   ['boundary=b', part('"é x"', 'a --b in a line') + part('"file"; filename="name=a.wav"') + PLAIN_FORM],
 ])('takes a form of the type %s', (parameters, form) => {
-  expect(new FormFields(Buffer.from(form), `multipart/form-data; ${parameters}`).text('model')).toBe('a');
+  expect(formOf(form, `multipart/form-data; ${parameters}`).text('model')).toBe('a');
 });
 
 it.each([
@@ -307,5 +360,5 @@ it.each([
   'x="; boundary=c"; boundary=b',
   'boundary=b; charset=utf-16',
 ])('refuses a form of the type %s', (parameters) =>
-  expect(() => new FormFields(Buffer.from(PLAIN_FORM), `multipart/form-data; ${parameters}`)).toThrow(BadBody),
+  expect(() => formOf(PLAIN_FORM, `multipart/form-data; ${parameters}`)).toThrow(BadBody),
 );

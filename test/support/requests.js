@@ -8,9 +8,17 @@ const USUAL = { isStrict: false, sharesCache: false, salter: createSalter(Buffer
 export const STRICT = { ...USUAL, isStrict: true };
 export const apiAt = (path, server = 'other') => routeOf(SERVERS.get(server), path).api;
 
+/** Does all of a piece of work at once. */
+export function finish(work) {
+  for (;;) {
+    const { done, value } = work.next();
+    if (done) return value;
+  }
+}
+
 export function treat(path, pieces, type, { server = 'other', ...treatment }) {
   const api = apiAt(path, server);
-  const fields = parseBody(api, pieces, type);
+  const fields = finish(parseBody(api, pieces, type));
   const all = { server: SERVERS.get(server), extraMembers: [], counts: false, ...treatment };
-  return { model: modelOf(api, fields), ...readRequest(api, fields, Buffer.concat(pieces).length, all) };
+  return { model: modelOf(api, fields), ...finish(readRequest(api, fields, Buffer.concat(pieces).length, all)) };
 }

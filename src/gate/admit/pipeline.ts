@@ -3,6 +3,7 @@ import { checkKey, checkPath, limitRate, reportAdmitted } from './access.ts';
 import { findBudget, openAccount } from './inference/account.ts';
 import { awaitReplica, findModel, followStoredResponse, leaveOutUnhealthy } from './inference/placement.ts';
 import { prepare } from './inference/prepare.ts';
+import { readFields } from './inference/reading.ts';
 import { awaitServer, checkFraming, checkRoute, listModels, receiveWhole, streamUnread } from './inference/route.ts';
 import { send } from './inference/send.ts';
 import { checkOrigin, openSealed, readPath, requireUpstream, requireVerified, serveOwnRoute } from './opening.ts';
@@ -29,6 +30,7 @@ export const STEPS: Step[] = [
   checkFraming,
   streamUnread,
   receiveWhole,
+  readFields,
   // Which replica gets it, in what form, and who pays?
   findModel,
   followStoredResponse,

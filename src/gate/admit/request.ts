@@ -62,9 +62,11 @@ export class GateRequest {
   body: Buffer[] = [];
   /** `receiveWhole`: stops counting the body against the caller's share of memory. */
   releaseBody: (() => void) | undefined = undefined;
+  /** `receiveWhole`: counts more bytes with the body, and returns whether the request may go on. */
+  holdMore: ((bytes: number) => boolean) | undefined = undefined;
   /** `receiveWhole`: encrypts the reply to an encrypted body. */
   sealer: Sealer | undefined = undefined;
-  /** `findModel`: the body's members, until `prepare` has used them. Absent if the body is passed on unread. */
+  /** `readFields`: the body's members, until `prepare` has used them. Absent if the body is passed on unread. */
   fields: Body | undefined = undefined;
   /** `findModel`: the model as the caller spells it, and as the config does. */
   namedModel: string | undefined = undefined;

@@ -124,8 +124,6 @@ export class SealedExchange extends Exchange {
         frames.unshift(this.#sealer.responseNonce);
       }
       if (ends) {
-        // Whatever is left of the upload is now read and dropped.
-        outer.body?.unpipe();
         outer.end(this.outcome ?? 'answered', Buffer.concat(frames));
       } else {
         outer.write(Buffer.concat(frames));

@@ -1,8 +1,9 @@
 /** The gateway of RFC 9458: it opens a sealed request, and gives the one inside to the pipeline. */
-import { PassThrough, Readable } from 'node:stream';
-import { type BHttpEvent, BHttpStreamDecoder, MetadataLimitExceededError } from 'bhttp-ts';
+import { Readable } from 'node:stream';
+import { type BHttpEvent, MetadataLimitExceededError } from 'bhttp-ts';
 import { ChunkedOHTTPServer, isOHTTPError, KeyConfig, MediaType, OHTTPErrorCode } from 'ohttp-ts';
 import type { Exchange } from '../../http/accept/exchange.ts';
+import { Valve } from '../../http/valve.ts';
 import { decodeMessage, openFrames, REQUEST_PREFIX_BYTES } from '../../sealed/chunks.ts';
 import { DATE_PROBLEM, KEY_ID, KEY_PARAMETER, PROBLEM_JSON } from '../../sealed/protocol.ts';
 import { createSuite } from '../../sealed/suite.ts';
@@ -12,7 +13,7 @@ import type { CoreServices, HpkeKeys } from '../core/state.ts';
 import { refuseKey } from '../routes/other-replica.ts';
 import { nodeAead } from './aead.ts';
 import { type Head, SealedExchange } from './exchange.ts';
-import { BadRequest, type Progress, readContent, readHead, withinAllowance } from './request.ts';
+import { BadRequest, JoiningDecoder, type Progress, readContent, readHead, withinAllowance } from './request.ts';
 
 /** The API key is inside the seal, so anyone can make the gate do a key exchange. This is each address's allowance. */
 const UNADMITTED: Rate = { rate: 20, burst: 200 };
@@ -80,12 +81,20 @@ function contentStream(inner: Exchange, pieces: AsyncGenerator<Uint8Array>): Rea
   });
 }
 
+/** Giving up on the copy leaves the connection open for the reply. The rest of the upload is then read and dropped. */
+function copyOf(outer: Exchange, body: Readable): Readable {
+  const valve = new Valve(body);
+  const copy = new Readable({ read: () => valve.open() });
+  body.on('end', () => copy.push(null));
+  body.on('data', (chunk) => copy.destroyed || outer.outcome || valve.passed(copy.push(chunk)));
+  return copy;
+}
+
 /** Starts to read a sealed body, which has `body-timeout` to bring its head. */
 function startOpening(outer: Exchange, body: Readable, server: Gateway['server']): Opening {
   const { 'body-timeout': timeoutMs, 'header-size': maxMetadataSize } = outer.connection.limits;
-  // Giving up on this copy leaves the connection open for the reply.
-  const source = body.pipe(new PassThrough());
-  outer.producer = { closed: () => [body.unpipe(), source.destroy()] };
+  const source = copyOf(outer, body);
+  outer.producer = { closed: () => source.destroy() };
   outer.receiveBy = performance.now() + timeoutMs;
   if (outer.headers.expect?.toLowerCase() === '100-continue') outer.sendContinue();
 
@@ -95,7 +104,7 @@ function startOpening(outer: Exchange, body: Readable, server: Gateway['server']
     return opening.context;
   });
   const progress: Progress = { spentBytes: 0, contentBytes: 0 };
-  const decoder = new BHttpStreamDecoder({ maxMetadataSize });
+  const decoder = new JoiningDecoder({ maxMetadataSize });
   const events = decodeMessage(withinAllowance(chunks, maxMetadataSize, progress), decoder);
   const opening: Opening = { events, progress, id: '' };
   return opening;

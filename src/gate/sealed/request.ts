@@ -1,10 +1,11 @@
 /** Refuses in a sealed request what Node's parsers refuse in any other. A repeated header is joined with commas. */
 
 import { type IncomingHttpHeaders, METHODS } from 'node:http';
-import type { BHttpEvent } from 'bhttp-ts';
+import { type BHttpEvent, BHttpStreamDecoder } from 'bhttp-ts';
 import { pathOf } from '../../access/paths.ts';
 import { SEALED_PATH } from '../../sealed/protocol.ts';
 import { EHBP_KEY_HEADER } from '../../tinfoil/names.ts';
+import { createPacer } from '../../util/turns.ts';
 import type { Head } from './exchange.ts';
 
 const TARGET = /^\/[!-~]*$/;
@@ -41,6 +42,19 @@ export function readHead(event: BHttpEvent): Head {
   return { method, target: path, headers, second };
 }
 
+/** Gives all the content of a sealed chunk as one piece. It can hold thousands, and each would cost several promises. */
+export class JoiningDecoder extends BHttpStreamDecoder {
+  override push(chunk: Uint8Array): BHttpEvent[] {
+    const events = super.push(chunk);
+    const pieces = events.filter((event) => event.type === 'content').map(({ data }) => data);
+    if (pieces.length > 1) {
+      const first = events.findIndex(({ type }) => type === 'content');
+      events.splice(first, pieces.length, { type: 'content', data: Buffer.concat(pieces) });
+    }
+    return events;
+  }
+}
+
 /** How much of a request has been opened so far, and how much of that was content. */
 export interface Progress {
   spentBytes: number;
@@ -53,11 +67,13 @@ export async function* withinAllowance(
   headBytes: number,
   progress: Progress,
 ): AsyncGenerator<Uint8Array> {
+  const pace = createPacer();
   for await (const chunk of plaintext) {
     progress.spentBytes += Math.max(chunk.length, LEAST_CHUNK_BYTES);
     if (progress.spentBytes > headBytes + SPARE_BYTES + 2 * progress.contentBytes)
       throw new BadRequest('The sealed request has too much padding, or too many small chunks.');
     yield chunk;
+    await pace();
   }
 }
 

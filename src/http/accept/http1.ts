@@ -4,6 +4,7 @@ import type { Readable } from 'node:stream';
 import { batch } from '../../util/batch.ts';
 import { framed, LAST_CHUNK } from '../chunked.ts';
 import { forQueue } from '../queued.ts';
+import { discard } from '../valve.ts';
 import type { Limits } from './client.ts';
 import type { Connection } from './connection.ts';
 import { Exchange, type HeaderList } from './exchange.ts';
@@ -90,7 +91,7 @@ export class Http1Exchange extends Exchange {
     const { socket } = connection;
     const uploading = !request.complete && this.body !== undefined && !this.upgradeHead;
     if (uploading) {
-      request.resume();
+      discard(request);
       linger(
         () => (request.complete || socket.destroyed ? undefined : socket.bytesRead),
         () => socket.destroy(),

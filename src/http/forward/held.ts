@@ -26,11 +26,14 @@ export function append(pieces: Buffer[], chunk: Buffer): void {
   else pieces.push(chunk);
 }
 
-/** Gathers a whole body, unless its caller already holds its share. It counts until `release`, or the exchange's end. */
+/**
+ * Gathers a whole body, unless its caller already holds its share. It counts until `release`, or the exchange's end.
+ * `hold` counts more with it, and returns whether the request may go on.
+ */
 export function gather(
   exchange: Exchange,
   source: Buffer[] | Readable,
-  ready: (body: Buffer[], release: () => void) => void,
+  ready: (body: Buffer[], release: () => void, hold: (bytes: number) => boolean) => void,
 ): void {
   const caller = exchange.callerId ?? exchange.connection.addressGroup;
   const pieces: Buffer[] = [];
@@ -40,18 +43,23 @@ export function gather(
     heldBytes = 0;
     pieces.length = 0;
   }
-  function take(chunk: Buffer): boolean {
+  function hold(bytes: number): boolean {
     if (!exchange.awaitsReply) return false;
-    append(pieces, chunk);
-    heldBytes += chunk.length;
-    count(caller, chunk.length);
+    if (bytes === 0) return true;
+    heldBytes += bytes;
+    count(caller, bytes);
     if (!isOverShare(caller)) return true;
     release();
     exchange.refuse('unavailable');
     return false;
   }
+  function take(chunk: Buffer): boolean {
+    if (!hold(chunk.length)) return false;
+    append(pieces, chunk);
+    return true;
+  }
   function finish(): void {
-    if (exchange.awaitsReply) ready(pieces.splice(0), release);
+    if (exchange.awaitsReply) ready(pieces.splice(0), release, hold);
   }
   exchange.onClose(release);
   if (Array.isArray(source)) {

@@ -4,7 +4,7 @@ import type { IncomingHttpHeaders } from 'node:http';
 import type { Client } from '../accept/client.ts';
 import type { Exchange } from '../accept/exchange.ts';
 import { type Http1Exchange, isUpgrade } from '../accept/http1.ts';
-import type { BodyOpener, Opened } from './body.ts';
+import { type BodyOpener, forWriting, type Opened } from './body.ts';
 import { type Destination, forward, type Replies } from './forwarding.ts';
 import type { HeaderFilter } from './headers.ts';
 import type { StreamRules } from './pacer.ts';
@@ -42,9 +42,10 @@ export class Relay {
   deliver(
     exchange: Exchange,
     rules: ForwardingRules,
-    { body, length, sealer, written }: Opened,
+    opened: Opened,
     watchers?: Pick<Destination, 'tap' | 'reroute'>,
   ): void {
+    const { body, length, sealer, written } = forWriting(opened);
     const all = rules.headers(exchange);
     // A browser would try to unzip the ciphertext.
     const headers = sealer ? all.filter((_, at) => all[at - (at % 2)] !== 'accept-encoding') : all;

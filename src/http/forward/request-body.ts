@@ -3,9 +3,11 @@
 import { Readable } from 'node:stream';
 import type { Exchange } from '../accept/exchange.ts';
 import { isUpgrade } from '../accept/http1.ts';
+import { Valve } from '../valve.ts';
 import type { Body, BodyOpener, Opened } from './body.ts';
 
 const MAX_GATHERED_BYTES = 2 ** 19;
+const MAX_GATHERED_PIECES = 64;
 
 function refuseLargeBody(exchange: Exchange, maxBytes: number): undefined {
   exchange.refuse('body_too_large', { message: `The request body is over the limit of ${maxBytes} bytes.` });
@@ -55,17 +57,20 @@ function readBody(exchange: Exchange, source: Readable, maxBytes: number, ready:
   let budget = fullBudget;
   let received = 0;
   let stream: Readable | undefined;
+  let valve: Valve | undefined;
   /** What has come in this turn of the event loop. TLS hands over 16 KiB at a time, however much was read. */
   let pieces: Buffer[] = [];
   let turnEnd: NodeJS.Immediate | undefined;
 
   function wait(): void {
     exchange.receiveBy ||= performance.now() + budget;
-    source.resume();
+    if (valve) valve.open();
+    else source.resume();
   }
 
   function stop(): undefined {
     exchange.receiveBy = 0;
+    valve = undefined;
     clearImmediate(turnEnd);
     source.off('data', onData).off('end', onEnd).resume();
   }
@@ -75,13 +80,15 @@ function readBody(exchange: Exchange, source: Readable, maxBytes: number, ready:
     if (exchange.receiveBy !== 0) budget = exchange.receiveBy - now;
     budget = Math.min(fullBudget, budget + chunk.length);
     exchange.receiveBy = now + budget;
-    if (to.push(chunk)) return;
-    exchange.receiveBy = 0;
-    source.pause();
+    const hasRoom = to.push(chunk);
+    if (!hasRoom) exchange.receiveBy = 0;
+    valve?.passed(hasRoom);
   }
 
   function startStream(): undefined {
     if (!exchange.awaitsReply) return stop();
+    clearImmediate(turnEnd);
+    valve = new Valve(source);
     stream = new Readable({ read: wait, destroy: (error, done) => [stop(), done(error)] }).on('error', () => {});
     push(stream, pieces.length === 1 ? (pieces[0] as Buffer) : Buffer.concat(pieces));
     pieces = [];
@@ -99,7 +106,7 @@ function readBody(exchange: Exchange, source: Readable, maxBytes: number, ready:
       if (received === declared) {
         stop();
         ready(pieces.splice(0));
-      } else if (declared < 0 || declared > MAX_GATHERED_BYTES) startStream();
+      } else if (declared < 0 || declared > MAX_GATHERED_BYTES || pieces.length > MAX_GATHERED_PIECES) startStream();
       else turnEnd ??= setImmediate(startStream);
     }
   }

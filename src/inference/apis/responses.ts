@@ -1,4 +1,5 @@
 /** OpenAI's Responses API. */
+import type { Work } from '../../util/turns.ts';
 import { BadBody } from '../request/fields.ts';
 import type { JsonFields } from '../request/json.ts';
 import { SAMPLING, TOOLS, words } from './members.ts';
@@ -11,9 +12,14 @@ function isReference(item: JsonFields): boolean {
   return type === 'item_reference' || (type === undefined && item.has('id') && !item.has('role'));
 }
 
-function storedPart(body: JsonFields): string | undefined {
+function* storedPart(body: JsonFields): Work<string | undefined> {
   const member = ['previous_response_id', 'conversation'].find((name) => body.has(name));
-  return member ?? (body.objects('input').some(isReference) ? 'item_reference' : undefined);
+  if (member) return member;
+  for (const item of body.objects('input')) {
+    if (isReference(item)) return 'item_reference';
+    yield;
+  }
+  return undefined;
 }
 
 export const responses: Api = {
@@ -34,9 +40,9 @@ export const responses: Api = {
     if (fields.flag('background')) throw new BadBody('"background" is not allowed here.');
   },
   // The server would keep the response for whoever knows its id.
-  isolate(body, guard, isStrict) {
+  *isolate(body, guard, isStrict) {
     if (!isStrict || guard.allows('store')) return;
-    const stored = storedPart(body);
+    const stored = yield* storedPart(body);
     if (stored) {
       throw new BadBody(
         `"${stored}" is not allowed, since isolate-callers stores no response. Set "store" to false and send the whole conversation.`,

@@ -1,3 +1,4 @@
+import type { Work } from '../../util/turns.ts';
 import type { CountMembers, Event } from '../reply/scanner.ts';
 import type { Fields } from '../request/fields.ts';
 import type { JsonFields } from '../request/json.ts';
@@ -68,5 +69,5 @@ export interface Api {
   /** Throws `BadBody` for a request that could be neither counted nor strictly isolated. */
   check?(fields: Fields): void;
   /** What this API needs beyond the others to keep callers apart. */
-  isolate?(body: JsonFields, guard: Guard, isStrict: boolean): void;
+  isolate?(body: JsonFields, guard: Guard, isStrict: boolean): Work;
 }

@@ -2,7 +2,9 @@
  * A `multipart/form-data` body (RFC 7578). Parsers differ on all but its plain form, so what they are meant to ignore is
  * cut out, and what they could read in two ways is refused.
  */
-import { applyEdits, BadBody, type Edit, type Fields, fold, wrongType } from './fields.ts';
+import type { Work } from '../../util/turns.ts';
+import { BadBody, type Fields, fold, MAX_NAMED, wrongType } from './fields.ts';
+import { type Edit, Pieces } from './pieces.ts';
 
 const MAX_PARTS = 1000;
 const MAX_HEAD_BYTES = 4096;
@@ -27,8 +29,8 @@ interface Part {
   end: number;
   isFile: boolean;
   isLowerCase: boolean;
-  /** Makes its head plain. */
-  edits: Edit[];
+  /** Makes its head plain, if it is not. */
+  edit: Edit | undefined;
 }
 
 const malformed = (): BadBody => new BadBody('The body is not a well-formed multipart form.');
@@ -52,57 +54,69 @@ function readDisposition(header: string): { name: string; isFile: boolean } {
 }
 
 export class FormFields implements Fields {
-  readonly #bytes: Buffer;
+  readonly #bytes: Pieces;
   readonly #delimiter: string;
   readonly #parts = new Map<string, Part[]>();
   readonly #changes = new Map<string, string | undefined>();
   /** They cut the preamble and the epilogue. */
-  readonly #trims: Edit[];
+  readonly #trims: Edit[] = [];
   fileBytes = 0;
 
-  constructor(bytes: Buffer, contentType: string) {
+  private constructor(bytes: Pieces, contentType: string) {
     this.#bytes = bytes;
     this.#delimiter = `--${boundaryOf(contentType)}`;
+  }
+
+  static *read(pieces: Buffer[], contentType: string): Work<FormFields> {
+    const form = new FormFields(new Pieces(pieces), contentType);
+    yield* form.#readParts();
+    return form;
+  }
+
+  *#readParts(): Work {
+    const bytes = this.#bytes;
     const { length } = this.#delimiter;
-    const first = bytes.toString('latin1', 0, length) === this.#delimiter ? 0 : this.#nextDelimiter(0);
+    const first = bytes.text(0, length) === this.#delimiter ? 0 : yield* this.#nextDelimiter(0);
     let start = first;
-    for (let count = 0; bytes.toString('latin1', start + length, start + length + 2) !== '--'; count++) {
+    for (let count = 0; bytes.text(start + length, start + length + 2) !== '--'; count++) {
       if (count === MAX_PARTS) throw new BadBody(`The form has over ${MAX_PARTS} parts.`);
-      start = this.#readPart(start);
+      start = yield* this.#readPart(start);
+      yield;
     }
     const end = start + length + 2;
-    if (bytes.includes(this.#delimiter, end, 'latin1')) throw malformed();
-    this.#trims = [[0, first, '']];
+    if ((yield* bytes.indexOf(this.#delimiter, end)) !== -1) throw malformed();
+    this.#trims.push([0, first, '']);
     if (end < bytes.length) this.#trims.push([end, bytes.length, '\r\n']);
   }
 
   /** Some parsers take a bare line feed for the end of a line, and some do not. */
-  #nextDelimiter(from: number): number {
-    const at = this.#bytes.indexOf(`\n${this.#delimiter}`, from, 'latin1');
-    if (at < 1 || this.#bytes[at - 1] !== 0x0d) throw malformed();
+  *#nextDelimiter(from: number): Work<number> {
+    const at = yield* this.#bytes.indexOf(`\n${this.#delimiter}`, from);
+    if (at < 1 || this.#bytes.text(at - 1, at) !== '\r') throw malformed();
     return at + 1;
   }
 
-  #readPart(start: number): number {
+  *#readPart(start: number): Work<number> {
     const bytes = this.#bytes;
     const from = start + this.#delimiter.length;
-    const end = this.#nextDelimiter(from);
-    const content = from + bytes.subarray(from, from + MAX_HEAD_BYTES).indexOf('\r\n\r\n') + 4;
+    const end = yield* this.#nextDelimiter(from);
+    const content = from + bytes.window(from, from + MAX_HEAD_BYTES).indexOf('\r\n\r\n') + 4;
     if (content < from + 4 || end < content + 2) throw malformed();
-    if (bytes.subarray(from, end).includes(`\r${this.#delimiter}`, 0, 'latin1')) throw malformed();
-    const [padding = '', ...headers] = bytes.toString('latin1', from, content - 4).split('\r\n');
+    if ((yield* bytes.indexOf(`\r${this.#delimiter}`, from, end)) !== -1) throw malformed();
+    const head = bytes.text(from, content - 4);
+    const [padding = '', ...headers] = head.split('\r\n');
     const dispositions = headers.filter((header) => /^content-disposition:/i.test(header));
     const isOdd = headers.some((header) => !HEADER.test(header) || ENCODED.test(header));
     if (/[^ \t]/.test(padding) || dispositions.length !== 1 || isOdd) throw malformed();
     const { name, isFile } = readDisposition(dispositions[0] as string);
-    const edits: Edit[] = [[from, from + padding.length, '']];
-    let at = from + padding.length;
-    for (const header of headers) {
-      if (header !== dispositions[0] && !KEPT_HEADER.test(header)) edits.push([at, at + header.length + 2, '']);
-      at += header.length + 2;
-    }
-    const part = { start, content, end, isFile, isLowerCase: name === fold(name), edits };
-    this.#parts.set(fold(name), [...(this.#parts.get(fold(name)) ?? []), part]);
+    const plain = ['', ...headers.filter((header) => header === dispositions[0] || KEPT_HEADER.test(header))].join(
+      '\r\n',
+    );
+    const edit: Edit | undefined = plain === head ? undefined : [from, content - 4, Buffer.from(plain, 'latin1')];
+    const folded = fold(name);
+    const parts = this.#parts.get(folded) ?? [];
+    parts.push({ start, content, end, isFile, isLowerCase: name === folded, edit });
+    this.#parts.set(folded, parts);
     if (isFile) this.fileBytes += end - content;
     return end;
   }
@@ -111,10 +125,6 @@ export class FormFields implements Fields {
     const [part, second] = this.#parts.get(name) ?? [];
     if (second || part?.isLowerCase === false) throw new BadBody(`"${name}" must be given once, in lower case.`);
     return part;
-  }
-
-  names(): Iterable<string> {
-    return this.#parts.keys();
   }
 
   has(name: string): boolean {
@@ -126,7 +136,7 @@ export class FormFields implements Fields {
     if (part && (part.isFile || part.end - part.content > MAX_TEXT_BYTES)) {
       throw wrongType(name, `a text field of under ${MAX_TEXT_BYTES} bytes`);
     }
-    return part && this.#bytes.toString('utf8', part.content, part.end - 2);
+    return part && this.#bytes.window(part.content, part.end - 2).toString();
   }
 
   flag(name: string): boolean | undefined {
@@ -150,16 +160,25 @@ export class FormFields implements Fields {
     if (this.has(name)) this.#changes.set(name, undefined);
   }
 
-  toBytes(): Buffer[] {
+  keep(isKept: (name: string) => boolean): string[] {
+    const removed = [...this.#parts.keys()].filter((name) => !isKept(name));
+    for (const name of removed) this.remove(name);
+    return removed.slice(0, MAX_NAMED);
+  }
+
+  toBytes(): Work<Buffer[]> {
     const edits = [...this.#trims];
     for (const [name, parts] of this.#parts) {
       const isChanged = this.#changes.has(name);
-      for (const { start, end, edits: own } of parts) edits.push(...(isChanged ? [[start, end, ''] as Edit] : own));
+      for (const { start, end, edit } of parts) {
+        if (isChanged) edits.push([start, end, '']);
+        else if (edit) edits.push(edit);
+      }
     }
     for (const [name, value] of this.#changes) {
       const head = `${this.#delimiter}\r\nContent-Disposition: form-data; name="${name}"`;
       if (value !== undefined) edits.push([0, 0, `${head}\r\n\r\n${value}\r\n`]);
     }
-    return applyEdits([this.#bytes], edits);
+    return this.#bytes.edited(edits);
   }
 }

@@ -1,20 +1,19 @@
 /** Keeps one caller's request from reaching another's cache, a host of the caller's choice, or the server's own state. */
 import { createHmac } from 'node:crypto';
 import { LRUCache } from 'lru-cache';
+import type { Work } from '../../util/turns.ts';
 import type { Api, Guard } from '../apis/types.ts';
 import { OTHER } from '../servers/index.ts';
 import type { Server } from '../servers/types.ts';
 import { BadBody, type Fields } from './fields.ts';
 import { JsonFields } from './json.ts';
-import type { Media } from './media.ts';
+import { MEDIA_NAMES, type Media } from './media.ts';
 
 const MAX_KNOWN_SALTS = 10_000;
 /** These choose weights by something other than `model`. */
 export const ADAPTERS: string[] = ['lora', 'lora_path'];
 /** Without these the answer would be a different one, so on every server the caller is told. */
 const STRICTLY_REFUSED = [...ADAPTERS, ...OTHER.refused, 'chat_template', 'mcp_servers'];
-/** Media caches are keyed on these alone. */
-const MEDIA_NAMES = ['uuid', 'content_hash'];
 /** The kinds of tool that the model only asks for, and the client runs. */
 const CLIENT_TOOL =
   /^(function|custom|namespace|tool_search|apply_patch|(local_)?shell|computer.*|(bash|text_editor|memory)_\d+)$/;
@@ -61,16 +60,15 @@ export class MemberGuard implements Guard {
   drop(fields: Fields, names: string[]): void {
     for (const name of names) {
       if (!fields.has(name) || this.allows(name)) continue;
-      if (holds(fields, name)) this.dropped.push(name);
+      if (holds(fields, name) && !this.dropped.includes(name)) this.dropped.push(name);
       fields.remove(name);
     }
   }
 
   keep(fields: Fields, names: ReadonlySet<string>): void {
-    this.drop(
-      fields,
-      [...fields.names()].filter((name) => !names.has(name)),
-    );
+    for (const name of fields.keep((one) => names.has(one) || this.allows(one))) {
+      if (holds(fields, name)) this.dropped.push(name);
+    }
   }
 
   refuse(fields: Fields, names: string[]): void {
@@ -78,20 +76,28 @@ export class MemberGuard implements Guard {
   }
 }
 
-function hasServerTool(holder: JsonFields, server: Server): boolean {
-  return holder.objects('tools').some((tool) => {
-    const isRun = server.runsTools && !CLIENT_TOOL.test(tool.opening('type', 64) ?? 'function');
-    return isRun || tool.has('server_url') || hasServerTool(tool, server);
-  });
+function* hasServerTool(body: JsonFields, server: Server): Work<boolean> {
+  const ahead = [body.objects('tools')];
+  for (let tools = ahead.at(-1); tools; tools = ahead.at(-1)) {
+    const { value: tool } = tools.next();
+    if (!tool) ahead.pop();
+    else if (server.runsTools && !CLIENT_TOOL.test(tool.opening('type', 64) ?? 'function')) return true;
+    else if (tool.has('server_url')) return true;
+    else if (tool.has('tools')) ahead.push(tool.objects('tools'));
+    yield;
+  }
+  return false;
 }
 
 /** Refuses what would have the server work more than the request's size and limit show. */
-export function bound(fields: Fields, server: Server, guard: Guard): void {
+export function* bound(fields: Fields, server: Server, guard: Guard): Work {
   guard.refuse(fields, server.unbounded);
   if (!(fields instanceof JsonFields)) return;
   const options = fields.object('chat_template_kwargs');
   if (options) guard.refuse(options, ['chat_template']);
-  if (hasServerTool(fields, server) && !guard.allows('tools')) throw refusal('In "tools", one that the server runs');
+  if (fields.has('tools') && (yield* hasServerTool(fields, server)) && !guard.allows('tools')) {
+    throw refusal('In "tools", one that the server runs');
+  }
 }
 
 const listed = new WeakMap<Server, Map<Api, Set<string>>>();
@@ -103,12 +109,12 @@ function membersOf(server: Server, api: Api): Set<string> {
   return names;
 }
 
-export function isolate(
+export function* isolate(
   fields: Fields,
   media: Media | undefined,
   { server, api, guard }: { server: Server; api: Api; guard: Guard },
   { isStrict, sharesCache, salter, scope }: Isolation,
-): void {
+): Work {
   if (isStrict) guard.refuse(fields, STRICTLY_REFUSED);
   if (isStrict && media?.remote) {
     throw new BadBody(
@@ -118,7 +124,10 @@ export function isolate(
   if (isStrict && api.members && server !== OTHER) guard.keep(fields, membersOf(server, api));
   else guard.drop(fields, server.shared);
   if (!(fields instanceof JsonFields)) return;
-  for (const part of media?.parts ?? []) guard.drop(part, MEDIA_NAMES);
-  api.isolate?.(fields, guard, isStrict);
+  for (const part of media?.named ?? []) {
+    guard.drop(part, MEDIA_NAMES);
+    yield;
+  }
+  if (api.isolate) yield* api.isolate(fields, guard, isStrict);
   server.isolate(fields, api, { guard, isStrict, sharesCache, salt: () => salter(scope, fields.text('cache_salt')) });
 }

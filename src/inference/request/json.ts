@@ -1,98 +1,91 @@
 /** A JSON body that the gate reads as every server will, and edits in place. */
 
-import { isUtf8 } from 'node:buffer';
-import { totalLength } from '../../util/bytes.ts';
-import { applyEdits, BadBody, type Edit, type Fields, fold, wrongType } from './fields.ts';
-import { decodeString, type Node, outline } from './outline.ts';
+import type { Work } from '../../util/turns.ts';
+import { BadBody, type Fields, MAX_NAMED, wrongType } from './fields.ts';
+import type { Node } from './node.ts';
+import { decodeString, type Outline, outline } from './outline.ts';
+import { type Edit, Pieces } from './pieces.ts';
 
 const MAX_TEXT_BYTES = 4096;
-/** A new buffer for each body would cost more than reading it. Nothing keeps a view of this one. */
-const SCRATCH = Buffer.allocUnsafeSlow(2 ** 19);
 
 interface JsonText {
-  body: Buffer[];
-  text: string;
-  /** For each changed object, its members' new JSON. `undefined` removes a member. */
-  changes: Map<Node, Map<string, string | undefined>>;
+  body: Pieces;
+  outline: Outline;
+  /** Each changed object, and the JSON of any members that were set in it. */
+  changes: Map<Node, Map<string, string> | undefined>;
 }
 
-function joined(body: Buffer[]): Buffer {
-  if (body.length === 1) return body[0] as Buffer;
-  if (totalLength(body) > SCRATCH.length) return Buffer.concat(body);
-  let size = 0;
-  for (const piece of body) size += piece.copy(SCRATCH, size);
-  return SCRATCH.subarray(0, size);
-}
-
-function editsOf({ start, members = new Map() }: Node, changes: Map<string, string | undefined>): Edit[] {
-  const edits: Edit[] = [];
-  /** Where the last member that stays ends, where the last of all does, and where a run of removed ones began. */
+function addEdits(edits: Edit[], object: Node, written: Map<string, string> | undefined): void {
+  /** Where the last member that stays ends, and where a run of removed ones began. */
   let keptEnd: number | undefined;
-  let end = start + 1;
   let removedAt: number | undefined;
-  for (const [name, node] of members) {
-    const json = changes.get(name);
-    end = node.end;
-    if (json === undefined && changes.has(name)) removedAt ??= node.nameAt;
+  const replaced: string[] = [];
+  for (let node = object.first; node; node = node.next) {
+    if (node.isRemoved) removedAt ??= node.nameAt;
     else {
+      const json = written?.get(node.name);
       if (removedAt !== undefined) edits.push([removedAt, node.nameAt, '']);
-      if (json) edits.push([node.start, node.end, json]);
+      if (json) {
+        edits.push([node.start, node.end, json]);
+        replaced.push(node.name);
+      }
       removedAt = undefined;
-      keptEnd = end;
+      keptEnd = node.end;
     }
   }
   let added = '';
-  for (const [name, json] of changes) if (json && !members.has(name)) added += `,"${name}":${json}`;
-  edits.push(keptEnd === undefined ? [start + 1, end, added.slice(1)] : [keptEnd, end, added]);
-  return edits;
+  if (written) for (const [name, json] of written) if (!replaced.includes(name)) added += `,"${name}":${json}`;
+  const end = object.last?.end ?? object.start + 1;
+  if (keptEnd === undefined) edits.push([object.start + 1, end, added.slice(1)]);
+  else if (added || keptEnd < end) edits.push([keptEnd, end, added]);
 }
 
 export class JsonFields implements Fields {
   readonly #source: JsonText;
   readonly #node: Node;
-  readonly #members: Map<string, Node>;
-  /** The folded form of each name that has another. */
-  #variants: Set<string> | undefined;
 
   private constructor(source: JsonText, node: Node) {
+    if (node.twins) throw new BadBody('The body has members whose names differ only in case.');
     this.#source = source;
     this.#node = node;
-    this.#members = node.members as Map<string, Node>;
-    for (const name of this.#members.keys()) {
-      const folded = fold(name);
-      if (folded === name) continue;
-      if (this.#members.has(folded) || this.#variants?.has(folded)) {
-        throw new BadBody('The body has members whose names differ only in case.');
-      }
-      this.#variants = (this.#variants ?? new Set<string>()).add(folded);
-    }
   }
 
-  static read(body: Buffer[]): JsonFields {
-    const bytes = joined(body);
-    if (!isUtf8(bytes)) throw new BadBody('The body is not UTF-8.');
-    const text = bytes.toString('latin1');
-    return new JsonFields({ body, text, changes: new Map() }, outline(text));
+  static *read(pieces: Buffer[]): Work<JsonFields> {
+    const body = new Pieces(pieces);
+    const found = yield* outline(body);
+    return new JsonFields({ body, outline: found, changes: new Map() }, found.root);
+  }
+
+  /** Unlike `#find`, this gives a member that is null. */
+  #member(name: string): Node | undefined {
+    const node = this.#node.member(name);
+    if (node && node.name !== name) throw new BadBody(`"${name}" must be written in lower case.`);
+    return node;
   }
 
   #find(name: string): Node | undefined {
-    if (this.#variants?.has(name)) throw new BadBody(`"${name}" must be written in lower case.`);
-    const node = this.#members.get(name);
-    return node && this.#source.text[node.start] !== 'n' ? node : undefined;
+    const node = this.#member(name);
+    return node?.kind === 'n' ? undefined : node;
   }
 
-  names(): Iterable<string> {
-    return this.#members.keys();
+  #slice(start: number, end: number): string {
+    return this.#source.outline.text?.slice(start, end) ?? this.#source.body.text(start, end);
   }
 
   has(name: string): boolean {
     return this.#find(name) !== undefined;
   }
 
-  /** Whether it may have any of `names`. For a small object this is quicker than asking for each. */
+  /** Whether it has any of `names`, in any case. For a small object this is quicker than asking for each. */
   mayHave(names: Set<string>): boolean {
-    for (const name of this.#members.keys()) if (names.has(name)) return true;
-    return this.#variants !== undefined;
+    for (let node = this.#node.first; node; node = node.next) if (names.has(node.folded)) return true;
+    return false;
+  }
+
+  /** Whether any object in the whole body may have one of `names`, in any case. */
+  mayHaveAnywhere(names: string[]): boolean {
+    const found = this.#source.outline.names;
+    return !found || names.some((name) => found.has(name));
   }
 
   /** The length of a member's JSON. */
@@ -103,62 +96,61 @@ export class JsonFields implements Fields {
 
   /** How a member begins, if it is a string. */
   opening(name: string, length: number): string | undefined {
-    const { text } = this.#source;
     const node = this.#find(name);
-    if (!node || text[node.start] !== '"') return undefined;
-    const written = text.slice(node.start + 1, Math.min(node.start + 1 + 6 * length, node.end - 1));
-    return written
+    if (node?.kind !== '"') return undefined;
+    return this.#slice(node.start + 1, Math.min(node.start + 1 + 6 * length, node.end - 1))
       .replace(/\\u([\da-f]{4})/gi, (_, hex) => String.fromCharCode(Number.parseInt(hex, 16)))
       .slice(0, length);
   }
 
   text(name: string): string | undefined {
-    const { text } = this.#source;
     const node = this.#find(name);
     if (!node) return undefined;
-    if (text[node.start] !== '"' || node.end - node.start > MAX_TEXT_BYTES) {
+    if (node.kind !== '"' || node.end - node.start > MAX_TEXT_BYTES) {
       throw wrongType(name, `a string of under ${MAX_TEXT_BYTES} bytes`);
     }
-    return decodeString(text, node.start, node.end);
+    return decodeString(this.#slice(node.start, node.end), node.start);
   }
 
   flag(name: string): boolean | undefined {
     const node = this.#find(name);
-    if (!node) return undefined;
-    const first = this.#source.text[node.start];
-    if (first !== 't' && first !== 'f') throw wrongType(name, 'true or false');
-    return first === 't';
+    if (node && node.kind !== 't' && node.kind !== 'f') throw wrongType(name, 'true or false');
+    return node && node.kind === 't';
   }
 
   /** Servers keep these in 32 bits, and a larger one could wrap around to anything. */
   integer(name: string): number | undefined {
     const node = this.#find(name);
     if (!node) return undefined;
-    const value = node.end - node.start > 32 ? Number.NaN : Number(this.#source.text.slice(node.start, node.end));
+    const value = node.end - node.start > 32 ? Number.NaN : Number(this.#slice(node.start, node.end));
     if (!Number.isInteger(value) || Math.abs(value) >= 2 ** 31) throw wrongType(name, 'a whole number of 32 bits');
     return value;
   }
 
   object(name: string): JsonFields | undefined {
     const node = this.#find(name);
-    if (node && !node.members) throw wrongType(name, 'an object');
+    if (node && node.kind !== '{') throw wrongType(name, 'an object');
     return node && new JsonFields(this.#source, node);
   }
 
   /** A member if it is an object, or else the objects in it, through any depth of arrays. */
-  objects(name: string): JsonFields[] {
-    const found: JsonFields[] = [];
-    const visit = (node: Node | undefined): void => {
-      if (node?.members) found.push(new JsonFields(this.#source, node));
-      else node?.nested?.forEach(visit);
-    };
-    visit(this.#find(name));
-    return found;
+  *objects(name: string): Generator<JsonFields, void> {
+    const member = this.#find(name);
+    if (member?.kind === '{') yield new JsonFields(this.#source, member);
+    if (member?.kind !== '[') return;
+    const ahead = [member.first];
+    while (ahead.length > 0) {
+      const item = ahead.pop();
+      if (!item) continue;
+      ahead.push(item.next);
+      if (item.kind === '[') ahead.push(item.first);
+      else yield new JsonFields(this.#source, item);
+    }
   }
 
   isEmptyList(name: string): boolean {
     const node = this.#find(name);
-    return node?.nested !== undefined && /^\[\s*\]$/.test(this.#source.text.slice(node.start, node.end));
+    return node?.kind === '[' && node.count === 0;
   }
 
   /** How many prompts a member holds. A string is one, and so is an array of token numbers. */
@@ -167,24 +159,42 @@ export class JsonFields implements Fields {
   }
 
   set(name: string, value: string | number | boolean | object): void {
-    this.#change(name, JSON.stringify(value));
+    const { changes } = this.#source;
+    const member = this.#member(name);
+    if (member) member.isRemoved = false;
+    changes.set(this.#node, (changes.get(this.#node) ?? new Map()).set(name, JSON.stringify(value)));
   }
 
   remove(name: string): void {
-    if (this.has(name)) this.#change(name, undefined);
+    const member = this.#find(name);
+    if (member) this.#remove(member);
   }
 
-  #change(name: string, json: string | undefined): void {
+  keep(isKept: (name: string) => boolean): string[] {
+    const removed: string[] = [];
+    for (let node = this.#node.first; node; node = node.next) {
+      if (node.kind === 'n' || isKept(node.name)) continue;
+      this.#remove(node);
+      if (removed.length < MAX_NAMED) removed.push(node.name);
+    }
+    return removed;
+  }
+
+  #remove(member: Node): void {
     const { changes } = this.#source;
-    this.#find(name);
-    changes.set(this.#node, (changes.get(this.#node) ?? new Map()).set(name, json));
+    const written = changes.get(this.#node);
+    member.isRemoved = true;
+    written?.delete(member.name);
+    changes.set(this.#node, written);
   }
 
   /** The whole body, with the changes to any object in it. */
-  toBytes(): Buffer[] {
-    const { body, changes } = this.#source;
+  *toBytes(): Work<Buffer[]> {
     const edits: Edit[] = [];
-    for (const [node, members] of changes) for (const edit of editsOf(node, members)) edits.push(edit);
-    return applyEdits(body, edits);
+    for (const [object, written] of this.#source.changes) {
+      if (edits.length > 0) yield;
+      addEdits(edits, object, written);
+    }
+    return yield* this.#source.body.edited(edits);
   }
 }

@@ -1,4 +1,5 @@
 /** The images, audio and files inside a prompt. */
+import type { Work } from '../../util/turns.ts';
 import type { JsonFields } from './json.ts';
 
 /** Members that lead to a prompt's parts. Tools' schemas and arguments are not among them: any name may stand there. */
@@ -9,22 +10,28 @@ const URLS = ['url', 'image_url', 'audio_url', 'video_url', 'file_url', 'image',
 /** Each is base64, which llama.cpp downloads all the same if it begins like a URL. */
 const DATA = ['data', 'file_data', 'images', 'image_embeds'];
 const MEDIA = new Set([...URLS, ...DATA]);
+/** Media caches are keyed on these alone. */
+export const MEDIA_NAMES: string[] = ['uuid', 'content_hash'];
+const NAMING = new Set(MEDIA_NAMES);
+const SOUGHT = [...MEDIA, ...MEDIA_NAMES];
 /** Base64 has no colon. */
 const LIKE_A_URL = /^(http|(?!data:).*:)/is;
 /** These name where a text came from, and nothing fetches them. */
 const CITATION = /^web_(search|fetch)_result$/;
 
 export interface Media {
-  /** Every object that is, or lies within, a message or one of its parts. */
-  parts: JsonFields[];
+  /** The objects in a message, or in one of its parts, that have one of `MEDIA_NAMES`. */
+  named: JsonFields[];
   count: number;
   bytes: number;
   /** Whether the server would fetch any of it from a host or a file. */
   remote: boolean;
 }
 
-export function findMedia(body: JsonFields, prompts: string[] = PROMPTS): Media {
-  const media: Media = { parts: [], count: 0, bytes: 0, remote: false };
+export function* findMedia(body: JsonFields, prompts: string[] = PROMPTS): Work<Media> {
+  const media: Media = { named: [], count: 0, bytes: 0, remote: false };
+  if (!body.mayHaveAnywhere(SOUGHT)) return media;
+  const ahead: { parts: Iterator<JsonFields, void>; under: string }[] = [];
   function add(part: JsonFields, name: string, remote: boolean): void {
     if (part.isEmptyList(name)) return;
     media.count += part.prompts(name);
@@ -32,7 +39,7 @@ export function findMedia(body: JsonFields, prompts: string[] = PROMPTS): Media 
     media.remote ||= remote;
   }
   function visit(part: JsonFields, under: string): void {
-    media.parts.push(part);
+    if (part.mayHave(NAMING)) media.named.push(part);
     if (part.mayHave(MEDIA)) addAll(part, under);
     for (const name of WITHIN) if (part.has(name)) descend(part, name);
   }
@@ -40,7 +47,7 @@ export function findMedia(body: JsonFields, prompts: string[] = PROMPTS): Media 
     for (const name of URLS) {
       if (!part.has(name)) continue;
       if (name === 'url' && under === 'content' && CITATION.test(part.opening('type', 32) ?? '')) continue;
-      if (part.objects(name).length === 0) add(part, name, part.opening(name, 5) !== 'data:');
+      if (part.objects(name).next().done) add(part, name, part.opening(name, 5) !== 'data:');
       else descend(part, name);
     }
     // Anthropic's plain-text documents keep their text in `data`.
@@ -50,9 +57,15 @@ export function findMedia(body: JsonFields, prompts: string[] = PROMPTS): Media 
     }
   }
   function descend(outer: JsonFields, name: string): void {
-    for (const part of outer.objects(name)) visit(part, name);
+    ahead.push({ parts: outer.objects(name), under: name });
   }
   for (const name of prompts) if (body.has(name)) descend(body, name);
+  for (let list = ahead.at(-1); list; list = ahead.at(-1)) {
+    const { value: part } = list.parts.next();
+    if (part) visit(part, list.under);
+    else ahead.pop();
+    yield;
+  }
   if (body.has('images')) add(body, 'images', false);
   return media;
 }

@@ -1,5 +1,6 @@
 /** Reads a request's body once, and makes of it the body that the upstream gets. */
 import { totalLength } from '../../util/bytes.ts';
+import type { Work } from '../../util/turns.ts';
 import type { Api, Counter } from '../apis/types.ts';
 import { BYTES_PER_TOKEN, type Demand, outputToHold } from '../demand.ts';
 import type { Server } from '../servers/types.ts';
@@ -8,6 +9,7 @@ import { FormFields } from './form.ts';
 import { ADAPTERS, bound, holds, type Isolation, isolate, MemberGuard } from './isolation.ts';
 import { JsonFields } from './json.ts';
 import { findMedia, type Media } from './media.ts';
+import { Pieces, WINDOW_BYTES } from './pieces.ts';
 
 const TOKENS_PER_MEDIUM = 1000;
 const FILE_BYTES_PER_TOKEN = 320;
@@ -66,9 +68,9 @@ function inputOf(size: number, api: Api, fields: Body, media: Media | undefined)
 }
 
 /** Throws `BadBody` if the gate and a server could read it differently. */
-export function parseBody(api: Api, body: Buffer[], contentType: string): Body {
+export function parseBody(api: Api, body: Buffer[], contentType: string): Work<Body> {
   if (api.body === 'form' || (api.body === 'any' && /^multipart\//i.test(contentType))) {
-    return new FormFields(Buffer.concat(body), contentType);
+    return FormFields.read(body, contentType);
   }
   // llama.cpp and Ollama read JSON under any type, and `curl -d` relies on that.
   if (!JSON_TYPE.test(contentType)) throw new BadBody('The Content-Type must be application/json, in UTF-8.');
@@ -82,12 +84,12 @@ export function modelOf(api: Api, fields: Fields): string | undefined {
 }
 
 /** `size` is the body's. Throws `BadBody` if the treatment forbids the request. */
-export function readRequest(api: Api, fields: Body, size: number, treatment: Treatment): InferenceRequest {
+export function* readRequest(api: Api, fields: Body, size: number, treatment: Treatment): Work<InferenceRequest> {
   const { server, counts, isolation } = treatment;
   const json = fields instanceof JsonFields ? fields : undefined;
   if (api.body === (json ? 'form' : 'json')) throw new BadBody('The body is not of the type that this path takes.');
   const guard = new MemberGuard(treatment.extraMembers);
-  const media = json && findMedia(json, api.mediaIn);
+  const media = json && (yield* findMedia(json, api.mediaIn));
   // Only a count depends on these, so a server is otherwise left to read them as it likes.
   const streams = counts && (fields.flag('stream') ?? false);
   const samples = counts ? Math.max(1, ...MULTIPLIERS.map((name) => fields.integer(name) ?? 1)) : 1;
@@ -101,21 +103,23 @@ export function readRequest(api: Api, fields: Body, size: number, treatment: Tre
   };
   if (counts || isolation?.isStrict) api.check?.(fields);
   if (samples > 1 && !api.hasChoices) throw new BadBody('This API gives one answer, so "n" must be 1.');
-  if (treatment.budget !== undefined || isolation?.isStrict) bound(fields, server, guard);
+  if (treatment.budget !== undefined || isolation?.isStrict) yield* bound(fields, server, guard);
   // With this llama.cpp leaves its counts out.
   if (counts) fields.remove('response_fields');
   const adapter = treatment.narrowed && ADAPTERS.find((name) => holds(fields, name));
   if (adapter) throw new BadBody(`"${adapter}" is not allowed for a key that is limited to some models.`);
-  if (isolation) isolate(fields, media, { server, api, guard }, isolation);
+  if (isolation) yield* isolate(fields, media, { server, api, guard }, isolation);
   const counter = counts ? api.count(fields, { streams, samples, prompts, running: server.running }) : undefined;
-  return { demand, counter, body: fields.toBytes(), dropped: guard.dropped };
+  return { demand, counter, body: yield* fields.toBytes(), dropped: guard.dropped };
 }
 
 /** Whether a server could take the body for a JSON object, behind any white space or byte-order mark. */
-export function beginsLikeJson(body: Buffer[]): boolean {
-  for (const piece of body) {
-    const [first] = /[^\s\0\xef\xbb\xbf\xfe\xff]/.exec(piece.toString('latin1')) ?? [];
+export function* beginsLikeJson(pieces: Buffer[]): Work<boolean> {
+  const body = new Pieces(pieces);
+  for (let at = 0; at < body.length; at += WINDOW_BYTES) {
+    const [first] = /[^\s\0\xef\xbb\xbf\xfe\xff]/.exec(body.text(at)) ?? [];
     if (first) return first === '{';
+    yield;
   }
   return false;
 }

@@ -14,51 +14,19 @@ import {
 import type { RecipientContext } from 'hpke';
 import type { HpkeKeys } from '../../gate/core/state.ts';
 import type { Exchange } from '../../http/accept/exchange.ts';
-import type { Body, Opened, Sealer } from '../../http/forward/body.ts';
+import { type Body, type Opened, type Sealer, streamOf } from '../../http/forward/body.ts';
 import { createSuite } from '../../sealed/suite.ts';
-import { fromHex, utf8 } from '../../util/bytes.ts';
+import { fromHex, totalLength, utf8 } from '../../util/bytes.ts';
 import { EHBP_KEY_HEADER } from '../names.ts';
+import { keyGiver, openFrame } from './cipher.ts';
 import { FrameTooLarge, frames, LENGTH_BYTES, MAX_FRAME_BYTES, TooMuchHeld } from './frames.ts';
 
-const PIECE_BYTES = 2 ** 16;
+/** A body of one frame this small goes to the upstream in one write. */
+const SMALL_BYTES = 2 ** 16;
 
-const suite = createSuite();
+const suite = createSuite(keyGiver);
 
 class Undecryptable extends Error {}
-
-/** Opens the frames that follow the first. */
-interface Opener {
-  next(): Promise<Uint8Array | undefined>;
-  failed(error: unknown): void;
-  drop(): void;
-}
-
-/**
- * In pieces, so that the next frame is asked for only once the upstream has taken nearly all of this one.
- * Not `Readable.from`, whose destruction waits for a frame that a client who has left will never finish.
- */
-function inPieces(rest: Uint8Array | undefined, { next, failed, drop }: Opener): Readable {
-  function read(): void {
-    if (rest?.length) {
-      const piece = rest.subarray(0, PIECE_BYTES);
-      rest = rest.length > PIECE_BYTES ? rest.subarray(PIECE_BYTES) : undefined;
-      stream.push(piece);
-      return;
-    }
-    next()
-      .then((plaintext) => {
-        rest = plaintext;
-        if (plaintext) read();
-        else stream.push(null);
-      })
-      .catch((error) => {
-        if (!stream.destroyed) failed(error);
-        stream.destroy();
-      });
-  }
-  const stream = new Readable({ read, highWaterMark: 1 });
-  return stream.on('close', drop);
-}
 
 async function createSealer(context: RecipientContext, encapsulated: Uint8Array): Promise<Sealer> {
   const nonce = randomBytes(RESPONSE_NONCE_LENGTH);
@@ -122,21 +90,29 @@ export async function openEncrypted(
     const undecryptable = (): Promise<never> => Promise.reject(new Undecryptable());
     const info = utf8(HPKE_REQUEST_INFO);
     const context = await suite.SetupRecipient(pair, encapsulated, { info }).catch(undecryptable);
-    const first = Buffer.from(await context.Open(frame).catch(undecryptable));
+    const frameBytes = totalLength(frame);
+    const first = await openFrame(context, frame).catch(undecryptable);
     const sealer = await createSealer(context, encapsulated);
     // The usual body is a single frame, and the upstream can then be told its length.
-    const single = LENGTH_BYTES + frame.length === Number(exchange.headers['content-length']);
-    if (single && first.length <= PIECE_BYTES) {
+    const single = LENGTH_BYTES + frameBytes === Number(exchange.headers['content-length']);
+    const size = totalLength(first);
+    if (single && size <= SMALL_BYTES) {
       drop();
-      return { body: [first], sealer };
+      return { body: first, sealer };
     }
 
-    const next = (): Promise<Uint8Array | undefined> => sealed.next().then(({ value }) => value && context.Open(value));
-    return {
-      body: inPieces(first, { next, failed: (error) => refuse(exchange, error), drop }),
-      length: single ? String(first.length) : undefined,
-      sealer,
-    };
+    // The next frame is asked for only once the upstream has taken nearly all of this one.
+    const stream: Readable = streamOf(first, async () => {
+      try {
+        const { value } = await sealed.next();
+        return value && (await openFrame(context, value));
+      } catch (error) {
+        if (!stream.destroyed) refuse(exchange, error);
+        stream.destroy();
+        return [];
+      }
+    });
+    return { body: stream.on('close', drop), length: single ? String(size) : undefined, sealer };
   } catch (error) {
     refuse(exchange, error);
     return undefined;

@@ -5,7 +5,7 @@ import { isUpgrade } from '../../../http/accept/http1.ts';
 import { STORED } from '../../../inference/apis/others.ts';
 import { responses } from '../../../inference/apis/responses.ts';
 import { BadBody } from '../../../inference/request/fields.ts';
-import { beginsLikeJson, modelOf, parseBody } from '../../../inference/request/read.ts';
+import { modelOf } from '../../../inference/request/read.ts';
 import { isSameModel, OTHER } from '../../../inference/servers/index.ts';
 import type { Server } from '../../../inference/servers/types.ts';
 import type { Step } from '../runner.ts';
@@ -22,13 +22,10 @@ export function modelsOf({ routes, models }: Replicas, caller: Caller | undefine
 }
 
 export const findModel: Step = (request) => {
-  const { exchange, context, api, caller, body } = request;
+  const { exchange, context, api, caller, body, fields } = request;
   const { routes } = context.replicas;
   const hasBody = body.length > 0;
   const narrowed = caller?.models !== undefined;
-  const mustRead = api.body !== 'any' || narrowed || routes || context.rules.config['isolate-callers'];
-  const isRead = hasBody && (mustRead || beginsLikeJson(body));
-  const fields = isRead ? parseBody(api, body, exchange.headers['content-type'] ?? '') : undefined;
   // A server takes a body's model from the body alone.
   const inQuery = exchange.query.getAll('model');
   const named = hasBody ? fields && modelOf(api, fields) : inQuery[0];
@@ -38,7 +35,6 @@ export const findModel: Step = (request) => {
 
   const serving = context.replicas.serving(named ?? (routes ? modelsOf(context.replicas, caller)[0] : undefined));
   if (serving.replicas.length === 0 || !mayUse(caller, OTHER, named)) return exchange.refuse('model_not_found');
-  request.fields = fields;
   request.namedModel = named;
   request.model = serving.model;
   request.replicas = serving.replicas;

@@ -12,6 +12,7 @@ import { leastOf } from './account.ts';
 import { ModelCall } from './call.ts';
 import { apiOn, CLOSED, NOT_KNOWN, needsWatching, objectionTo } from './objections.ts';
 import { mayUse } from './placement.ts';
+import { stepInTurns } from './reading.ts';
 import type { Replica } from './replicas.ts';
 import { nameDropped, withheldHeaders } from './withheld.ts';
 
@@ -40,7 +41,7 @@ function treatmentOf(request: GateRequest, { upstream }: Replica, server: Server
   };
 }
 
-export const prepare: Step = (request) => {
+export const prepare: Step = stepInTurns(function* (request) {
   const { exchange, context, body, fields } = request;
   const replica = context.replicas.best(request.replicas, request.holder);
   const server = replica?.server;
@@ -54,7 +55,7 @@ export const prepare: Step = (request) => {
   if (objection) return exchange.refuse(...objection);
 
   const edited = fields
-    ? readRequest(api, fields, totalLength(body), treatment)
+    ? yield* readRequest(api, fields, totalLength(body), treatment)
     : unread(api, body, treatment.counts && (body.length > 0 || isUpgrade(exchange)));
   const { demand, counter } = edited;
   const withheld = withheldHeaders(exchange, treatment);
@@ -65,4 +66,4 @@ export const prepare: Step = (request) => {
   request.fields = undefined;
   request.replicas = request.replicas.filter((one) => one.settings === replica.settings);
   request.prepared = { call: new ModelCall(exchange), treatment, withheld, demand, counter };
-};
+});

@@ -58,9 +58,10 @@ export const receiveWhole: Step = (request, resume) => {
   const maxBytes = context.rules.config.limits['body-size'];
   receiveBody(exchange, maxBytes, ehbpOpener(exchange, context.state.hpke, context.log), ({ body, sealer }) => {
     request.sealer = sealer;
-    gather(exchange, body ?? [], (whole, release) => {
+    gather(exchange, body ?? [], (whole, release, holdMore) => {
       request.body = whole;
       request.releaseBody = release;
+      request.holdMore = holdMore;
       resume();
     });
   });
