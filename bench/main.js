@@ -4,6 +4,7 @@ import { cpus } from 'node:os';
 const PARTS = [
   'requests',
   'inference',
+  'stalls',
   'transfer',
   'connections',
   'startup',
