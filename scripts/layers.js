@@ -61,7 +61,7 @@ export const LAYERS = {
   'http/forward': ['accept', 'chunked.ts', 'queued.ts', 'valve.ts'],
   'http/accept': ['chunked.ts', 'queued.ts', 'valve.ts'],
 
-  'cli/commands': ['flags', 'output', 'demo-upstream.ts', 'signals.ts'],
+  'cli/commands': ['flags', 'output', 'child.ts', 'demo-upstream.ts', 'signals.ts'],
   'cli/flags': ['output'],
   'cli/output': [],
 

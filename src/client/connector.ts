@@ -1,21 +1,19 @@
 /** Hands out a socket only once that socket's key is proven. */
 
-import { setTimeout as sleep } from 'node:timers/promises';
 import type { TLSSocket } from 'node:tls';
 import { LRUCache } from 'lru-cache';
-import { retryAfterMs } from '../net/http.ts';
 import { readPolicies } from '../trust/verify.ts';
-import { backOff, DeadlineError } from '../util/deadline.ts';
 import { isObject } from '../util/object.ts';
 import type { OptionTable } from '../util/options.ts';
 import { fail } from '../verify/core/fail.ts';
+import { VerificationError } from '../verify/errors.ts';
 import type { VerifyResult } from '../verify/types.ts';
-import { ThrottledError } from './endpoints.ts';
 import type { GpuMemory } from './gpus.ts';
-import { type Judge, type Proof, prove, SERVER_OPTIONS, type ServerOptions } from './live.ts';
+import { type Inquiry, type Judge, prove, SERVER_OPTIONS, type ServerOptions } from './live.ts';
+import { dialUntil, isRefusal } from './redial.ts';
 import { isCurrent, REQUIREMENTS, type Requirements, readRequirements, verifyToSend } from './requirements.ts';
-import { dial, isOpen, nameOf, TIMEOUT_MS, type TlsConnection } from './tls.ts';
-import { Turns } from './turns.ts';
+import { nameOf, requireOpen, TIMEOUT_MS, type TlsConnection } from './tls.ts';
+import { type Turn, Turns } from './turns.ts';
 
 /** The options of `attestedFetch` in Node: what a server must prove, and how to reach it. */
 export interface AttestedOptions extends Requirements, ServerOptions {
@@ -30,8 +28,6 @@ export const ATTESTED_OPTIONS: OptionTable<AttestedOptions> = {
 };
 
 const MAX_KEYS = 1024;
-/** The first wait after a 429 that names none. It doubles each time. */
-const PAUSE_MS = 250;
 
 export type OpenSocket = (url: URL) => Promise<TLSSocket>;
 
@@ -41,8 +37,17 @@ export type OpenSocket = (url: URL) => Promise<TLSSocket>;
  */
 type Proofs = LRUCache<string, Promise<boolean>>;
 
+/** One search for a replica that passes. */
+interface Search extends Inquiry {
+  url: URL;
+  proofs: Proofs;
+  turn: Turn;
+  /** By certificate, so that a replica which is met again costs only a handshake. */
+  refused: Map<string, unknown>;
+}
+
 /** Such a key may be in other hands, such as those of a replica with another config. */
-function hasLeftVm({ data }: VerifyResult): boolean {
+function hasLeftVm({ data }: Partial<VerifyResult>): boolean {
   const { key_origin: origin = 'generated', key_stored: stored = false } = isObject(data?.tls) ? data.tls : {};
   // Envoy reads its key from a file, whichever certificate it shows.
   return origin !== 'generated' || stored !== false || data?.behind_envoy === true;
@@ -58,7 +63,7 @@ export class AttestedConnector {
   /** Origins that have once put a nonce in Tinfoil's format, and so may never ignore one. */
   readonly #fresh = new Set<string>();
   readonly #gpus: GpuMemory = new LRUCache({ max: MAX_KEYS });
-  readonly #turns = new Turns((error) => error instanceof DeadlineError || error instanceof ThrottledError);
+  readonly #turns = new Turns();
   #current: { since: number; until?: number; open: OpenSocket } | undefined;
 
   constructor(options: AttestedOptions) {
@@ -96,73 +101,62 @@ export class AttestedConnector {
     this.#gpus.clear();
   }
 
-  /** A server may hang up while its evidence is being checked, so a second connection is tried. */
   async #open(url: URL, proofs: Proofs): Promise<TLSSocket> {
-    for (let tries = 0; tries < 2; tries++) {
-      const connection = await this.#admit(url, await dial(url, this.#options), proofs);
-      if (isOpen(connection)) return connection.socket;
-      connection.socket.destroy();
-    }
-    throw new Error(`${url.host} closes its connections before they can be used`);
-  }
-
-  async #admit(url: URL, connection: TlsConnection, proofs: Proofs): Promise<TlsConnection> {
-    const attest = (): Promise<Proof> => this.#attest(url, connection);
-    if (this.#options.attestEveryConnection) return (await attest()).connection;
-    const name = nameOf(url, connection);
-    const known = proofs.get(name);
-    if (known) {
-      const keySuffices = await known.catch((error: unknown) => {
-        connection.socket.destroy();
-        throw error;
-      });
-      return keySuffices ? connection : (await attest()).connection;
-    }
-    const attempt = attest();
-    // A proof may end on another connection, and then says nothing about this one's key.
-    const keySuffices = attempt.then(({ connection: proven, result }) => {
-      if (nameOf(url, proven) === name) return !hasLeftVm(result);
-      proofs.delete(name);
-      return false;
+    return this.#turns.run(url.host, (turn) => {
+      const search: Search = {
+        url,
+        proofs,
+        turn,
+        refused: new Map(),
+        judge: this.#judge,
+        gpus: this.#gpus,
+        absent: [],
+      };
+      const use = async (connection: TlsConnection): Promise<TLSSocket> => {
+        await this.#admit(connection, search);
+        // A server may hang up while its evidence is being checked.
+        return requireOpen(url, connection);
+      };
+      return dialUntil(url, this.#options, use, () => turn.since() + (this.#options.timeoutMs ?? TIMEOUT_MS));
     });
-    proofs.set(name, keySuffices);
-    await keySuffices.catch(() => proofs.delete(name));
-    return (await attempt).connection;
   }
 
-  async #attest(url: URL, first: TlsConnection): Promise<Proof> {
-    // A server closes a connection that stays silent, so one that must wait is dialled again in its turn.
-    const hangUp = (): unknown => first.socket.destroy();
-    const proof = await this.#turns.run(url.host, hangUp, (lastSuccessAt) => this.#prove(url, first, lastSuccessAt));
-    const { connection, result, proves } = proof;
-    if (proves === 'connection') this.#gates.add(url.host);
-    if (proves === 'fresh-key') this.#fresh.add(url.host);
+  async #admit(connection: TlsConnection, search: Search): Promise<void> {
+    const { url, proofs, turn, refused } = search;
+    const name = nameOf(url, connection);
+    if (refused.has(name)) throw refused.get(name);
+    let keySuffices: boolean | undefined;
     try {
-      if (proves === 'key') this.#requireStaleAllowed(url);
-      await this.#options.onVerified?.(result, url.origin);
+      const known = proofs.get(name);
+      keySuffices = known && (await known);
+      if (keySuffices) return;
+      // A server closes a connection that stays silent, so one that must wait is dialled again in its turn.
+      await turn.take(() => connection.socket.destroy());
+      requireOpen(url, connection);
+      const attempt = this.#attest(connection, search).then((result) => !hasLeftVm(result));
+      if (!known && !this.#options.attestEveryConnection) {
+        proofs.set(name, attempt);
+        attempt.catch(() => proofs.delete(name));
+      }
+      await attempt;
     } catch (error) {
-      connection.socket.destroy();
+      // Replicas that share a key may differ, and only their evidence tells them apart.
+      const isShared = keySuffices === false || (error instanceof VerificationError && hasLeftVm(error.partial ?? {}));
+      if (isRefusal(error) && !isShared) refused.set(name, error);
       throw error;
     }
-    this.lastResult = result;
-    return proof;
   }
 
-  /** Asks again after a 429. While other proofs get through, this one is only unlucky, so its time starts anew. */
-  async #prove(url: URL, first: TlsConnection, lastSuccessAt: () => number): Promise<Proof> {
-    const startedAt = performance.now();
-    for (let tries = 1; ; tries++) {
-      const fallback = this.#gates.has(url.host) ? false : this.#options.fallback;
-      try {
-        return await prove(url, first, { ...this.#options, fallback }, this.#judge, this.#gpus);
-      } catch (error) {
-        if (!(error instanceof ThrottledError)) throw error;
-        const pause = retryAfterMs(error.retryAfter) || backOff(tries, PAUSE_MS);
-        const giveUpAt = Math.max(startedAt, lastSuccessAt()) + (this.#options.timeoutMs ?? TIMEOUT_MS);
-        if (performance.now() + pause >= giveUpAt) throw error;
-        await sleep(pause);
-      }
-    }
+  async #attest(connection: TlsConnection, search: Search): Promise<VerifyResult> {
+    const { url } = search;
+    const fallback = this.#gates.has(url.host) ? false : this.#options.fallback;
+    const { result, proves } = await prove(url, connection, { ...this.#options, fallback }, search);
+    if (proves === 'connection') this.#gates.add(url.host);
+    if (proves === 'fresh-key') this.#fresh.add(url.host);
+    if (proves === 'key') this.#requireStaleAllowed(url);
+    await this.#options.onVerified?.(result, url.origin);
+    this.lastResult = result;
+    return result;
   }
 
   /** Whoever has once had the key and a copy of such a document can show both for ever. */

@@ -11,8 +11,9 @@ import { meetOne } from '../verify/policy/several.ts';
 import type { Channel, Check, Policy, VerifyResult } from '../verify/types.ts';
 import { ENDPOINTS, isAbsent, requireNoDowngrade, type Strength, unprovenBy } from './endpoints.ts';
 import { type GpuMemory, recallGpus } from './gpus.ts';
+import { dialUntil, isDrop } from './redial.ts';
 import { checkTimeout, httpsUrl } from './requirements.ts';
-import { ask, dial, inTime, isOpen, nameOf, type TlsConnection, type TlsOptions, wantsWebPki } from './tls.ts';
+import { ask, inTime, nameOf, type TlsConnection, type TlsOptions, wantsWebPki } from './tls.ts';
 
 /** The options of `verifyServer`: those of `verifyTrusted`, and how to reach the server. */
 export interface ServerOptions extends Omit<TrustedOptions, 'channel'>, TlsOptions {
@@ -33,8 +34,6 @@ export const SERVER_OPTIONS: OptionTable<ServerOptions> = {
 };
 
 export interface Proof {
-  /** The connection that the result is about. The caller closes it. */
-  connection: TlsConnection;
   result: VerifyResult;
   /** Only a teegate's evidence is bound to the connection. */
   proves: Strength;
@@ -57,58 +56,51 @@ function channelFor(proves: Strength, connection: TlsConnection, nonce: Buffer, 
 /** Tries the caller's policies, and resolves to the result for one that is met. */
 export type Judge = (verifyWith: (policy: Policy) => Promise<VerifyResult>) => Promise<VerifyResult>;
 
-const MAX_DIALS = 4;
+/** What lasts from one connection to the next while a server is asked for its evidence. */
+export interface Inquiry {
+  judge: Judge;
+  gpus?: GpuMemory;
+  /** The endpoints that the server lacks. It may hang up on each, and the next is then asked on a new connection. */
+  absent: string[];
+}
 
-/** Attests over `first`. If a server hangs up on an endpoint that it lacks, the next is asked on a new connection. */
 export async function prove(
   url: URL,
-  first: TlsConnection,
+  connection: TlsConnection,
   options: ServerOptions,
-  judge: Judge,
-  memory?: GpuMemory,
+  inquiry: Inquiry,
 ): Promise<Proof> {
-  const answers: string[] = [];
-  let connection = first;
-  async function askAt(endpoint: (typeof ENDPOINTS)[number], nonce: Buffer) {
-    for (let tries = 0; tries < MAX_DIALS; tries++) {
-      if (!isOpen(connection)) connection = await dial(url, options);
-      const gpus = recallGpus(memory, nameOf(url, connection));
-      const path = endpoint.path + endpoint.query(nonce.toString('hex'), gpus.query);
-      const reply = await inTime(options, () => ask(connection, url, path));
-      if (reply) return { reply, gpus };
+  const absent = inquiry.absent.splice(0);
+  for (const endpoint of ENDPOINTS.slice(absent.length, options.fallback === false ? 1 : undefined)) {
+    const nonce = randomBytes(32);
+    const gpus = recallGpus(inquiry.gpus, nameOf(url, connection));
+    const path = endpoint.path + endpoint.query(nonce.toString('hex'), gpus.query);
+    const reply = await inTime(options, () => ask(connection, url, path)).catch((error: unknown) => {
+      if (isDrop(error)) inquiry.absent = absent;
+      throw error;
+    });
+    if (isAbsent(endpoint.path, reply)) {
+      absent.push(`${endpoint.path} (${reply.status})`);
+      continue;
     }
-    throw new Error(`${url.host} closes its connections before they can be used`);
+    const proves = endpoint.proves(reply.body);
+    const channel = channelFor(proves, connection, nonce, options);
+    const given = { ...pickOptions<TrustedOptions>({ ...options, channel }, TRUSTED_OPTIONS), ...gpus.options };
+    const result = await inquiry.judge((policy) => verifyUnder(policy, reply.body, given));
+    gpus.keep(result);
+    if (proves !== 'connection') requireNoDowngrade(result, reply.body, connection.certificate);
+    const hasOwn = ownCertificate(options) !== undefined;
+    const named: Check = { name: 'web-pki', status: 'passed', detail: `a trusted CA vouches for ${url.hostname}` };
+    const checks = [...result.checks, ...(wantsWebPki(options) ? [named] : []), ...unprovenBy(proves, hasOwn)];
+    return { result: { ...result, checks }, proves };
   }
-  try {
-    for (const endpoint of options.fallback === false ? ENDPOINTS.slice(0, 1) : ENDPOINTS) {
-      const nonce = randomBytes(32);
-      const { reply, gpus } = await askAt(endpoint, nonce);
-      if (isAbsent(endpoint.path, reply)) {
-        answers.push(`${endpoint.path} (${reply.status})`);
-        continue;
-      }
-      const proves = endpoint.proves(reply.body);
-      const channel = channelFor(proves, connection, nonce, options);
-      const given = { ...pickOptions<TrustedOptions>({ ...options, channel }, TRUSTED_OPTIONS), ...gpus.options };
-      const result = await judge((policy) => verifyUnder(policy, reply.body, given));
-      gpus.keep(result);
-      if (proves !== 'connection') requireNoDowngrade(result, reply.body, connection.certificate);
-      const hasOwn = ownCertificate(options) !== undefined;
-      const named: Check = { name: 'web-pki', status: 'passed', detail: `a trusted CA vouches for ${url.hostname}` };
-      const checks = [...result.checks, ...(wantsWebPki(options) ? [named] : []), ...unprovenBy(proves, hasOwn)];
-      return { connection, result: { ...result, checks }, proves };
-    }
-    const others = options.fallback === false ? ', and endpoints that prove less are not accepted' : '';
-    return fail('unsupported', `${url.host} gave no evidence at ${answers.join(', ')}${others}`);
-  } catch (error) {
-    connection.socket.destroy();
-    throw error;
-  }
+  const others = options.fallback === false ? ', and endpoints that prove less are not accepted' : '';
+  return fail('unsupported', `${url.host} gave no evidence at ${absent.join(', ')}${others}`);
 }
 
 /**
  * Asks a server for evidence with a fresh nonce, bound to the connection, and verifies it. The connection is then
- * closed, so use `attestedFetch` to send requests.
+ * closed, so use `attestedFetch` to send requests. Of several replicas, it judges the first that answers.
  *
  * @example
  * ```js
@@ -128,11 +120,12 @@ export async function verifyServer(target: string | URL, given: ServerOptions = 
   readOptions({ ...options, policy: undefined });
   checkTimeout(options.timeoutMs);
   try {
-    const { connection, result } = await prove(url, await dial(url, options), options, (verifyWith) =>
-      meetOne(policies, verifyWith),
-    );
-    connection.socket.destroy();
-    return result;
+    const inquiry: Inquiry = { judge: (verifyWith) => meetOne(policies, verifyWith), absent: [] };
+    return await dialUntil(url, options, async (connection) => {
+      const { result } = await prove(url, connection, options, inquiry);
+      connection.socket.destroy();
+      return result;
+    });
   } catch (cause) {
     if (cause instanceof VerificationError || cause instanceof UsageError) throw cause;
     // OpenSSL's `reason` is its message without the codes and source lines.

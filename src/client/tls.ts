@@ -1,13 +1,16 @@
 /** A TLS connection that is not trusted yet, and the one kind of request that may be made on it. */
 
+import dns from 'node:dns/promises';
 import { once } from 'node:events';
 import { type Agent, type ClientRequest, type IncomingMessage, request } from 'node:http';
-import { isIP } from 'node:net';
+import { isIP, type LookupFunction } from 'node:net';
 import { type ConnectionOptions, connect, type TLSSocket } from 'node:tls';
-import { USER_AGENT } from '../net/agent.ts';
+import { asLookup, USER_AGENT } from '../net/agent.ts';
+import { openTunnel, proxyFor, proxySetFor } from '../net/proxy.ts';
 import { CHANNEL_BINDING } from '../protocol/names.ts';
 import { readCapped } from '../util/capped.ts';
 import { withDeadline } from '../util/deadline.ts';
+import { messageOf } from '../util/errors.ts';
 import { fail, malformed } from '../verify/core/fail.ts';
 import { MAX_INPUT_BYTES } from '../verify/input/types.ts';
 
@@ -18,6 +21,8 @@ export interface TlsOptions {
   tls?: Pick<ConnectionOptions, 'ca' | 'cert' | 'key'>;
   /** For connecting, and then for each request for evidence. Defaults to 30 s. */
   timeoutMs?: number;
+  /** Connect through `HTTPS_PROXY`, unless `NO_PROXY` names the server. The proxy cannot read the connection. */
+  allowProxy?: boolean;
 }
 
 export interface TlsConnection {
@@ -29,22 +34,46 @@ export interface TlsConnection {
 }
 
 export const TIMEOUT_MS = 30_000;
+const PROXY_ADVICE = 'to use the proxy that the environment names, set allowProxy: true or pass --allow-proxy';
 
-export function inTime<T>({ timeoutMs = TIMEOUT_MS }: TlsOptions, work: () => Promise<T>): Promise<T> {
-  return withDeadline(timeoutMs, work, { late: `no answer in ${timeoutMs / 1000} s` });
+/** A connection was closed before it was used. */
+export class ClosedError extends Error {
+  constructor({ host }: URL) {
+    super(`${host} closes its connections before they can be used`);
+  }
+}
+
+export function inTime<T>(
+  { timeoutMs = TIMEOUT_MS }: TlsOptions,
+  work: (signal: AbortSignal) => Promise<T>,
+  from = '',
+): Promise<T> {
+  return withDeadline(timeoutMs, work, { late: `no answer${from} in ${timeoutMs / 1000} s` });
 }
 
 export function wantsWebPki({ requireWebPki, tls }: TlsOptions): boolean {
   return Boolean(requireWebPki || tls?.ca);
 }
 
-/** Never resumes a session: a resumed one shows no certificate. */
-export async function dial(url: URL, options: TlsOptions): Promise<TlsConnection> {
+/** A name may have an address for each replica, and the system gives them in the same order each time. */
+function lookupFrom(start: number): LookupFunction {
+  return asLookup(async (hostname) => {
+    const addresses = (await dns.lookup(hostname, { all: true })).map(({ address }) => address);
+    return [...addresses.splice(start % addresses.length), ...addresses];
+  });
+}
+
+/** Never resumes a session: a resumed one shows no certificate. `earlier` counts the dials that were of no use. */
+export async function dial(url: URL, options: TlsOptions, earlier: number): Promise<TlsConnection> {
   const host = url.hostname.replace(/^\[|\]$/g, '');
   const { ca, cert, key } = options.tls ?? {};
+  const proxy = options.allowProxy ? proxyFor(url) : undefined;
+  const tunnel =
+    proxy && (await inTime(options, (signal) => openTunnel(proxy, url, signal), ` from the proxy ${proxy.host}`));
   const socket = connect({
     host,
     port: Number(url.port || 443),
+    ...(tunnel ? { socket: tunnel } : earlier > 0 && { lookup: lookupFrom(earlier) }),
     servername: isIP(host) ? undefined : host,
     ALPNProtocols: ['http/1.1'],
     rejectUnauthorized: false,
@@ -52,7 +81,10 @@ export async function dial(url: URL, options: TlsOptions): Promise<TlsConnection
   });
   socket.on('error', () => {}).setNoDelay(true);
   try {
-    await inTime(options, () => once(socket, 'secureConnect'));
+    await inTime(options, () => once(socket, 'secureConnect')).catch((error: Error) => {
+      if (!options.allowProxy && proxySetFor(url)) error.message = `${messageOf(error)}; ${PROXY_ADVICE}`;
+      throw error;
+    });
     if (typeof socket.exportKeyingMaterial !== 'function') {
       fail('unsupported', 'this runtime cannot bind evidence to a TLS connection; use Node or Bun');
     }
@@ -77,20 +109,22 @@ export function nameOf({ host }: URL, { certificate }: TlsConnection): string {
   return `${host} ${certificate.toString('base64')}`;
 }
 
-export function isOpen({ socket }: TlsConnection): boolean {
-  return socket.writable && socket.readable;
+export function requireOpen(url: URL, { socket }: TlsConnection): TLSSocket {
+  if (socket.writable && socket.readable) return socket;
+  throw new ClosedError(url);
 }
 
 /**
- * A GET with no header of the caller's. The socket stays open for its next user, if the server allows. It resolves to
- * nothing if the socket closed before the request was sent. Node 24 closes one that has unread bytes, which a session
+ * A GET with no header of the caller's. The socket stays open for its next user, if the server allows. It throws a
+ * `ClosedError` if the socket closed before the request was sent. Node 24 closes one that has unread bytes, which a session
  * ticket that has just arrived is enough for.
  */
 export async function ask(
-  { socket }: TlsConnection,
+  connection: TlsConnection,
   url: URL,
   path: string,
-): Promise<{ status: number; body: Uint8Array; retryAfter?: string } | undefined> {
+): Promise<{ status: number; body: Uint8Array; retryAfter?: string }> {
+  const socket = requireOpen(url, connection);
   // An agent that lends this socket and can open no other. Node does not document `addRequest` or `onSocket`, so
   // nothing is sent unless they were called.
   let lent = false;
@@ -105,12 +139,11 @@ export async function ask(
     fail('unsupported', "this runtime's node:http cannot use a connection that teegate has opened; use a newer one");
   }
   const released = new Promise((resolve) => sent.on('error', resolve).on('close', resolve));
-  const reply = await new Promise<IncomingMessage | undefined>((resolve, reject) => {
-    const failed = (error: Error): void => (sent.socket ? reject(error) : resolve(undefined));
+  const reply = await new Promise<IncomingMessage>((resolve, reject) => {
+    const failed = (error: Error): void => reject(sent.socket ? error : new ClosedError(url));
     sent.on('response', resolve).on('error', failed).end();
-    released.then(() => failed(new Error('the connection was closed')));
+    released.then(() => reject(new ClosedError(url)));
   });
-  if (!reply) return undefined;
   const body =
     (await readCapped(reply, MAX_INPUT_BYTES)) ?? malformed(`the reply is over the limit of ${MAX_INPUT_BYTES} bytes`);
   await released;

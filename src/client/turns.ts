@@ -10,17 +10,53 @@ interface Line {
   waiting: { resolve(): void; reject(error: unknown): void }[];
 }
 
+export interface Turn {
+  /** Resolves when it is the caller's turn, which it keeps to the end. `beforeWait` is called if it must wait. */
+  take(beforeWait: () => void): Promise<void>;
+  /**
+   * When the caller's time began, by `performance.now()`. It begins anew with its turn, and when another's succeeds.
+   * A caller who was failed along with the whole line has no time left.
+   */
+  since(): number;
+}
+
 export class Turns {
   readonly #lines = new Map<string, Line>();
-  readonly #isStall: (error: unknown) => boolean;
 
-  /** `isStall` tells the errors of a server that used up all of a turn's time. */
-  constructor(isStall: (error: unknown) => boolean) {
-    this.#isStall = isStall;
+  /** Runs `work`, which takes a turn only if it comes to need one. */
+  async run<T>(server: string, work: (turn: Turn) => Promise<T>): Promise<T> {
+    let held: Line | undefined;
+    let startedAt = performance.now();
+    let isOver = false;
+    let taking: Promise<void> | undefined;
+    function begin(line: Line): void {
+      held = line;
+      startedAt = performance.now();
+    }
+    function giveUp(error: unknown): never {
+      isOver = true;
+      throw error;
+    }
+    const take: Turn['take'] = (beforeWait) => {
+      taking ??= this.#join(server, beforeWait).then(begin, giveUp);
+      return taking;
+    };
+    const since = (): number =>
+      isOver ? Number.NEGATIVE_INFINITY : Math.max(startedAt, this.#lines.get(server)?.lastSuccessAt ?? 0);
+    try {
+      const result = await work({ take, since });
+      if (held) held.lastSuccessAt = performance.now();
+      return result;
+    } catch (error) {
+      // If nobody got through in all that time, each of the others would only try as long again.
+      if (held && held.lastSuccessAt < startedAt) for (const { reject } of held.waiting.splice(0)) reject(error);
+      throw error;
+    } finally {
+      if (held) this.#leave(server, held);
+    }
   }
 
-  /** Runs `work` in its turn. `beforeWait` is called if it must wait. `work` can ask when another turn last succeeded. */
-  async run<T>(server: string, beforeWait: () => void, work: (lastSuccessAt: () => number) => Promise<T>): Promise<T> {
+  async #join(server: string, beforeWait: () => void): Promise<Line> {
     const line = this.#lines.get(server) ?? { running: 0, lastSuccessAt: 0, waiting: [] };
     this.#lines.set(server, line);
     if (line.running < AT_ONCE) line.running++;
@@ -28,21 +64,12 @@ export class Turns {
       beforeWait();
       await new Promise<void>((resolve, reject) => line.waiting.push({ resolve, reject }));
     }
-    const { lastSuccessAt } = line;
-    try {
-      const result = await work(() => line.lastSuccessAt);
-      line.lastSuccessAt = performance.now();
-      return result;
-    } catch (error) {
-      // If nobody got through in all that time, each of the others would only wait as long again.
-      if (line.lastSuccessAt === lastSuccessAt && this.#isStall(error)) {
-        for (const { reject } of line.waiting.splice(0)) reject(error);
-      }
-      throw error;
-    } finally {
-      const next = line.waiting.shift();
-      if (next) next.resolve();
-      else if (--line.running === 0) this.#lines.delete(server);
-    }
+    return line;
+  }
+
+  #leave(server: string, line: Line): void {
+    const next = line.waiting.shift();
+    if (next) next.resolve();
+    else if (--line.running === 0) this.#lines.delete(server);
   }
 }

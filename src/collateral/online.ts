@@ -21,13 +21,27 @@ export interface OnlineOptions extends VerifyOptions {
   source?: CollateralSource;
   /** Fetch nothing. */
   offline?: boolean;
+  /** Honour `HTTPS_PROXY` and `NO_PROXY`. A `source` has this option of its own. */
+  allowProxy?: boolean;
 }
 
-export const ONLINE_OPTIONS: OptionTable<OnlineOptions> = { ...VERIFY_OPTIONS, source: 'value', offline: 'switch' };
+export const ONLINE_OPTIONS: OptionTable<OnlineOptions> = {
+  ...VERIFY_OPTIONS,
+  source: 'value',
+  offline: 'switch',
+  allowProxy: 'switch',
+};
 
 const DAY_MS = 24 * 3600_000;
 
-let defaultSource: CollateralSource | undefined;
+/** By whether they may use a proxy. */
+const defaultSources = new Map<boolean, CollateralSource>();
+
+function defaultSource(allowProxy: boolean): CollateralSource {
+  const source = defaultSources.get(allowProxy) ?? createCollateralSource({ allowProxy });
+  defaultSources.set(allowProxy, source);
+  return source;
+}
 
 export function documentsOf(input: Input): Input[] {
   return [input, ...[...(input.others ?? []), ...input.dependencies].flatMap(documentsOf)];
@@ -77,13 +91,12 @@ export async function verifyFetching(
   const input = await parseInput(bytes);
   const result = await (options.offline
     ? verifyInput(input, settings)
-    : fetchAndVerify(input, settings, options.source));
+    : fetchAndVerify(input, settings, options.source ?? defaultSource(options.allowProxy === true)));
   return endorse ? addEndorsement(result, settings.policy, endorse) : result;
 }
 
-async function fetchAndVerify(input: Input, settings: ParsedOptions, source?: CollateralSource): Promise<VerifyResult> {
-  defaultSource ??= createCollateralSource();
-  const services = servicesOf(source ?? defaultSource);
+async function fetchAndVerify(input: Input, settings: ParsedOptions, source: CollateralSource): Promise<VerifyResult> {
+  const services = servicesOf(source);
   const found = mergeSupplies();
   let problem: string | undefined;
   const note = (error: unknown): void => {

@@ -1,5 +1,6 @@
 /** How outbound connections are made: TLS settings, name resolution and proxies. */
 import { isIP, type LookupFunction } from 'node:net';
+import { unescape as unescapeUrl } from 'node:querystring';
 import { type ConnectionOptions, checkServerIdentity, type PeerCertificate } from 'node:tls';
 import type { Dispatcher } from 'undici';
 // Not on first use: if no descriptor is free then, Node 20 ends the process, or fails every later import.
@@ -7,6 +8,11 @@ import { Agent, EnvHttpProxyAgent } from './undici.ts';
 
 /** AWS WAF's common rules and Cloudflare refuse a request without one. */
 export const USER_AGENT = { 'user-agent': 'teegate' };
+
+/** A URL's user and password, as the header value of RFC 7617. */
+export function basicLogin({ username, password }: URL): string {
+  return `Basic ${Buffer.from(unescapeUrl(`${username}:${password}`)).toString('base64')}`;
+}
 
 export interface AgentOptions {
   connectTimeoutMs?: number;
@@ -45,7 +51,7 @@ export async function makeAgent(options: AgentOptions, onCertificate?: (der: Buf
   }
 }
 
-function asLookup(resolve: (hostname: string) => Promise<string[]>): LookupFunction {
+export function asLookup(resolve: (hostname: string) => Promise<string[]>): LookupFunction {
   return (hostname, { all }, done) => {
     resolve(hostname).then(
       (found) => {

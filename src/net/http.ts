@@ -1,12 +1,11 @@
 /** The one outbound HTTP client: every request has a deadline and a size cap. */
-import { unescape as unescapeUrl } from 'node:querystring';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Dispatcher } from 'undici';
 import { readCapped } from '../util/capped.ts';
 import { backOff, DeadlineError, unlessAborted, withDeadline } from '../util/deadline.ts';
 import { messageOf } from '../util/errors.ts';
 import { hasLogin } from '../util/url.ts';
-import { type AgentOptions, makeAgent, USER_AGENT } from './agent.ts';
+import { type AgentOptions, basicLogin, makeAgent, USER_AGENT } from './agent.ts';
 
 export interface FetchOptions extends AgentOptions {
   method?: 'GET' | 'POST';
@@ -113,18 +112,13 @@ async function fetchWith(target: string | URL, options: Options): Promise<Reply>
   });
 }
 
-/** A URL's user and password, as the header of RFC 7617. */
-function loginOf(url: URL): Record<string, string> {
-  if (!hasLogin(url)) return {};
-  return { authorization: `Basic ${Buffer.from(unescapeUrl(`${url.username}:${url.password}`)).toString('base64')}` };
-}
-
 async function follow(first: URL, options: Options, signal: AbortSignal): Promise<Reply> {
   const { maxRedirects = 0, method = 'GET' } = options;
   const redirects: string[] = [];
+  const login = hasLogin(first) && { authorization: basicLogin(first) };
   for (let url = first; ; ) {
     await options.checkUrl?.(url);
-    const headers = url.origin === first.origin ? { ...loginOf(first), ...options.headers } : undefined;
+    const headers = url.origin === first.origin ? { ...login, ...options.headers } : undefined;
     const reply = await exchange(url, { ...options, headers }, signal);
     const location = reply.headers.location;
     if (!REDIRECTS.has(reply.status) || !location || maxRedirects === 0 || method !== 'GET') {

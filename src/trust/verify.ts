@@ -35,13 +35,17 @@ export const TRUSTED_OPTIONS: OptionTable<TrustedOptions> = {
 };
 
 const DEFAULT_TRUST: EndorsementOptions = {};
-const checkers = new WeakMap<EndorsementOptions, Endorsements>();
+const checkers = {
+  direct: new WeakMap<EndorsementOptions, Endorsements>(),
+  proxied: new WeakMap<EndorsementOptions, Endorsements>(),
+};
 
-function checkerFor(trust: EndorsementOptions, offline = false): Endorsements {
+function checkerFor(trust: EndorsementOptions, { offline, allowProxy }: OnlineOptions): Endorsements {
   if (offline)
     return createEndorsements({ ...trust, sigstore: trust.sigstore !== false && { ...trust.sigstore, offline } });
-  const checker = checkers.get(trust) ?? createEndorsements(trust);
-  checkers.set(trust, checker);
+  const known = allowProxy ? checkers.proxied : checkers.direct;
+  const checker = known.get(trust) ?? createEndorsements({ ...trust, allowProxy: trust.allowProxy ?? allowProxy });
+  known.set(trust, checker);
   return checker;
 }
 
@@ -88,7 +92,7 @@ export function verifyUnder(policy: Policy, bytes: Uint8Array, options: TrustedO
     if (online.offline && !endorsement) {
       throw new VerificationError('collateral-unavailable', 'an endorsement cannot be fetched offline; supply a copy');
     }
-    return checkerFor(trust || DEFAULT_TRUST, online.offline).checkPeer(result, signer, endorsement, online.at);
+    return checkerFor(trust || DEFAULT_TRUST, online).checkPeer(result, signer, endorsement, online.at);
   };
   return verifyFetching(bytes, { ...online, policy }, { endorse: signer && endorse });
 }

@@ -52,8 +52,8 @@ it('a client pinned to one of two replicas that share a key sends nothing to the
   const outcomes = [];
   // undici closes the connection after a HEAD.
   for (let sent = 0; sent < 10; sent++) outcomes.push(await post(url, { method: 'HEAD', body: undefined }));
-  expect(new Set(outcomes)).toEqual(new Set([200, 'policy-violation']));
-  await Promise.all(Array.from({ length: 10 }, () => post(url)));
+  expect(new Set(outcomes)).toEqual(new Set([200]));
+  expect(await Promise.all(Array.from({ length: 10 }, () => post(url)))).toEqual(Array(10).fill(200));
   expect(gates[1].upstream.requests).toEqual([]);
 });
 

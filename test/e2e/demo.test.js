@@ -3,12 +3,12 @@ import { once } from 'node:events';
 import OpenAI from 'openai';
 import { Agent, fetch } from 'undici';
 import { expect, it, onTestFinished } from 'vitest';
-import { CLI, run, teegate } from '../support/cli.js';
+import { CLI, run, scratch, teegate } from '../support/cli.js';
 import { send } from '../support/gate.js';
 import { describeWith } from '../support/needs.js';
 
-async function startDemo() {
-  const child = spawn(process.execPath, [CLI, 'demo', '--port', '0']);
+async function startDemo(env) {
+  const child = spawn(process.execPath, [CLI, 'demo', '--port', '0'], { env: { ...process.env, ...env } });
   onTestFinished(() => child.kill('SIGKILL'));
   const text = String((await once(child.stdout, 'data'))[0]);
   return { child, text, url: /https:[^,]+/.exec(text)[0], key: /KEY=(\S+)/.exec(text)[1] };
@@ -37,7 +37,7 @@ it('streams a chat completion to the official OpenAI client, which understands a
 
 it('prints a verify command and a page that work, and is rejected without the opt-in', async () => {
   const { text, url } = await startDemo();
-  const args = /teegate (verify .*)/.exec(text)[1].split(' ');
+  const args = / (verify https.*)/.exec(text)[1].split(' ');
   expect(await teegate(args)).toMatchObject({
     status: 0,
     stdout: expect.stringMatching(/8 GPUs and 4 switches.*the firmware is the one expected/s),
@@ -48,6 +48,12 @@ it('prints a verify command and a page that work, and is rejected without the op
   });
   const page = new URL(/https:\S+teegate-verify/.exec(text)[0]);
   expect((await send(page.port, page.pathname)).headers['content-type']).toContain('text/html');
+});
+
+it('prints a command that runs this very copy from any folder, when npm has started it', async () => {
+  const { text } = await startDemo({ npm_lifecycle_event: 'start' });
+  const [command] = /node .* verify https.*/.exec(text);
+  expect((await run('sh', ['-c', command], { cwd: scratch() })).stdout).toContain('VERIFIED');
 });
 
 describeWith(['curl'], 'curl', () => {

@@ -22,9 +22,12 @@ function put(path, content, mode) {
 
 /** Refuses a command that the test has not listed, since its defaults may lead to a vendor's service. */
 function commandWith(flags) {
-  const cases = Object.entries(flags).map(
-    ([command, added]) => `${quote(`${command} `)}*) exec node ${quote(CLI)} "$@" ${added.map(quote).join(' ')} ;;`,
-  );
+  const cases = Object.entries(flags).map(([command, added]) => {
+    const more = added.map(quote).join(' ');
+    // What ends a `connect` command may belong to the program that it runs.
+    const [before, words] = command === 'connect' ? ['shift; ', `connect ${more} "$@"`] : ['', `"$@" ${more}`];
+    return `${quote(`${command} `)}*) ${before}exec node ${quote(CLI)} ${words} ;;`;
+  });
   return ['case "$* " in', ...cases, '*) echo "the test does not expect: teegate $*" >&2; exit 99 ;;', 'esac'].join(
     '\n',
   );

@@ -4,9 +4,11 @@ import type { Command } from 'commander';
 import { createConnectServer } from '../../client/connect.ts';
 import { AttestedConnector } from '../../client/connector.ts';
 import { httpsUrl, requirePins } from '../../client/requirements.ts';
+import { proxyFor } from '../../net/proxy.ts';
 import { messageOf, UsageError } from '../../util/errors.ts';
 import { isLoopback } from '../../util/url.ts';
 import type { VerifyResult } from '../../verify/types.ts';
+import { runChild } from '../child.ts';
 import { addPolicyFlags, type PolicyFlags, readPolicyFlags } from '../flags/policy.ts';
 import { addServerFlags, readServerFlags, type ServerFlags } from '../flags/server.ts';
 import { note, print } from '../output/print.ts';
@@ -14,7 +16,7 @@ import { formatVerdict } from '../output/report.ts';
 import { stopRequested } from '../signals.ts';
 
 interface ConnectFlags extends PolicyFlags, ServerFlags {
-  listen: string;
+  listen?: string;
   allowAnySoftware?: boolean;
   attestEveryConnection?: boolean;
   maxAge?: string;
@@ -25,7 +27,11 @@ interface ConnectFlags extends PolicyFlags, ServerFlags {
 const HELP = `
 While the server fails verification, each request gets 502 with the reason, and nothing is sent on.
 
-Example:
+With a command, the port lasts until the command ends, and teegate ends with its status. The command finds the port in
+OPENAI_BASE_URL, ANTHROPIC_BASE_URL and OLLAMA_HOST.
+
+Examples:
+  teegate connect https://gate.example --policy policy.json -- python app.py
   teegate connect https://gate.example --measurement <hex> --listen 127.0.0.1:8080
   curl http://127.0.0.1:8080/v1/models -H "Authorization: Bearer $KEY"`;
 
@@ -50,10 +56,20 @@ function addHost(text: string, earlier: string[] = []): string[] {
   throw new UsageError(`--allow-host: expected a name without a port, such as host.docker.internal, found "${text}"`);
 }
 
-async function connect(target: string, flags: ConnectFlags): Promise<void> {
+/** A stray word, such as a second file after `--policy`, must not be run as a program. */
+function checkCommand(words: string[]): void {
+  const dashes = process.argv.indexOf('--');
+  const after = dashes < 0 ? 0 : process.argv.length - dashes - 1;
+  if (words.length > after) throw new UsageError(`unexpected argument "${words[0]}"; a command goes after --`);
+  if (dashes >= 0 && !words[0]) throw new UsageError('expected a command after --, such as python app.py');
+}
+
+async function connect(target: string, command: string[], flags: ConnectFlags): Promise<void> {
+  checkCommand(command);
+  const hasCommand = command.length > 0;
   const { origin, pathname, search } = httpsUrl(target);
   if (pathname !== '/' || search) throw new UsageError(`paths are forwarded as they are, so give just ${origin}`);
-  const { host, port } = readListen(flags.listen);
+  const { host, port } = readListen(flags.listen ?? (hasCommand ? '0' : '8080'));
   const {
     allowAnySoftware,
     attestEveryConnection,
@@ -65,6 +81,8 @@ async function connect(target: string, flags: ConnectFlags): Promise<void> {
   if (!allowAnySoftware) {
     requirePins([options.policy ?? {}].flat(), 'give --measurement or a --policy that does, or --allow-any-software');
   }
+  // A mistake in the proxy's address should be heard of now, not at the first request.
+  if (flags.allowProxy) proxyFor(new URL(origin));
   let lastSaid = '';
   function say(text: string): void {
     if (text !== lastSaid) text.split('\n').forEach(note);
@@ -80,12 +98,13 @@ async function connect(target: string, flags: ConnectFlags): Promise<void> {
     allowedOrigins,
     onFailure: say,
   });
-  const stop = stopRequested();
+  const stop = hasCommand ? undefined : stopRequested();
   await once(server.listen(port, host), 'listening');
   // A failed accept, as when descriptors run out, must not end the process.
   server.on('error', (error) => say(`cannot accept a connection: ${messageOf(error)}`));
   const bound = server.address() as AddressInfo;
-  print(`http://${bound.family === 'IPv6' ? `[${bound.address}]` : bound.address}:${bound.port}`);
+  const base = `http://${bound.family === 'IPv6' ? `[${bound.address}]` : bound.address}:${bound.port}`;
+  if (!hasCommand) print(base);
   // For the person at the terminal, who should learn now whether requests will be sent. No request rests on it.
   new AttestedConnector(settings)
     .opener()(new URL(origin))
@@ -93,19 +112,26 @@ async function connect(target: string, flags: ConnectFlags): Promise<void> {
       (socket) => socket.destroy(),
       (error) => say(`${origin} is not verified: ${messageOf(error)}`),
     );
-  await stop;
+  const status = await (stop ? stop.then(() => 0) : runChild(command, base, bound.address));
   // An attestation under way would hold the process until its timeout, with nobody left to answer.
-  process.exit(0);
+  process.exit(status);
 }
 
 export function define(command: Command): void {
   command
     .argument('<url>', "the gate's https: origin")
-    .option('--listen <host:port>', 'a loopback address to serve plain HTTP on', '127.0.0.1:8080')
+    .argument('[command...]', 'a program to run against the gate, with its arguments')
+    .usage('<url> [options] [-- <command...>]')
+    .option(
+      '--listen <host:port>',
+      'a loopback address for plain HTTP (default: 127.0.0.1:8080, or a free port for a command)',
+    )
     .option('--allow-host <name>', 'another Host to accept, such as host.docker.internal (repeatable)', addHost)
     .option('--allow-origin <origin>', 'a web page or app that may use the port (repeatable)', addOrigin)
     .option('--allow-any-software', 'accept genuine hardware whatever it runs')
     .option('--attest-every-connection', 'trust no key, only connections; implies --no-fallback')
     .option('--max-age <duration>', "how long a proof lasts (default: the policy's max-age, or 10m)");
-  addServerFlags(addPolicyFlags(command)).addHelpText('after', HELP).action(connect);
+  addServerFlags(addPolicyFlags(command, { saved: false }))
+    .addHelpText('after', HELP)
+    .action(connect);
 }

@@ -40,8 +40,8 @@ async function startDemoGate(upstreamPort: number, publicKey: string, port: numb
 }
 
 function invitation(url: string, key: string, measurement: string): string {
-  // Under `npm start` the command is not installed.
-  const teegate = process.env.npm_lifecycle_event ? 'npx teegate' : 'teegate';
+  // Under `npm start` the command is not installed, and npx would fetch whatever package has its name.
+  const teegate = process.env.npm_lifecycle_event ? `node "${process.argv[1]}"` : 'teegate';
   const trust = `--allow-simulated --measurement ${measurement}`;
   return `The gate is at ${url}, on a SIMULATED TEE with ${GPUS} SIMULATED GPUs. In another terminal:
 

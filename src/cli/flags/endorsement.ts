@@ -11,7 +11,6 @@ export interface EndorsementFlags {
   endorsement?: string;
   endorsementHost?: string[];
   endorsementCa?: string;
-  allowProxy?: boolean;
 }
 
 export function addEndorsementFlags(command: Command): Command {
@@ -34,7 +33,6 @@ export async function readEndorsementFlags(
     trust: {
       allowedDomains: flags.endorsementHost?.map(parseAllowedHost),
       ca: await readAuthorities(endorsementCa, '--endorsement-ca'),
-      allowProxy: flags.allowProxy,
       sigstore: { trustedRootFile: sigstoreRoot, tufCacheDir: userCacheDir('sigstore') },
     },
     endorsement: file === undefined ? undefined : { document: await read(file), bundle: await read(`${file}.sig`) },

@@ -31,27 +31,32 @@ export interface PolicyFlags extends ServiceFlags, EndorsementFlags {
   allowSimulated?: boolean;
 }
 
-export function addPolicyFlags(command: Command, { several = true } = {}): Command {
+/** `several` is whether the command takes more than one policy, and `saved` whether it judges saved evidence. */
+export function addPolicyFlags(command: Command, { several = true, saved = true } = {}): Command {
   const choice = several ? '; of several, the evidence must meet one whole (repeatable)' : '';
   command
     .option('--measurement <hex>', 'a launch digest to accept, if any policy does too (repeatable)', repeatable)
-    .option('--policy <file>', `a policy in YAML or JSON${choice}`, repeatable)
-    .option(
-      '--report-data <hex>',
-      "the expected report data, zero-padded; on Azure, the TPM quote's nonce; for GPUs, theirs",
-      once,
-    )
+    .option('--policy <file>', `a policy in YAML or JSON${choice}`, repeatable);
+  if (saved) {
+    command
+      .option(
+        '--report-data <hex>',
+        "the expected report data, zero-padded; on Azure, the TPM quote's nonce; for GPUs, theirs",
+        once,
+      )
+      .option('--event-log <file>', 'a CCEL or dstack event log to replay against the RTMRs', once)
+      .option('--at <time>', 'verify as of this ISO 8601 time (default: now)');
+  }
+  command
     .option(
       '--init-data <hex>',
       'the expected host data or MRCONFIGID, zero-padded; on Azure, what PCR 8 measured',
       once,
     )
-    .option('--event-log <file>', 'a CCEL or dstack event log to replay against the RTMRs', once)
     .option('--max-vmpl <n>', 'the highest VMPL to accept an SEV-SNP report from (default: 0)')
     .option('--skip <checks>', 'checks to leave out: revocation, tcb, rim', repeatable)
     .option('--allow-debug', 'accept a guest that its host can read')
     .option('--allow-simulated', 'accept simulated evidence, which proves nothing')
-    .option('--at <time>', 'verify as of this ISO 8601 time (default: now)')
     .option('--offline', 'fetch no collateral, endorsement or key; a URL that you name is still asked')
     .option('--certs <file|dir>', "certificates, CRLs, and NVIDIA's RIMs and OCSP answers (repeatable)", repeatable)
     .option('--collateral <file>', "Intel's collateral, as dcap-qvl's JSON (repeatable)", repeatable)
@@ -85,6 +90,7 @@ export async function readPolicyFlags(flags: PolicyFlags): Promise<TrustedOption
     allowDebug: flags.allowDebug,
     allowSimulated: flags.allowSimulated,
     offline: flags.offline,
+    allowProxy: flags.allowProxy,
     source: readServiceFlags(flags),
     ...(await readEndorsementFlags(flags)),
   };

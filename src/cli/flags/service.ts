@@ -40,7 +40,7 @@ export function addServiceFlags(command: Command): Command {
     .option('--collateral-ca <file>', 'CAs in PEM for a mirror or PCCS, in place of the built-in ones')
     .addOption(update.choices(TCB_UPDATES))
     .option('--cache-dir <dir>', 'where fetched collateral is kept (default: ~/.cache/teegate/collateral)')
-    .option('--allow-proxy', 'fetch through HTTPS_PROXY')
+    .option('--allow-proxy', 'connect through HTTPS_PROXY, except to the hosts in NO_PROXY')
     .hook('preAction', checkCaFile);
 }
 

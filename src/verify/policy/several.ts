@@ -2,6 +2,7 @@
 import { readingFrom } from '../../util/errors.ts';
 import { refuse } from '../../util/typed.ts';
 import { VerificationError } from '../errors.ts';
+import { within } from '../faults.ts';
 import type { Check, Policy, VerifyResult } from '../types.ts';
 import { parsePolicy } from './parse.ts';
 
@@ -34,10 +35,8 @@ function unmet(errors: VerificationError[]): VerificationError {
     code === 'collateral-unavailable' ? -1 : checks.filter(({ status }) => status === 'failed').length;
   const nearest = errors.reduce((best, error) => (distance(error) < distance(best) ? error : best));
   if (errors.every(({ message }) => message === nearest.message)) return nearest;
+  const faults = errors.flatMap((error, index) => within(`policy ${index + 1}`, error).faults);
   const reasons = errors.map(({ message }, index) => message.replace(/^/gm, `policy ${index + 1}: `));
-  const faults = errors.flatMap((error, index) =>
-    error.faults.map((fault) => ({ ...fault, within: [`policy ${index + 1}`, ...(fault.within ?? [])] })),
-  );
   const { code, checks, partial } = nearest;
   return Object.assign(new VerificationError(code, reasons.join('\n')), { checks, faults, partial });
 }
