@@ -20,7 +20,7 @@ async function roundRobin(ports) {
   return { ...(await openBalancer(() => ports[dials++ % ports.length])), dials: () => dials };
 }
 
-const proofsOf = ({ logs }) => logs.filter(({ path }) => path?.includes('attestation')).length;
+const proofsOf = ({ logs }) => logs.filter(({ msg }) => msg === 'request').length;
 
 it('passes over replicas that are unpinned, failing, dead or hanging up', async () => {
   const [other, pinned] = await Promise.all([openGate({}, echo, 'tdx'), openGate()]);
@@ -70,6 +70,14 @@ it("tries a name's other addresses", async () => {
   onTestFinished(() => lookup.mockRestore());
   expect(await client()(`https://localhost:${other.port}`)).toBe(SECRET.body);
   expect(other.upstream.requests).toEqual([]);
+});
+
+it('is served during drain-delay by a gate that must prove each connection', async () => {
+  const gate = await openGateWithKey({ 'drain-delay': '3s' });
+  const closing = gate.close();
+  const post = client();
+  expect([await post(gate.url), await post(gate.url)]).toEqual([SECRET.body, SECRET.body]);
+  await closing;
 });
 
 it('verifyServer reports the first replica that answers, and hides none behind a better one', async () => {

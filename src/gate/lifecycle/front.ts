@@ -14,6 +14,7 @@ import { type Dial, type Probe, UpstreamPool } from '../../http/forward/pool.ts'
 import { Relay } from '../../http/forward/relay.ts';
 import { connector } from '../../http/forward/upstream.ts';
 import { createSalter } from '../../inference/request/isolation.ts';
+import { ATTESTATION_PATH } from '../../protocol/names.ts';
 import type { Log } from '../../util/log.ts';
 import { ModelLists } from '../admit/inference/model-list.ts';
 import { Replica, Replicas } from '../admit/inference/replicas.ts';
@@ -34,6 +35,10 @@ function sweepInterval(config: Config): number {
   const settings = [config.limits, ...upstreamsOf(config)].flatMap((section) => Object.entries(section));
   const deadlines = settings.flatMap(([name, ms]) => (name.endsWith('-timeout') && ms ? [Number(ms)] : []));
   return Math.min(4000, ...deadlines) / 4;
+}
+
+function asksForBoundProof({ target }: Exchange): boolean {
+  return target.startsWith(`${ATTESTATION_PATH}?`) && target.includes('bind=tls-exporter');
 }
 
 /** The path itself is not logged: it may hold what a client meant to keep secret. */
@@ -90,7 +95,8 @@ export async function openFront(
 
   function serve(exchange: Exchange, onAdmitted?: () => void): void {
     const request = new GateRequest(exchange, context, onAdmitted);
-    if (context.state.leaving) exchange.connection.drain();
+    // A proof of this very connection is of no use unless a request may follow it.
+    if (context.state.leaving && !asksForBoundProof(exchange)) exchange.connection.drain();
     exchange.onClose(() => {
       if (request.answeredBy === 'inner request') return;
       meter?.finished(exchange, request.answeredBy === 'gate');
