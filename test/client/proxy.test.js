@@ -5,12 +5,17 @@ import { inspect } from 'node:util';
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { attestedFetch, verifyServer } from '../../src/client/index.ts';
 import { fetchBytes } from '../../src/net/http.ts';
+import { writeEndorsement } from '../../src/trust/endorsements/document.ts';
+import { verifyTrusted } from '../../src/trust/verify.ts';
 import { teegate } from '../support/cli.js';
 import { spawnConnect } from '../support/connect.js';
+import { attestationDocument } from '../support/dependency.js';
+import { startPublisher } from '../support/endorsements.js';
 import { openGate } from '../support/gate.js';
 import { ca, openGateWithKey, openImpostor, PINNED, pemFiles, relayTo, snp } from '../support/impostors.js';
 import { openProxy, proxyEnv } from '../support/proxy.js';
 import { freePort, listen } from '../support/servers.js';
+import { githubBuild } from '../support/sigstore.js';
 
 const LOGIN = 'ann:p@ss w/ord';
 const SECRET = { method: 'POST', body: 'secret prompt' };
@@ -81,6 +86,21 @@ it.each([
   expect(proxy.asked.splice(0).length > 0).toBe(isUsed);
   await expect(fetchBytes(url, { allowProxy: true })).rejects.toThrow('self-signed');
   expect(proxy.asked.length > 0).toBe(isUsed);
+});
+
+it('fetches an endorsement through the proxy too', async () => {
+  const [host, proxy] = await Promise.all([startPublisher(), openProxy()]);
+  useEnv({ HTTPS_PROXY: proxy.url });
+  const evidence = Buffer.from(
+    JSON.stringify(attestationDocument(snp, { build_info: githubBuild(), endorsements: [host.url('/v1.json')] })),
+  );
+  host.publish('/v1.json', writeEndorsement(await verifyTrusted(evidence, { allowSimulated: true, offline: true })));
+  const endorsements = { repository: 'example/model', workflow: '.github/workflows/release.yml' };
+  const options = { policy: { endorsements }, trust: host.options, allowSimulated: true };
+  await verifyTrusted(evidence, options);
+  expect(proxy.asked).toEqual([]);
+  await verifyTrusted(evidence, { ...options, allowProxy: true });
+  expect(new Set(proxy.asked)).toEqual(new Set([`CONNECT ${new URL(host.url('')).host}`]));
 });
 
 describe('a proxy that', () => {
