@@ -55,6 +55,8 @@ describe("@sigstore/tuf's files", () => {
 it("sends nothing if node:http does not ask an agent's addRequest for the socket", async () => {
   const sent = { on: () => sent, end: vi.fn(), destroy: vi.fn() };
   const { ask } = await importWith('../src/client/tls.ts', 'node:http', () => ({ request: () => sent }));
-  await expect(ask({}, new URL('https://localhost'), '/')).rejects.toMatchObject({ code: 'unsupported' });
+  await expect(
+    ask({ socket: { readable: true, writable: true } }, new URL('https://localhost'), '/'),
+  ).rejects.toMatchObject({ code: 'unsupported' });
   expect([sent.end.mock.calls.length, sent.destroy.mock.calls.length]).toEqual([0, 1]);
 });
