@@ -10,7 +10,7 @@
 # new release there, and take one out to retire it. That replaces a release's signature file, so releases must not be
 # immutable. GitHub stops the schedule of a public repository after 60 days without activity.
 #
-# The repository lists teegate in its package.json, and supplies a script:
+# The repository lists teegate in its package.json, as a file or a git URL, and supplies a script:
 #   scripts/build-image DIR   builds the unified kernel image gate.efi, with the files of DIR in its /etc
 name: Release
 
@@ -66,7 +66,7 @@ jobs:
 
       - run: scripts/build-image etc
       # Name your platform here. Add --pins-cover workload if the image's command line names the workload's hash.
-      - run: npx --no teegate measure uki gate.efi --platform nitro-tpm --write-endorsement endorsement.json
+      - run: node_modules/.bin/teegate measure uki gate.efi --platform nitro-tpm --write-endorsement endorsement.json
       - uses: actions/upload-artifact@v6
         with:
           name: endorsement

@@ -3,7 +3,7 @@
     teegate connect https://gate.example --policy policy.yaml &
     API_KEY=<key> MODEL=<name> python3 chat.py "Hello"
 
-With the openai package, the same is OpenAI(base_url="http://127.0.0.1:8080/v1").
+With the openai package, it is shorter: see docs/customers.md.
 """
 
 import json

@@ -2,11 +2,12 @@
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { build } from 'esbuild';
-import { expect, it } from 'vitest';
+import { expect, it, onTestFinished, vi } from 'vitest';
 import { run, scratch } from '../support/cli.js';
 import { openGate } from '../support/gate.js';
 import { ca, openGateWithKey, openImpostor, PINNED, pemFiles, relayTo } from '../support/impostors.js';
 import { describeWith, ROOT } from '../support/needs.js';
+import { openProxy, proxyEnv } from '../support/proxy.js';
 
 const PROGRAM = `
   import { attestedFetch } from ${JSON.stringify(join(ROOT, 'dist/client/index.js'))};
@@ -49,6 +50,15 @@ const DENO = ['deno', 'run', '--allow-all', '--no-lock', '--node-modules-dir=man
 describeWith(['bun'], 'on Bun', () => {
   it('attests, and then sends', async () => {
     expect(await outcomeOn(BUN, (await openGate()).url)).toEqual(['secret prompt', 'secret prompt']);
+  });
+
+  it('does so through a proxy', async () => {
+    const [gate, proxy] = await Promise.all([openGate(), openProxy({ login: 'ann:secret' })]);
+    for (const [name, value] of Object.entries(proxyEnv({ HTTPS_PROXY: proxy.url }))) vi.stubEnv(name, value);
+    onTestFinished(vi.unstubAllEnvs);
+    const outcome = await outcomeOn(BUN, `https://gate.invalid:${gate.port}`, { ...PINNED, allowProxy: true });
+    expect(outcome).toEqual(['secret prompt', 'secret prompt']);
+    expect(new Set(proxy.asked)).toEqual(new Set([`CONNECT gate.invalid:${gate.port}`]));
   });
 
   it('sends nothing to a server without evidence', () => expectNothingSent(BUN));

@@ -56,7 +56,7 @@ runs('the command is installed', { page: SERVE, texts: ['--global'], needs: ['np
   expect((await run(join(prefix, 'bin/teegate'), ['--help'])).stdout).toContain('verify');
 });
 
-runs('a project can import the package', { page: VERIFY, texts: ['npm link'], needs: ['npm'] }, async (link) => {
+runs('a project can import the package', { page: VERIFY, texts: ['npm init'], needs: ['npm'] }, async (link) => {
   const { terminal, folder } = await installFromClone(blockOf(SERVE, '--global'));
   await terminal.run(link, {}, folder);
   const program = "import('teegate/client').then((client) => console.log(typeof client.attestedFetch))";
@@ -138,11 +138,18 @@ function signal(pid, name) {
 }
 
 runs(
-  'a gate is watched, reloaded and stopped',
-  { page: PRODUCTION, texts: ['touch', 'gate.log', '/metrics', '-HUP', '-TERM'], needs: ['curl'] },
-  async (extend, start, watch, revoke, stop) => {
+  'a gate is watched, upgraded, reloaded and stopped',
+  { page: PRODUCTION, texts: ['touch', 'gate.log', '/metrics', 'next.yaml', '-HUP', '-TERM'], needs: ['curl'] },
+  async (extend, start, watch, release, revoke, stop) => {
     const terminal = await afterFirstGuide();
+    await terminal.run({ code: 'teegate -c config.yaml --simulate > old.log 2>&1 & echo $! > old.pid' });
+    const old = Number(terminal.read('old.pid'));
+    onTestFinished(() => signal(old, 'SIGKILL'));
+    await eventually(() => terminal.read('old.log')).toContain('"listening"');
+    await terminal.run(blockOf(VERIFY, 'launch='));
     expect(await terminal.run(extend)).toContain('The config is valid');
+    expect(await terminal.run(release)).toContain('"echo"');
+    signal(old, 'SIGKILL');
     await terminal.run(start);
     const pid = Number(terminal.read('gate.pid'));
     onTestFinished(() => signal(pid, 'SIGKILL'));
@@ -151,6 +158,8 @@ runs(
     for (const line of ['"echo"', 'teegate_ready 1', 'teegate_simulated 1', 'teegate_workers 2', '"proxied"} 1']) {
       expect(watched).toContain(line);
     }
+    expect(await terminal.run(release)).toContain('"echo"');
+    expect(await terminal.run({ code: release.code.replace(' --policy next.yaml', '') })).toContain('policy-violation');
     expect(await terminal.run(revoke)).toContain('revoked_api_key');
     expect(await terminal.run(stop)).toMatch(/^HTTP\/1.1 503/);
     await eventually(async () => (await terminal.attempt({ code: stop.code.split('\n').at(-2) })).status).toBe(7);

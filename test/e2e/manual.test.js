@@ -1,5 +1,5 @@
 /** The manual's flags, links and lists, held against the product. The other `manual-*` files run its blocks. */
-import { existsSync } from 'node:fs';
+import { existsSync, readdirSync, statSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { expect, it } from 'vitest';
 import { REFUSALS } from '../../src/protocol/refusals.ts';
@@ -30,7 +30,7 @@ it('every command shown exists, takes the flags shown, and has an example in its
     ...read(page).matchAll(/(?:^|`)teegate ([a-z-][^`\n]*--[^`\n]*)/gm),
   ])) {
     const command = /^(keys|collateral|endorsement|measure|witness) [a-z-]+(?= )|^[a-z]+/.exec(line)?.[0] ?? 'serve';
-    shown.set(command, [...(shown.get(command) ?? []), ...(line.split(/#|&&/)[0].match(/--[a-z-]+/g) ?? [])]);
+    shown.set(command, [...(shown.get(command) ?? []), ...(line.split(/#|&&| -- /)[0].match(/--[a-z-]+/g) ?? [])]);
   }
   expect(shown.size).toBeGreaterThan(8);
   for (const [command, flags] of shown) {
@@ -61,6 +61,29 @@ it.each(PAGES)('the links of %s lead somewhere', (page) => {
     return !existsSync(join(ROOT, target)) || (anchor && !anchors(target).includes(anchor));
   });
   expect(broken.map(([link]) => link)).toEqual([]);
+});
+
+/** A package manager that is given the bare name fetches whatever a registry has under it. */
+const FETCHES_BY_NAME =
+  /\b(?:npx|bunx|pnpx|(?:npm|pnpm|yarn|bun|deno) (?:i|install|add|link|exec|x|dlx))(?: +[\w@=-]+)*? +teegate(?![\w.-])|npm:teegate/;
+
+it.each([
+  ['npx teegate demo', true],
+  ['npx --yes teegate@latest', true],
+  ['npm install -g openai teegate', true],
+  ['npm link --ignore-scripts teegate', true],
+  ["import 'npm:teegate/client/browser'", true],
+  ['npm install ./teegate-0.1.0.tgz', false],
+])('whether %j fetches teegate by its name is %s', (text, expected) => {
+  expect(FETCHES_BY_NAME.test(text)).toBe(expected);
+});
+
+it('no page, example, help text or error has a user fetch teegate by its name', () => {
+  const inside = (folder) => readdirSync(join(ROOT, folder), { recursive: true }).map((name) => join(folder, name));
+  const files = [...readdirSync(ROOT), ...['docs', 'examples', 'image', 'src', 'systemd'].flatMap(inside)];
+  const texts = files.filter((file) => statSync(join(ROOT, file)).isFile());
+  expect(texts).toContain('src/cli/commands/demo.ts');
+  expect(texts.filter((file) => FETCHES_BY_NAME.test(read(file)))).toEqual([]);
 });
 
 it('every refusal is listed', () => {

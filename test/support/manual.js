@@ -13,8 +13,7 @@ export const PAGES = [
 
 /** The pages of each `test/e2e/manual-NAME.test.js`. Any other page is the gate's, so that a new one is counted too. */
 const PARTS = {
-  browsers: ['docs/browsers.md'],
-  clients: ['docs/clients.md'],
+  clients: ['docs/customers.md', 'docs/clients.md'],
   evidence: ['docs/verifying.md', 'docs/platforms.md', 'docs/migrating.md'],
   guides: PAGES.filter((page) => page.startsWith('docs/guides/')),
   measure: ['docs/measure.md'],
