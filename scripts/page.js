@@ -29,7 +29,8 @@ export async function buildPage(root) {
     write: false,
   });
   const [{ code, moduleIds }] = output;
-  const [script, style] = [code.trim(), read('style.css')].map(inlined);
+  const sheets = ['base', 'form', 'verdict', 'details'].map((name) => read(`style/${name}.css`));
+  const [script, style] = [code.trim(), sheets.join('')].map(inlined);
   const policy = [
     "default-src 'none'",
     `script-src 'sha256-${script.hash}'`,

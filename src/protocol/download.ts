@@ -3,7 +3,6 @@
 import { toHex } from '../util/bytes.ts';
 import { piecesOf, readCapped } from '../util/capped.ts';
 import { fetchWithoutRedirect } from '../util/fetch.ts';
-import { ATTESTATION_PATH } from './names.ts';
 
 /** The reply to a request with a fresh nonce, whatever its status. */
 export async function askWithNonce(
@@ -20,14 +19,4 @@ export async function askWithNonce(
   const body = await readCapped(piecesOf(response.body?.getReader()), maxBytes);
   if (!body) throw new Error(`the reply is over the limit of ${maxBytes} bytes`);
   return { status: response.status, body, nonce };
-}
-
-/** A gate's document, not yet verified, and the fresh nonce that it must prove. */
-export async function downloadEvidence(
-  origin: string,
-  maxBytes: number,
-): Promise<{ bytes: Uint8Array; nonce: Uint8Array }> {
-  const { status, body, nonce } = await askWithNonce(origin + ATTESTATION_PATH, maxBytes);
-  if (status !== 200) throw new Error(`${ATTESTATION_PATH} answered ${status}`);
-  return { bytes: body, nonce };
 }

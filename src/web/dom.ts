@@ -20,3 +20,25 @@ export function svg(tag: string, attributes: Record<string, string | number>, ..
 export function byId<T extends HTMLElement = HTMLInputElement>(id: string): T {
   return document.getElementById(id) as T;
 }
+
+const MARKS: Record<string, string> = {
+  verified: '✓',
+  passed: '✓',
+  rejected: '✕',
+  failed: '✕',
+  skipped: '–',
+  idle: '?',
+  busy: '…',
+};
+
+/** The sign of a verdict or a check, so that colour is never all that tells them apart. */
+export function mark(kind: string): HTMLElement {
+  return html('span', { class: 'mark', 'aria-hidden': 'true' }, MARKS[kind] ?? '!');
+}
+
+const MAX_SHOWN = 400;
+
+/** Evidence can hold text of any length. */
+export function shortened(text: string): string {
+  return text.length > MAX_SHOWN ? `${text.slice(0, MAX_SHOWN)}…` : text;
+}

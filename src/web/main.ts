@@ -1,65 +1,115 @@
-/** The page's events. */
+/** The page's events. Whatever their order, a verdict stands only beside the input that it was made for. */
 import { PAGE_PATH } from '../protocol/names.ts';
 import { byId } from './dom.ts';
-import { findOutcome } from './outcome.ts';
+import { addFiles, chosenFiles, removeFiles } from './files.ts';
+import { fieldValues, optionsInForce } from './form.ts';
+import { findVerdict, verdictOn } from './outcome.ts';
 import { render } from './render.ts';
+import type { Verdict } from './verdict.ts';
 
-const [form, url, evidence] = [byId<HTMLFormElement>('form'), byId('url'), byId('evidence')];
-/** Counts changes, so that a slow verification is never shown beside other input than its own. */
-let revision = 0;
+const IDLE: Verdict = {
+  kind: 'idle',
+  title: 'Nothing checked yet',
+  answer: 'Before you send a private prompt, give the server’s address or an evidence file, and choose “Verify”.',
+};
+const READING: Verdict = { kind: 'busy', title: 'Reading', answer: 'Finding out what each file is.' };
+const WATCH_MS = 200;
 
-function reset(): void {
-  revision++;
-  render({
-    kind: 'idle',
-    title: 'Nothing checked yet',
-    lines: ['Give a server address or an evidence file, then choose Verify.'],
-  });
+const [form, url, picker] = [byId<HTMLFormElement>('form'), byId('url'), byId('files')];
+const isHosted = location.pathname === PAGE_PATH;
+const inputNow = (): unknown[] => [chosenFiles(), ...fieldValues()];
+
+/** The input that the screen is about. Only the work that set it may show anything. */
+let current: unknown[] = [];
+let reading: Promise<unknown> = Promise.resolve();
+
+/** Drops whatever is shown or under way. Returns the means to show something about the input as it is now. */
+function begin(): (verdict: Verdict) => void {
+  const own = inputNow();
+  current = own;
+  const names = optionsInForce();
+  byId('in-force').textContent = names.length > 0 ? ['In force:', ...names].join('\n') : '';
+  // A screen reader would speak it again at each key.
+  if (byId('outcome').dataset.kind !== 'idle') render(IDLE);
+  return (verdict) => {
+    dropIfChanged();
+    if (current !== own) return;
+    render(verdict);
+    reveal();
+  };
+}
+
+function dropIfChanged(): void {
+  if (inputNow().some((value, index) => value !== current[index])) begin();
+}
+
+/** On a phone, the verdict is below the form. */
+function reveal(): void {
+  const { top, bottom } = byId('verdict').getBoundingClientRect();
+  if (top < 0 || bottom > innerHeight) byId('verdict').scrollIntoView({ block: 'nearest' });
 }
 
 async function run(): Promise<void> {
-  const started = ++revision;
-  render({ kind: 'busy', title: 'Verifying', lines: [] });
-  const outcome = await findOutcome();
-  if (started !== revision) return;
-  render(outcome);
-  byId('verdict').scrollIntoView({ block: 'nearest' });
+  const awaited = reading;
+  await awaited;
+  // Files that came in the meantime start a run of their own.
+  if (awaited !== reading) return;
+  const show = begin();
+  show(await findVerdict(chosenFiles(), show));
 }
 
-function useFile(): void {
-  url.value = '';
-  void run();
+function take(files: File[]): void {
+  if (files.length === 0) return;
+  begin()(READING);
+  const address = url.value;
+  reading = reading
+    .then(() => addFiles(files))
+    .then(
+      (added) => {
+        if (added.some(({ use }) => use === 'evidence') && url.value === address) url.value = '';
+        void run();
+      },
+      (error: unknown) => begin()(verdictOn(error)),
+    );
 }
 
-form.addEventListener('input', reset);
 form.addEventListener('submit', (event) => {
   event.preventDefault();
   void run();
 });
-url.addEventListener('input', () => {
-  evidence.value = '';
+form.addEventListener('input', ({ target }) => {
+  if (target === url && url.value.trim()) removeFiles(({ use }) => use === 'evidence');
+  dropIfChanged();
 });
-evidence.addEventListener('change', useFile);
+// A browser or an extension can fill in a field without any event.
+setInterval(dropIfChanged, WATCH_MS);
 
+picker.addEventListener('change', () => {
+  const files = [...(picker.files ?? [])];
+  // Otherwise, choosing the same file again would be no change.
+  picker.value = '';
+  take(files);
+});
+byId('file-list').addEventListener('click', ({ target }) => {
+  if (!(target instanceof HTMLButtonElement)) return;
+  removeFiles((_, index) => index === Number(target.value));
+  picker.focus();
+  dropIfChanged();
+});
 for (const type of ['dragover', 'dragleave', 'drop'] as const) {
   document.addEventListener(type, (event) => {
-    // The other file fields, and text fields, take their own drops.
-    const own = event.target instanceof HTMLInputElement && event.target.type === 'file';
-    const mine = !own && event.dataTransfer?.types.includes('Files') === true;
-    document.body.classList.toggle('dragging', mine && type === 'dragover');
-    if (!mine) return;
+    if (!event.dataTransfer?.types.includes('Files')) return;
     event.preventDefault();
-    const file = event.dataTransfer?.files[0];
-    if (type !== 'drop' || !file) return;
-    const first = new DataTransfer();
-    first.items.add(file);
-    evidence.files = first.files;
-    useFile();
+    document.body.classList.toggle('dragging', type === 'dragover');
+    if (type === 'drop') take([...event.dataTransfer.files]);
   });
 }
 
-if (location.pathname === PAGE_PATH) {
-  byId('hosted').hidden = false;
-  url.value = location.origin;
-  void run();
-} else reset();
+byId('hosted').hidden = !isHosted;
+if (isHosted) url.defaultValue = location.origin;
+begin();
+// After Back, a browser restores the fields only once the page has loaded.
+addEventListener('pageshow', () => {
+  begin();
+  setTimeout(() => isHosted && url.value === location.origin && run());
+});

@@ -1,24 +1,15 @@
-/** Verifies what the form names, and puts the outcome into words. */
-import { downloadEvidence } from '../protocol/download.ts';
-import { messageOf, UsageError } from '../util/errors.ts';
-import { printable } from '../util/text.ts';
+/** Verifies what the form names. */
+import { messageOf } from '../util/errors.ts';
 import { fail } from '../verify/core/fail.ts';
-import { formatTime } from '../verify/core/time.ts';
 import { VerificationError } from '../verify/errors.ts';
-import { MAX_INPUT_BYTES } from '../verify/input/types.ts';
-import { isDevice, PLATFORMS } from '../verify/platforms.ts';
-import { describeCoverage } from '../verify/policy/coverage.ts';
-import type { Check, VerifyResult } from '../verify/types.ts';
-import { describeUnverified } from '../verify/unverified.ts';
+import type { Check, VerifyOptions, VerifyResult } from '../verify/types.ts';
 import { verify } from '../verify/verify.ts';
-import { readFiles, readForm, readOrigin } from './form.ts';
-
-export interface PageOutcome {
-  kind: 'idle' | 'busy' | 'verified' | 'partial' | 'simulated' | 'rejected' | 'undecided' | 'mistake';
-  title: string;
-  lines: string[];
-  result?: Partial<VerifyResult>;
-}
+import { accepted } from './accepted.ts';
+import { onlyFile, readForm, readOrigin } from './form.ts';
+import type { Chosen } from './recognise.ts';
+import { refused } from './refused.ts';
+import { askServer, WAIT_SECONDS } from './server.ts';
+import { mistake, Stop, type Verdict } from './verdict.ts';
 
 const UNSEEN_CONNECTION: Check = {
   name: 'tls-certificate',
@@ -26,79 +17,59 @@ const UNSEEN_CONNECTION: Check = {
   detail: 'a browser cannot see TLS certificates; teegate’s clients enforce this',
 };
 
-function skippedIn({ checks, others = [], dependencies }: VerifyResult): string[] {
-  const own = checks.filter(({ status }) => status === 'skipped');
-  return [...own.map(({ name }) => name), ...[...others, ...dependencies].flatMap(skippedIn)];
-}
-
-function accepted(result: VerifyResult, live: boolean, at: Date | undefined): PageOutcome {
-  const unverified = [printable(describeUnverified(result))].filter(Boolean);
-  if (result.simulated) {
-    const lines = [
-      'It is well formed, but software made it, not secure hardware. Send this server nothing private.',
-      describeCoverage(result),
-      ...unverified,
-    ];
-    return { kind: 'simulated', title: 'Simulated evidence proves nothing', lines, result };
-  }
-  const pinned = result.covers.length > 0;
-  const what = result.covers.includes('workload') ? 'software' : result.covers.at(-1);
-  const skipped = [...new Set(skippedIn(result))];
-  const listed = result.dependencies.length > 0;
-  const hardware = `This evidence comes from genuine ${PLATFORMS[result.platform].name} hardware`;
-  const lines = [
-    pinned
-      ? `${hardware}, which started the ${what} you expect.`
-      : `${hardware}.${isDevice(result.platform) ? '' : ' Give a measurement to check which software it started.'}`,
-    describeCoverage(result),
-    ...(skipped.length > 0 ? [`Not checked: ${skipped.join(', ')}.`] : []),
-    ...unverified,
-    ...(result.others ? [`The file holds ${result.others.length + 1} quotes, and each of them passed.`] : []),
-    ...(listed ? ['Its dependencies are genuine too, but their software is unchecked.'] : []),
-    ...(listed && skipped.includes('dependency-list') ? ['Their list is unbound: a relay may have changed it.'] : []),
-    ...(at ? [`Judged as of ${formatTime(at.getTime())}.`] : []),
-    ...(live ? [] : ['A file shows what was true when it was made, not what is running now.']),
-  ];
-  return {
-    kind: pinned ? 'verified' : 'partial',
-    title: pinned ? 'Verified' : 'Genuine hardware, unchecked software',
-    lines,
-    result,
-  };
-}
-
-function refused({ code, message, checks, partial }: VerificationError): PageOutcome {
-  const result = { ...partial, checks };
-  const lines = message.split('\n');
-  if (code !== 'collateral-unavailable') return { kind: 'rejected', title: `Rejected (${code})`, lines, result };
-  const advice =
-    'This page asks no vendor. Get what is missing with “teegate collateral”, and add it under “Policy and more”.';
-  return { kind: 'undecided', title: 'Undecided', lines: checks.length > 0 ? [...lines, advice] : lines, result };
-}
-
-async function verifyForm(): Promise<PageOutcome> {
-  if (!crypto.subtle) throw new UsageError('Browsers verify signatures only on https: pages and local files.');
-  const options = await readForm();
-  const [file] = await readFiles('evidence', (bytes) => bytes);
-  if (file) return accepted(await verify(file, options), false, options.at);
-  const origin = readOrigin();
-  if (!origin) throw new UsageError('Give a server address or an evidence file.');
-  const { bytes, nonce } = await downloadEvidence(origin, MAX_INPUT_BYTES).catch((error: unknown) =>
-    fail(
-      'collateral-unavailable',
-      `No evidence came from ${origin}: ${messageOf(error)}.\nIt must be a teegate whose certificate this browser accepts. If the certificate is self-signed, open the address in a tab first.`,
-    ),
-  );
+async function verifyServer(origin: string, options: VerifyOptions): Promise<VerifyResult> {
+  const { bytes, nonce } = await askServer(origin);
   const result = await verify(bytes, { ...options, channel: { nonce } });
   // Other formats bind a nonce too, but leave out the gate's GPUs and dependencies.
   if (!result.data) fail('binding-mismatch', "the reply is not a teegate's document: it may be a relay");
-  return accepted({ ...result, checks: [...result.checks, UNSEEN_CONNECTION] }, true, options.at);
+  return { ...result, checks: [...result.checks, UNSEEN_CONNECTION] };
 }
 
-export function findOutcome(): Promise<PageOutcome> {
-  return verifyForm().catch((error: unknown) =>
-    error instanceof VerificationError
-      ? refused(error)
-      : { kind: 'mistake', title: 'Nothing was verified', lines: [messageOf(error)] },
+/** Leaving a file out could drop a check that it was meant for. */
+function requireUsable(files: Chosen[]): void {
+  const problems = files.flatMap(({ name, problem }) =>
+    problem ? { ...problem, cause: `${name} ${problem.cause}.` } : [],
   );
+  if (problems.length > 0) mistake(`${problems.length > 1 ? 'Some files' : 'A file'} cannot be used`, ...problems);
+}
+
+export function verdictOn(error: unknown): Verdict {
+  if (error instanceof VerificationError) return refused(error);
+  if (error instanceof Stop) return error.verdict;
+  return new Stop('mistake', 'Something went wrong', [{ cause: messageOf(error) }]).verdict;
+}
+
+/** It reads the form before it first waits. `report` is told what is being waited for. */
+export async function findVerdict(files: Chosen[], report: (progress: Verdict) => void): Promise<Verdict> {
+  let subject: string | undefined;
+  try {
+    if (!crypto.subtle) {
+      const cause = 'Browsers verify signatures only on https: pages and in local files.';
+      mistake('This page cannot verify here', { cause, next: 'Save the page, and open the file.' });
+    }
+    const [file, origin] = [onlyFile(files, 'evidence'), readOrigin()];
+    subject = file?.name ?? origin;
+    requireUsable(files);
+    const options = readForm(files);
+    if (file && origin) {
+      const cause = `Both ${origin} and ${file.name} are given.`;
+      mistake('Verify one thing at a time', { cause, next: 'Empty “Server address”, or remove the file.' });
+    }
+    const answer = file ? 'Checking its signatures.' : `Waiting for the server, for up to ${WAIT_SECONDS} seconds.`;
+    report({ kind: 'busy', title: 'Verifying', subject, answer });
+    if (file) return { ...accepted(await verify(file.bytes, options), options, file), subject };
+    if (origin) {
+      const verdict = accepted(await verifyServer(origin, options), options);
+      // On a phone, the notice above the form has scrolled away by now.
+      if (origin === location.origin)
+        verdict.notes?.unshift('This page came from that server, which could have altered it.');
+      return { ...verdict, subject };
+    }
+    return mistake('There is nothing to verify yet', {
+      cause: files.length > 0 ? 'None of the files is evidence.' : 'No address or file is given.',
+      next: 'Enter a “Server address”, or add an evidence file under “Files”.',
+    });
+  } catch (error) {
+    return { ...verdictOn(error), subject };
+  }
 }

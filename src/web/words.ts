@@ -66,6 +66,24 @@ const CHECKS: Record<string, string> = {
   'max-age': 'The evidence is recent enough',
 };
 
+/** What a skipped check leaves open. Each follows "whether". */
+export const SKIPPED: Record<string, string> = {
+  revocation: 'a certificate is revoked',
+  'gpu-revocation': 'a device is revoked',
+  'tcb-status': 'the firmware is patched',
+  'tcb-floor': 'the firmware is patched',
+  advisories: 'a security advisory applies',
+  'gpu-rim': 'the devices run NVIDIA’s firmware and driver',
+  'gpu-topology': 'the links between the GPUs are private',
+  'document-data': 'the evidence was made for this server',
+  'evidence-list': 'a relay left out some evidence',
+  'dependency-list': 'a relay changed the list of dependencies',
+  'tls-certificate': 'your connection ends inside this machine, which a browser cannot see',
+};
+
+/** Such a check counts as skipped when debugging is on and the user accepts that. */
+export const isDebug = (name: string): boolean => name === 'debug' || name === 'gpu-debug';
+
 /** What a wrapper binds. Its HPKE key has a row of its own. */
 export const BOUND: Record<Exclude<keyof BoundValues, 'hpke_key'>, string> = {
   nonce: 'Nonce',
