@@ -258,7 +258,7 @@ describeWith(['chromium'], 'input that cannot be verified', () => {
     ['with a web page', { text: '<html>', headers: CORS }, 'It answered with something else'],
     ['without end', { text: 'x'.repeat(5 * 2 ** 20), headers: CORS }, 'over the limit'],
   ])('does not blame the certificate of an address that answers %s', async (_, answer, words) => {
-    const server = await openImpostor(ca.issue('other'), () => answer);
+    const server = await openImpostor(ca.issue('other'), ({ search }) => (search ? answer : undefined));
     const { page } = await open(PAGE);
     await page.getByLabel('Server address').fill(server.url);
     const { kind, text } = await submit(page);
