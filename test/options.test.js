@@ -42,7 +42,7 @@ const outcome = async (name, options) => CALLS[name](options);
 it.each(Object.keys(CALLS))('%s refuses an option that it does not have', (name) =>
   expect(outcome(name, { unheardOf: 1 })).rejects.toMatchObject({
     code: 'usage',
-    message: expect.stringMatching(/unheardOf.*did you mean/),
+    message: expect.stringMatching(/unknown option .*unheardOf"$/),
   }),
 );
 

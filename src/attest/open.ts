@@ -1,7 +1,7 @@
 /** The table of attesters. */
 
 import { UsageError } from '../util/errors.ts';
-import { nearest } from '../util/text.ts';
+import { didYouMean } from '../util/text.ts';
 import { ATTESTABLE, descriptorOf } from '../verify/platforms.ts';
 import { openAzure } from './devices/azure.ts';
 import type { Attestable } from './devices/detect.ts';
@@ -31,9 +31,7 @@ async function checkOptions(options: AttesterOptions): Promise<void> {
   const { platform = 'auto', simulate, vmpl, svsm, metadataUrl, quoteService } = options;
   const names = ['auto', ...ATTESTABLE];
   if (!names.includes(platform)) {
-    throw new UsageError(
-      `cannot attest on "${platform}"; did you mean ${nearest(platform, names)}? (${names.join(', ')})`,
-    );
+    throw new UsageError(`cannot attest on "${platform}"${didYouMean(platform, names, String)}`);
   }
   if (simulate !== undefined && simulate !== 'snp' && simulate !== 'tdx') {
     throw new UsageError(`only snp and tdx can be simulated, not "${simulate}"`);

@@ -4,7 +4,7 @@ import { dirname } from 'node:path';
 import { parse, TomlError } from 'smol-toml';
 import { UsageError } from '../util/errors.ts';
 import { isObject } from '../util/object.ts';
-import { nearest } from '../util/text.ts';
+import { didYouMean } from '../util/text.ts';
 import { type Descriptor, PLATFORMS } from '../verify/platforms.ts';
 import { type Environment, refuseMisspelt, variableName } from './environment.ts';
 import { flag } from './fields.ts';
@@ -92,9 +92,7 @@ function readToml(source: string, path: string): Found {
     for (const [key, value] of flatten(parse(source))) {
       const place = `${path}:${lineOf(source, key)}`;
       if (!KEYS.includes(key))
-        throw new UsageError(
-          `${place}: ${key.slice(0, MAX_KEY_LENGTH)}: unknown key; did you mean "${nearest(key, KEYS)}"?`,
-        );
+        throw new UsageError(`${place}: ${key.slice(0, MAX_KEY_LENGTH)}: unknown key${didYouMean(key, KEYS)}`);
       if (!(EMPTY_IN_SAMPLE.test(key) && holdsNothing(value))) found.set(key, { value, place: `${place} (${key})` });
     }
   } catch (error) {

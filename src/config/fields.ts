@@ -5,7 +5,7 @@ import { domainToASCII } from 'node:url';
 import * as z from 'zod/mini';
 import { fromBase64, toBase64Url, toHex } from '../util/bytes.ts';
 import { messageOf } from '../util/errors.ts';
-import { nearest } from '../util/text.ts';
+import { suggestion } from '../util/text.ts';
 import { findName, toBoolean } from '../util/typed.ts';
 import { parseDuration, parseSize } from '../util/units.ts';
 import { hasLogin, isRemotePlainHttp } from '../util/url.ts';
@@ -124,7 +124,8 @@ export function oneOf<const T extends string>(...names: T[]): Field<T> {
     const name = findName(typed, names);
     if (name) return name;
     const found = JSON.stringify(typed.slice(0, 80));
-    throw new Error(`expected one of ${names.join(', ')}, found ${found}; did you mean "${nearest(typed, names)}"?`);
+    const meant = suggestion(typed, names);
+    throw new Error(`expected one of ${names.join(', ')}, found ${found}${meant ? `; did you mean "${meant}"?` : ''}`);
   });
   return withForm(kind, { type: 'choice', names });
 }

@@ -4,7 +4,7 @@ import type * as z from 'zod/mini';
 import { readText } from '../disk/read.ts';
 import { UsageError } from '../util/errors.ts';
 import { isObject } from '../util/object.ts';
-import { nearest } from '../util/text.ts';
+import { didYouMean } from '../util/text.ts';
 import { findBlanks } from './blanks.ts';
 import { findConflicts } from './conflicts.ts';
 import { file, keyId } from './fields.ts';
@@ -51,11 +51,11 @@ function unknownKey(path: PropertyKey[]): string {
   const last = String(path.at(-1));
   const all = [...SETTINGS.keys(), ...Object.keys(schema.shape)];
   const ofEntry = path[0] === 'upstreams' ? Object.keys(UPSTREAM_ENTRY) : ['url', 'policy'];
-  if (path.length > 2) return `unknown key; did you mean "${nearest(last, ofEntry)}"?`;
+  if (path.length > 2) return `unknown key${didYouMean(last, ofEntry)}`;
   if (SETTINGS.has(name)) return `write it as "${name.split('.')[1]}", indented below "${name.split('.')[0]}:"`;
   // A key at the wrong depth is a likelier slip than a spelling that far off.
   const misplaced = all.find((known) => known === last || known.endsWith(`.${last}`));
-  return `unknown key; did you mean "${misplaced ?? nearest(name, all)}"?`;
+  return `unknown key${didYouMean(misplaced ?? name, all)}`;
 }
 
 function describe(issue: z.core.$ZodIssue): { path: PropertyKey[]; message: string }[] {

@@ -1,7 +1,7 @@
 /** Every exported function checks its options, since a misspelt one would leave out what it was meant to demand. */
 import { UsageError } from './errors.ts';
 import { isPlainObject } from './object.ts';
-import { nearest } from './text.ts';
+import { suggestion } from './text.ts';
 
 /**
  * `value` is checked by whoever reads it, and `switch` is true or false. `demand` narrows what is trusted, so a blank
@@ -30,7 +30,7 @@ function pathsIn(table: Table, prefix = ''): string[] {
 function suggest(name: string, table: Table): string | undefined {
   const last = (path: string): string => path.slice(path.lastIndexOf('.') + 1);
   const paths = [...Object.keys(table), ...pathsIn(table)];
-  const meant = nearest(name, paths.map(last));
+  const meant = suggestion(name, paths.map(last));
   return paths.find((path) => last(path) === meant);
 }
 
@@ -53,7 +53,8 @@ function check(options: unknown, table: Table, path: string): unknown {
   const own = Object.keys(options);
   const unknown = own.find((name) => !Object.hasOwn(table, name));
   if (unknown !== undefined) {
-    throw new UsageError(`unknown option "${prefix}${unknown}"; did you mean ${prefix}${suggest(unknown, table)}?`);
+    const meant = suggest(unknown, table);
+    throw new UsageError(`unknown option "${prefix}${unknown}"${meant ? `; did you mean ${prefix}${meant}?` : ''}`);
   }
   const given = Object.entries(table).filter(([name]) => name in options);
   const checked = given.map(([name, kind]) => [name, checkValue(options[name], kind, prefix + name)] as const);

@@ -47,6 +47,24 @@ export function isSlip(word: string, name: string): boolean {
   return sorted(typed) === sorted(meant) || editDistance(typed, meant) <= (meant.length < 8 ? 1 : 2);
 }
 
+/** The name that was probably meant, if one is near: a slip, a start such as `measure`, or a part as in `sev-snp`. */
+export function suggestion(word: string, names: readonly string[]): string | undefined {
+  const typed = word.slice(0, 100).trim().toLowerCase();
+  const parts = typed.split(/[-_ ]/);
+  const isPart = (name: string): boolean => parts.includes(name) || (typed.length > 3 && name.startsWith(typed));
+  const slips = names.filter((name) => typed && isSlip(typed, name));
+  return nearest(typed, slips.length > 0 ? slips : names.filter((name) => isPart(name.toLowerCase())));
+}
+
+const MAX_LISTED = 16;
+
+/** Ends the message about an unknown name: with the one that is near, or else with all that are allowed, if few. */
+export function didYouMean(word: string, names: readonly string[], show: (name: string) => string = quoted): string {
+  const meant = suggestion(word, names);
+  if (meant) return `; did you mean ${show(meant)}?`;
+  return names.length > MAX_LISTED ? '' : `; expected one of ${names.join(', ')}`;
+}
+
 /** A value from outside, short enough for a message. */
 export function quoted(value: unknown): string {
   const text = JSON.stringify(value) ?? 'nothing';

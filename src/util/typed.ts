@@ -2,7 +2,7 @@
 
 import { UsageError } from './errors.ts';
 import { isObject, isPlainObject } from './object.ts';
-import { nearest, quoted } from './text.ts';
+import { didYouMean, quoted } from './text.ts';
 
 export function refuse(where: string, problem: string): never {
   throw new UsageError(`${where}: ${problem}`);
@@ -20,8 +20,7 @@ export function findName<Name extends string>(value: unknown, names: readonly Na
 }
 
 function refuseUnknown(value: unknown, names: readonly string[], where: string, kind: string): never {
-  const meant = nearest(typeof value === 'string' ? value : '', names);
-  return refuse(where, `unknown ${kind} ${quoted(value)}; did you mean "${meant}"?`);
+  return refuse(where, `unknown ${kind} ${quoted(value)}${didYouMean(typeof value === 'string' ? value : '', names)}`);
 }
 
 export function oneOf<Name extends string>(value: unknown, names: readonly Name[], where: string, kind: string): Name {

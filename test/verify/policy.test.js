@@ -62,7 +62,7 @@ describe('parsePolicy', () => {
     [{ validation_rules: { policy: 5 } }, /validation_rules.policy: expected fields/],
     [{ validation_rules: { product: { deny_list: ['Mllan'] } } }, /did you mean "Milan"/],
     [{ validation_rules: { ca: { deny_list: ['procesor'] } } }, /did you mean "processor"/],
-    [{ validation_rules: { vmpl: { minimum: 1 } } }, /did you mean "min_value"/],
+    [{ validation_rules: { vmpl: { minimum: 1 } } }, /expected one of .*min_value/],
     [{ validation_rules: { vmpl: {} } }, /at least one rule/],
     [{ validation_rules: { vmpl: { max_value: null } } }, /whole number/],
     [{ validation_rules: { mr_td: { min_value: 1 } } }, /needs a field that is a number/],

@@ -2,7 +2,7 @@
 import { readBytes } from '../../disk/read.ts';
 import { readingFrom, UsageError } from '../../util/errors.ts';
 import { isObject } from '../../util/object.ts';
-import { nearest } from '../../util/text.ts';
+import { didYouMean } from '../../util/text.ts';
 import { BUILD_FIELDS } from '../sigstore/signer.ts';
 import { parseUrls } from './hosts.ts';
 import { parseJsonFile } from './json.ts';
@@ -23,7 +23,7 @@ export async function readBuildInfo(path: string): Promise<BuildInfo> {
   if (!isObject(info)) throw new UsageError(`${path}: expected a JSON object of build fields`);
   for (const [key, value] of Object.entries(info)) {
     if (!FIELDS.some((field) => field === key)) {
-      throw new UsageError(`${path}: unknown field "${key}"; did you mean ${nearest(key, FIELDS)}?`);
+      throw new UsageError(`${path}: unknown field "${key}"${didYouMean(key, FIELDS, String)}`);
     }
     if (typeof value !== 'string' && value !== null) throw new UsageError(`${path}: ${key} must be a quoted string`);
   }

@@ -2,6 +2,7 @@ import { isPlainObject, type JsonObject } from '../../util/object.ts';
 import { quoted } from '../../util/text.ts';
 import {
   describeValue,
+  findName,
   isBlank,
   oneKeyOf,
   oneOf,
@@ -36,9 +37,9 @@ function readMapping(value: unknown, where: string): JsonObject {
 }
 
 function readPlatform(value: unknown, where: string): string {
-  const label = oneOf(value, Object.keys({ ...LABELS, ...PLATFORMS }), where, 'platform') as PlatformLabel;
-  if (!(label in PLATFORMS)) refuse(where, `no signature proves "${label}"; use "${LABELS[label]}"`);
-  return label;
+  const label = findName(value, Object.keys(LABELS) as PlatformLabel[]);
+  if (label && !(label in PLATFORMS)) refuse(where, `no signature proves "${label}"; use "${LABELS[label]}"`);
+  return oneOf(value, Object.keys(PLATFORMS), where, 'platform');
 }
 
 const readDigests = choices((value, where) => readHex(value, where, [32, 48]));
@@ -125,7 +126,7 @@ export const POLICY_KEYS: string[] = Object.keys(READERS);
  * ```
  *
  * @param value A policy from a file, a config or a program.
- * @throws {UsageError} If a key or a value is bad. For an unknown name, the message gives the nearest valid one.
+ * @throws {UsageError} If a key or a value is bad. For an unknown name, the message gives any valid one that is near.
  */
 export function parsePolicy(value: unknown): Policy {
   const policy: JsonObject = {};

@@ -2,7 +2,7 @@
 
 import { fromHex } from '../../util/bytes.ts';
 import { isObject, isPlainObject } from '../../util/object.ts';
-import { isSlip, nearest, quoted } from '../../util/text.ts';
+import { didYouMean, isSlip, nearest, quoted } from '../../util/text.ts';
 import {
   describeValue,
   isBlank,
@@ -70,10 +70,11 @@ function typeOf(field: string, value: unknown): FieldType | undefined {
   if (EVENT.test(field)) return { type: 'hex' };
   const names = [...FIELDS.keys()];
   if (names.some((known) => known.startsWith(`${field}.`))) return undefined;
-  const meant = nearest(field, [...names, ...names.map((known) => known.split('.')[0] ?? '')]) ?? '';
+  const allowed = [...names, ...names.map((known) => known.split('.')[0] ?? '')];
+  const meant = nearest(field, allowed) ?? '';
   const nearMiss = meant.startsWith('data.') && isSlip(field.slice(5), meant.slice(5));
   if (!field.startsWith('data.') || field.length > MAX_FIELD_LENGTH || nearMiss) {
-    refuse('validation_rules', `unknown field ${quoted(field)}; did you mean "${meant}"?`);
+    refuse('validation_rules', `unknown field ${quoted(field)}${didYouMean(field, allowed)}`);
   }
   const namesRule = (key: string): boolean => Object.keys(KINDS).some((kind) => isSlip(key, kind));
   return isObject(value) && !Object.keys(value).some(namesRule) ? undefined : { type: 'any' };
