@@ -50,6 +50,12 @@ export function fromBase64(text: string): Uint8Array | undefined {
   }
 }
 
+/** Hex, with or without `0x`, or else base64. Either may be broken into lines. */
+export function fromHexOrBase64(text: string): Uint8Array | undefined {
+  const compact = text.replace(/\s+/g, '');
+  return fromHex(compact.replace(/^0x/i, '')) ?? fromBase64(compact);
+}
+
 export function utf8(text: string): Uint8Array {
   return encoder.encode(text);
 }

@@ -99,6 +99,8 @@ export interface Evidence {
   cpu?: CpuEvidence;
   /** The part that NVIDIA has collateral for. */
   devices?: Item[];
+  /** Unsigned bytes follow it, other than padding and certificates. */
+  trailing?: boolean;
   inspect(): EvidenceFields;
   verify(context: VerifyContext): Promise<Proven>;
 }

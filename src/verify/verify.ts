@@ -26,8 +26,12 @@ import { meetOne, parsePolicies } from './policy/several.ts';
 import type { VerifyOptions, VerifyResult } from './types.ts';
 import { summarize } from './x509/chain.ts';
 
+function unverifiedOf({ unverified = [], evidence, member }: Input): string[] {
+  return evidence.trailing ? [...unverified, `${member ? `${member}.` : ''}trailing_bytes`] : unverified;
+}
+
 async function describe(input: Input, proven: Proven, list: Checklist): Promise<VerifyResult> {
-  const { evidence, label, member, unverified = [], carried } = input;
+  const { evidence, label, member, carried } = input;
   return {
     verified: false,
     signature_valid: true,
@@ -44,7 +48,7 @@ async function describe(input: Input, proven: Proven, list: Checklist): Promise<
     pinned: [],
     covers: [],
     chain: await Promise.all([...new Set(proven.chains.flatMap(({ members }) => members))].map(summarize)),
-    unverified: [...unverified, ...(carried?.members ?? [])],
+    unverified: [...unverifiedOf(input), ...(carried?.members ?? [])],
     ...(member && { member }),
     dependencies: [],
   };
@@ -95,7 +99,7 @@ async function checkGpus(input: Input, proven: Proven, result: VerifyResult, con
   const { gpus: wanted } = policy;
   const carried = wanted && input.carried;
   const bound = await (carried ? checkCarriedGpus(carried, proven, context) : checkBoundGpus(input, context));
-  if (carried && bound) result.unverified = input.unverified ?? [];
+  if (carried && bound) result.unverified = unverifiedOf(input);
   const { gpus = [], switches = [] } = bound?.devices ?? proven.devices ?? {};
   result.simulated ||= bound?.simulated === true;
   if (gpus.length > 0) Object.assign(result, { gpus }, switches.length > 0 && { switches });

@@ -1,7 +1,7 @@
 /** The `{ format, body }` document of `/.well-known/tinfoil-attestation`, alone or in Tinfoil's bundle. */
 import { quoted } from '../../util/text.ts';
 import { fail, malformed } from '../../verify/core/fail.ts';
-import { asBase64, asString } from '../../verify/core/json.ts';
+import { asBase64, asBlob, asString } from '../../verify/core/json.ts';
 import { readReport } from '../../verify/input/binary.ts';
 import { readCarried } from '../../verify/input/carried.ts';
 import { gunzip } from '../../verify/input/gunzip.ts';
@@ -15,7 +15,7 @@ const FORMAT = /^https:\/\/tinfoil\.sh\/predicate\/(sev-snp|tdx)-guest\/(v1|v2)$
 async function readDocument(document: Members): Promise<Wrapped> {
   const format = document.read('format', asString);
   const [, tee, version] = FORMAT.exec(format) ?? fail('unsupported', `the format ${quoted(format)} is not supported`);
-  const body = document.read('body', asBase64);
+  const body = document.read('body', asBlob);
   return {
     format: version === 'v2' ? 'tinfoil-v2' : 'tinfoil-v1',
     evidence: readReport(tee === 'tdx' ? tee : 'snp', version === 'v2' ? await gunzip(body, 'the tinfoil body') : body),

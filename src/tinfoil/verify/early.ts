@@ -5,7 +5,7 @@ import { quoted } from '../../util/text.ts';
 import { requireReportData, requireSame } from '../../verify/binding/stated.ts';
 import { digest } from '../../verify/core/crypto.ts';
 import { fail, malformed, mismatch } from '../../verify/core/fail.ts';
-import { asBase64, asHex32, asObject, asString, type Json } from '../../verify/core/json.ts';
+import { asBase64, asBlob, asHex32, asObject, asString, type Json } from '../../verify/core/json.ts';
 import type { Proven } from '../../verify/evidence.ts';
 import { readReport } from '../../verify/input/binary.ts';
 import { readCarried } from '../../verify/input/carried.ts';
@@ -55,6 +55,6 @@ export async function readTinfoilEarly(document: Members, { written }: Json): Pr
     return { nonce: toHex(nonce), tls_spki: toHex(tls), hpke_key: toHex(hpke) };
   }
 
-  const evidence = readReport(cpu.read('platform', readTee), cpu.read('report', asBase64));
+  const evidence = readReport(cpu.read('platform', readTee), cpu.read('report', asBlob));
   return [{ format: 'tinfoil-v3', evidence, bind, carried: readCarried(document, nonce, DEVICES) }];
 }

@@ -5,7 +5,7 @@ import { quoted } from '../../util/text.ts';
 import { requireReportData, requireSame } from '../../verify/binding/stated.ts';
 import { digest } from '../../verify/core/crypto.ts';
 import { attempt, fail, malformed } from '../../verify/core/fail.ts';
-import { asArray, asBase64, asHex, asHex32, asObject, asString, parseObject } from '../../verify/core/json.ts';
+import { asArray, asBase64, asBlob, asHex, asHex32, asObject, asString, parseObject } from '../../verify/core/json.ts';
 import type { Proven } from '../../verify/evidence.ts';
 import { readReport } from '../../verify/input/binary.ts';
 import { readCarried } from '../../verify/input/carried.ts';
@@ -76,7 +76,7 @@ export async function readTinfoilV3(document: Members): Promise<Wrapped[]> {
   return [
     {
       format: 'tinfoil-v3',
-      evidence: readReport(tee, cpu.read('report_base64', asBase64)),
+      evidence: readReport(tee, cpu.read('report_base64', asBlob)),
       bind,
       carried: hasDevices ? readCarried(document, nonce, [devices.name]) : undefined,
       stapled: readCollateral(document),

@@ -6,7 +6,7 @@ import { quoted } from '../../util/text.ts';
 import { digest, type Scheme, verifySignature } from '../core/crypto.ts';
 import { equalPadded, trimZeros } from '../core/cursor.ts';
 import { fail, malformed } from '../core/fail.ts';
-import { asArray, asBase64, asByteList, asHex } from '../core/json.ts';
+import { asArray, asBase64, asBlob, asByteList, asHex } from '../core/json.ts';
 import type { Evidence, EvidenceFields, Proven, VerifyContext } from '../evidence.ts';
 import type { Members } from '../input/members.ts';
 import { tdxEvidence } from '../intel/verify.ts';
@@ -127,12 +127,12 @@ function listOr(decode: typeof asHex): typeof asHex {
 export function readAzure(members: Members): Evidence {
   const version = members.read('version', (value) => value ?? 1);
   if (version !== 1 && version !== 2) fail('unsupported', `Azure evidence version ${quoted(version)} is not supported`);
-  const hclReport = members.read('hcl_report', listOr(asBase64));
+  const hclReport = members.read('hcl_report', asBlob);
   const isSnp = parseHclReport(hclReport).tee === 'snp';
   return azureEvidence({
     hclReport,
     tpmQuote: members.enter('tpm_quote'),
-    ...(isSnp ? { vcek: members.optional('vcek', asBase64) } : { tdQuote: members.read('td_quote', listOr(asBase64)) }),
+    ...(isSnp ? { vcek: members.optional('vcek', asBase64) } : { tdQuote: members.read('td_quote', asBlob) }),
     userData: version === 2 ? 'nonce' : undefined,
   });
 }
@@ -157,6 +157,7 @@ export function azureEvidence({ hclReport, tpmQuote, vcek, tdQuote, userData }: 
   return {
     platform: `az-${hcl.tee}`,
     cpu: hardware.cpu,
+    trailing: hardware.trailing,
     inspect: () => ({ ...hardware.inspect(), ...fieldsOf(vtpm) }),
     verify: (context) => verifyAzure(hardware, vtpm, context),
   };

@@ -54,6 +54,14 @@ export function isZero(bytes: Uint8Array): boolean {
   return bytes.every((byte) => byte === 0);
 }
 
+/** Zero, tab, line feed, carriage return and space. */
+const PADDING = [0, 9, 10, 13, 32];
+
+/** Whether bytes after the end of evidence are only what a device or an editor adds, and so not worth naming. */
+export function isPadding(bytes: Uint8Array): boolean {
+  return bytes.every((byte) => PADDING.includes(byte));
+}
+
 /** Whether two values are the same once the shorter is padded with zeros. */
 export function equalPadded(a: Uint8Array, b: Uint8Array): boolean {
   for (let i = 0; i < Math.max(a.length, b.length); i++) if ((a[i] ?? 0) !== (b[i] ?? 0)) return false;

@@ -1,6 +1,6 @@
 /** JSON as a verifier needs it: no duplicate keys, bounded depth and size, and the text of an object as it was written. */
 
-import { fromBase64, fromHex } from '../../util/bytes.ts';
+import { fromBase64, fromHex, fromHexOrBase64 } from '../../util/bytes.ts';
 import { endOfString, parseBounded } from '../../util/json.ts';
 import { isObject, type JsonObject } from '../../util/object.ts';
 import { quoted } from '../../util/text.ts';
@@ -106,6 +106,12 @@ export function asByteList(value: unknown, what: string, size?: number): Uint8Ar
 
 export function asBase64(value: unknown, what: string): Uint8Array {
   return fromBase64(asString(value, what)) ?? expected(what, 'base64', value);
+}
+
+/** Evidence in hex, in base64 or as a list of bytes. None is so short that its base64 could be all hex digits. */
+export function asBlob(value: unknown, what: string): Uint8Array {
+  if (Array.isArray(value)) return asByteList(value, what);
+  return fromHexOrBase64(asString(value, what)) ?? expected(what, 'hex or base64', value);
 }
 
 /** An RFC 3339 time, in milliseconds. */

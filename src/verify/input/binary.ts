@@ -38,6 +38,11 @@ export function sniff(bytes: Uint8Array): Binary | undefined {
   return BINARIES.find(({ starts }) => starts(bytes));
 }
 
+/** dstack's `attestation.bin`: the version 0, a kind, and a report or quote after a length of two or four bytes. */
+export function isDstack(bytes: Uint8Array): boolean {
+  return bytes[0] === 0 && sniff(bytes.subarray(2 + 2 * ((bytes[2] ?? 0) & 3))) !== undefined;
+}
+
 /** For containers that say which of the two they hold. */
 export function readReport(tee: 'snp' | 'tdx', bytes: Uint8Array): Evidence {
   return tee === 'tdx' ? tdxEvidence(bytes) : snpEvidence(bytes);

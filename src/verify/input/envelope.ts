@@ -6,7 +6,7 @@ import { quoted } from '../../util/text.ts';
 import { readAzure } from '../azure/verify.ts';
 import { requireReportData } from '../binding/stated.ts';
 import { fail, malformed } from '../core/fail.ts';
-import { asBase64, asHex, asString } from '../core/json.ts';
+import { asBase64, asBlob, asString } from '../core/json.ts';
 import type { Evidence } from '../evidence.ts';
 import { tdxWithLogs } from '../intel/verify.ts';
 import { LABELS } from '../platforms.ts';
@@ -24,14 +24,8 @@ export function snpWithManifest(blob: Uint8Array, members: Members, bundle?: Bun
 async function readSnp(members: Members): Promise<Pick<Input, 'evidence'>> {
   const chain = members.has('cert_chain') ? members.enter('cert_chain') : undefined;
   const certificates = ['vcek', 'vlek', 'ask', 'ark'].flatMap((name) => chain?.optional(name, asBase64) ?? []);
-  const report = members.read('attestation_report', asBase64);
+  const report = members.read('attestation_report', asBlob);
   return { evidence: snpWithManifest(report, members, readBundles(certificates)) };
-}
-
-/** dstack's own reply has the quote in hex. No quote starts with a zero digit in base64. */
-export function asQuote(value: unknown, what: string): Uint8Array {
-  const text = asString(value, what);
-  return text.startsWith('0') ? asHex(text.replace(/^0x/, ''), what) : asBase64(text, what);
 }
 
 /** The check of a `report_data` member, which only repeats what the quote holds. */
@@ -48,7 +42,7 @@ export function readRepeated(members: Members): Input['bind'] {
 }
 
 async function readQuote(members: Members): Promise<Pick<Input, 'evidence' | 'bind'>> {
-  return { evidence: tdxWithLogs(members.read('quote', asQuote), members), bind: readRepeated(members) };
+  return { evidence: tdxWithLogs(members.read('quote', asBlob), members), bind: readRepeated(members) };
 }
 
 const READERS: [member: string, read: (members: Members) => Promise<Pick<Input, 'evidence' | 'bind'>>][] = [

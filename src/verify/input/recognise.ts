@@ -1,26 +1,25 @@
 /** Tells the kinds of input apart by their content. */
 
-import { fromBase64, fromHex } from '../../util/bytes.ts';
+import { fromHexOrBase64, toHex, utf8 } from '../../util/bytes.ts';
 import { UsageError } from '../../util/errors.ts';
 import { isObject } from '../../util/object.ts';
 import { decodeText } from '../../util/text.ts';
 import { malformed } from '../core/fail.ts';
-import { parseJson } from '../core/json.ts';
+import { asByteList, parseJson } from '../core/json.ts';
 import { listEvidence } from '../nvidia/verify.ts';
-import { sniff } from './binary.ts';
+import { isDstack, sniff } from './binary.ts';
 import { isDeviceList } from './devices.ts';
 import { isDocument, readDocument, readStapled } from './document.ts';
 import { isEnvelope, readEnvelope } from './envelope.ts';
+import { gunzip } from './gunzip.ts';
 import { Members } from './members.ts';
 import { mergeSupplies } from './supplies.ts';
 import { type Input, MAX_INPUT_BYTES, MAX_QUOTES, type Wrapped } from './types.ts';
 import { refuseUnknown } from './unknown.ts';
 import { findWrapper } from './wrappers/index.ts';
 
-function readBinary(bytes: Uint8Array): Input | undefined {
-  const evidence = sniff(bytes)?.read(bytes);
-  return evidence && { format: 'raw', evidence, dependencies: [] };
-}
+/** Tinfoil's `body` has three if it is saved with its quotes: a JSON string, base64 and gzip. */
+const MAX_WRAPPINGS = 3;
 
 /** The first quote stands for the input. `top` has been read to its end, so what is left of it is unverified. */
 function assemble(quotes: Wrapped[], top: Members): Input {
@@ -49,22 +48,35 @@ async function readJson(text: string): Promise<Input> {
   return { format: 'device-list', evidence: listEvidence(value), dependencies: [] };
 }
 
+/** What is inside text that is not JSON of a known form: a JSON string or list of bytes, hex or base64. */
+function unwrap(text: string): Uint8Array | undefined {
+  if (!/^["[]/.test(text)) return fromHexOrBase64(text);
+  const { value } = parseJson(text, 'the input');
+  return typeof value === 'string' ? utf8(value) : asByteList(value, 'the input');
+}
+
+async function readWrapped(bytes: Uint8Array, wrappings: number): Promise<Input | undefined> {
+  const evidence = sniff(bytes)?.read(bytes);
+  if (evidence) return { format: 'raw', evidence, dependencies: [] };
+  if (isDstack(bytes)) return readJson(`{"attestation":"${toHex(bytes)}"}`);
+  const text = decodeText(bytes)?.trim();
+  if (text === '' && wrappings === 0) malformed('the input is empty');
+  if (text && /^(\{|\[\s*\{)/.test(text)) return readJson(text);
+  if (wrappings === MAX_WRAPPINGS) return undefined;
+  const isGzip = bytes[0] === 0x1f && bytes[1] === 0x8b;
+  const inner = isGzip ? await gunzip(bytes, 'the input') : text && unwrap(text);
+  return inner ? readWrapped(inner, wrappings + 1) : undefined;
+}
+
 export async function parseInput(given: Uint8Array): Promise<Input> {
   if (!ArrayBuffer.isView(given)) throw new UsageError('pass the evidence as a Uint8Array');
   if (given.length > MAX_INPUT_BYTES) malformed(`the input is over the limit of ${MAX_INPUT_BYTES} bytes`);
   // A copy, so that the caller cannot change the bytes between a check and their use.
   const bytes = new Uint8Array(given);
-  const raw = readBinary(bytes);
-  if (raw) return raw;
-  const text = decodeText(bytes)?.trim();
-  if (text === '') malformed('the input is empty');
-  if (text && /^(\{|\[\s*\{|"\{)/.test(text)) return readJson(text);
-  const compact = text?.replace(/\s+/g, '') ?? '';
-  const decoded = fromHex(compact.replace(/^0x/i, '')) ?? fromBase64(compact);
   return (
-    (decoded && readBinary(decoded)) ??
+    (await readWrapped(bytes, 0)) ??
     malformed(
-      'the input is not an SNP report, a quote, a Nitro document or a GPU report (raw, hex or base64), nor JSON holding one',
+      "the input is not an SNP report, a quote, a Nitro document, dstack's attestation or a GPU report (raw, hex or base64), nor JSON holding one",
     )
   );
 }

@@ -37,7 +37,7 @@ function isOneSequence(bytes: Uint8Array): boolean {
 /** configfs-tsm's `auxblob`, or the JSON in which Azure gives a machine its certificates. */
 function readHostFile(bytes: Uint8Array): Bundle | undefined {
   if (isOneSequence(bytes)) return undefined;
-  const table = attempt(() => parseCertificateTable(bytes));
+  const table = attempt(() => parseCertificateTable(bytes).bundle);
   if (table?.certificates.length) return table;
   const text = isDer(bytes) ? undefined : decodeText(bytes)?.trim();
   if (!text?.startsWith('{') || !text.includes('"vcekCert"')) return undefined;

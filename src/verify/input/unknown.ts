@@ -1,9 +1,9 @@
 /** Says what to do about JSON in no form that is known. */
 
-import { fromBase64, fromHex } from '../../util/bytes.ts';
+import { fromHexOrBase64 } from '../../util/bytes.ts';
 import { quoted } from '../../util/text.ts';
 import { malformed } from '../core/fail.ts';
-import { sniff } from './binary.ts';
+import { isDstack, sniff } from './binary.ts';
 import { WRAPPERS } from './wrappers/index.ts';
 
 /** In characters. The smallest evidence, an SEV-SNP report, takes 1,580 in base64. */
@@ -14,8 +14,9 @@ const MAX_NAMED = 4;
 function* findEvidence(value: unknown, path: string): Generator<string> {
   if (typeof value === 'string' && value.length >= MIN_LENGTH) {
     const start = value.replace(/^0x/i, '').slice(0, 32);
-    const kind = sniff(fromHex(start) ?? fromBase64(start) ?? new Uint8Array());
-    if (kind) yield `${quoted(path)} looks like ${kind.name}`;
+    const bytes = fromHexOrBase64(start) ?? new Uint8Array();
+    const kind = isDstack(bytes) ? "dstack's attestation" : sniff(bytes)?.name;
+    if (kind) yield `${quoted(path)} looks like ${kind}`;
   } else if (typeof value === 'object' && value !== null) {
     for (const [name, inner] of Object.entries(value)) {
       yield* findEvidence(inner, Array.isArray(value) ? `${path}[${name}]` : `${path}${path && '.'}${name}`);

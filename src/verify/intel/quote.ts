@@ -69,6 +69,8 @@ export type Quote = QuoteBody & {
   header: Decoded<typeof HEADER>;
   /** The header and body, which the attestation key signs. */
   signed: Uint8Array;
+  /** How many bytes it takes, by its own account. */
+  size: number;
   signature: Uint8Array;
   attestationKey: Uint8Array;
   qe: { bytes: Uint8Array; report: EnclaveReport; signature: Uint8Array; authData: Uint8Array };
@@ -136,5 +138,5 @@ export function parseQuote(bytes: Uint8Array): Quote {
     authData: cursor.take(cursor.le(2)),
   };
   const certification = { type: cursor.le(2), data: lastPart(cursor) };
-  return { ...body, header, signed, signature, attestationKey, qe, certification };
+  return { ...body, header, signed, size: outer.offset, signature, attestationKey, qe, certification };
 }

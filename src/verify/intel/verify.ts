@@ -1,6 +1,6 @@
 import { concat, toHex } from '../../util/bytes.ts';
 import { digest, ES256, verifySignature } from '../core/crypto.ts';
-import { equalPadded, trimZeros } from '../core/cursor.ts';
+import { equalPadded, isPadding, trimZeros } from '../core/cursor.ts';
 import { fail, malformed } from '../core/fail.ts';
 import { asBase64, asHex } from '../core/json.ts';
 import { memoize } from '../core/memo.ts';
@@ -161,6 +161,7 @@ export function quoteEvidence(bytes: Uint8Array, extras: QuoteExtras = {}): Evid
   return {
     platform: quote.tee,
     cpu: { vendor: 'intel', quote },
+    trailing: !isPadding(bytes.subarray(quote.size)),
     inspect: () => fieldsOf(quote, embeddedChain(quote)?.[0]),
     verify: (context) => verifyQuote(quote, extras, context),
   };

@@ -1,5 +1,5 @@
 /** The attestation document of AWS Nitro Enclaves and NitroTPM: a COSE_Sign1 (RFC 9052 §4.2) around a CBOR map. */
-import { decode, encode } from 'cborg';
+import { decodeFirst, encode } from 'cborg';
 import { toHex } from '../../util/bytes.ts';
 import { fail, malformed } from '../core/fail.ts';
 import { asArray, asCount, asString, optional } from '../core/json.ts';
@@ -27,14 +27,22 @@ export interface NitroDocument {
   certificates: Uint8Array[];
   signed: Uint8Array;
   signature: Uint8Array;
+  /** How many bytes it takes. */
+  size: number;
+}
+
+/** A value, and the bytes after it. */
+function readFirst(bytes: Uint8Array): [unknown, Uint8Array] {
+  try {
+    return decodeFirst(bytes, { useMaps: true, rejectDuplicateMapKeys: true, allowBigInt: false });
+  } catch (error) {
+    return malformed(`the Nitro document is not valid CBOR of at most ${MAX_SIZE} bytes: ${(error as Error).message}`);
+  }
 }
 
 function readCbor(bytes: Uint8Array): unknown {
-  try {
-    return decode(bytes, { useMaps: true, rejectDuplicateMapKeys: true, allowBigInt: false });
-  } catch (error) {
-    return malformed(`the Nitro document is not valid CBOR: ${(error as Error).message}`);
-  }
+  const [value, rest] = readFirst(bytes);
+  return rest.length === 0 ? value : malformed('the Nitro document is not valid CBOR: a part of it has bytes to spare');
 }
 
 function asBytes(value: unknown, what: string): Uint8Array {
@@ -63,13 +71,15 @@ function readPcrs(value: unknown): Record<string, string> {
  * const { module_id, pcrs } = parseNitroDocument(bytes).fields;
  * ```
  *
- * @param bytes The COSE_Sign1 structure, tagged or not.
+ * @param bytes The COSE_Sign1 structure, tagged or not. Bytes after its end are ignored.
  * @throws {VerificationError} `malformed` if the bytes are not such a document, or `unsupported` for a version or
  *   algorithm that teegate does not know.
  */
 export function parseNitroDocument(bytes: Uint8Array): NitroDocument {
-  if (!isCose(bytes) || bytes.length > MAX_SIZE) malformed(`expected a COSE_Sign1 of at most ${MAX_SIZE} bytes`);
-  const parts = asArray(readCbor(untagged(bytes)), 'the COSE_Sign1', 4);
+  if (!isCose(bytes)) malformed('expected a COSE_Sign1');
+  const allowed = bytes.subarray(0, MAX_SIZE);
+  const [structure, rest] = readFirst(untagged(allowed));
+  const parts = asArray(structure, 'the COSE_Sign1', 4);
   const [header, payload] = [asBytes(parts[0], 'the header'), asBytes(parts[2], 'the payload')];
   asMap(parts[1], 'the unprotected header');
   const map = asMap(readCbor(payload), 'the payload');
@@ -95,5 +105,6 @@ export function parseNitroDocument(bytes: Uint8Array): NitroDocument {
     certificates: rootFirst.map((der) => asBytes(der, 'a certificate')).reverse(),
     signed: encode(['Signature1', header, new Uint8Array(), payload]),
     signature: asBytes(parts[3], 'the signature'),
+    size: allowed.length - rest.length,
   };
 }

@@ -1,7 +1,7 @@
 import { toHex } from '../../util/bytes.ts';
 import { binds } from '../binding/report-data.ts';
 import { digest, ES384, verifySignature } from '../core/crypto.ts';
-import { trimZeros } from '../core/cursor.ts';
+import { isPadding, trimZeros } from '../core/cursor.ts';
 import { fail } from '../core/fail.ts';
 import { asHex } from '../core/json.ts';
 import type { Evidence, Proven, VerifyContext } from '../evidence.ts';
@@ -57,6 +57,7 @@ export function nitroEvidence(bytes: Uint8Array): Evidence {
   const document = parseNitroDocument(bytes);
   return {
     platform: document.platform,
+    trailing: !isPadding(bytes.subarray(document.size)),
     inspect: () => document.fields,
     verify: (context) => verifyNitro(document, context),
   };
@@ -68,6 +69,7 @@ export function chainedEvidence(tpmBytes: Uint8Array, snp: Evidence): Evidence {
   return {
     platform: 'nitro-tpm-snp',
     cpu: snp.cpu,
+    trailing: nitro.trailing || snp.trailing,
     inspect: () => ({ ...nitro.inspect(), ...snp.inspect() }),
     async verify(context: VerifyContext): Promise<Proven> {
       const tpm = await nitro.verify(context);

@@ -1,9 +1,9 @@
 /** The JSON in which tools and services list their devices. Only the reports and chains in it are signed. */
 
-import { fromBase64, fromHex, toLatin1 } from '../../util/bytes.ts';
+import { fromBase64, toLatin1 } from '../../util/bytes.ts';
 import { quoted } from '../../util/text.ts';
 import { malformed } from '../core/fail.ts';
-import { asBase64, asHex, asObject, asString, optional, parseJson } from '../core/json.ts';
+import { asBase64, asBlob, asHex, asObject, asString, optional, parseJson } from '../core/json.ts';
 import { memoize } from '../core/memo.ts';
 import { DEVICE_LISTS, isDeviceList, MAX_DEVICES } from '../input/devices.ts';
 import { readPem } from '../x509/bundle.ts';
@@ -37,7 +37,7 @@ export function readItems(list: unknown): Item[] {
       }
       if (typeof entry.evidence === 'string') {
         if (items.length === MAX_DEVICES) malformed(`there are more than ${MAX_DEVICES} devices`);
-        const report = parseReport(fromHex(entry.evidence) ?? asBase64(entry.evidence, 'evidence'));
+        const report = parseReport(asBlob(entry.evidence, 'evidence'));
         items.push({ report, certificates: readChain(asString(entry.certificate, 'certificate')), nonces });
         return;
       }

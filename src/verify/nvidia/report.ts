@@ -81,6 +81,18 @@ function readFields(bytes: Uint8Array): Report['fields'] {
 export function parseReport(bytes: Uint8Array): Report {
   if (bytes.length > MAX_BYTES) malformed(`an NVIDIA report is over the limit of ${MAX_BYTES} bytes`);
   const cursor = new Cursor(bytes, 'an NVIDIA report');
+  const report = readReport(bytes, cursor);
+  cursor.end();
+  return report;
+}
+
+/** The report at the start of a file, and the bytes after it. */
+export function parseLeadingReport(bytes: Uint8Array): [Report, Uint8Array] {
+  const cursor = new Cursor(bytes.subarray(0, MAX_BYTES), `an NVIDIA report, which may have ${MAX_BYTES} bytes,`);
+  return [readReport(bytes, cursor), bytes.subarray(cursor.offset)];
+}
+
+function readReport(bytes: Uint8Array, cursor: Cursor): Report {
   const version = cursor.le(1);
   if (version !== SPDM_1_1 && version >> 4 === 1) fail('unsupported', `SPDM 1.${version & 15} is not supported`);
   cursor.skip(3);
@@ -95,7 +107,6 @@ export function parseReport(bytes: Uint8Array): Report {
   const fields = readFields(cursor.take(cursor.le(2)));
   const signed = bytes.subarray(0, cursor.offset);
   const signature = cursor.take(96);
-  cursor.end();
   return { nonce, measurements, fields, signed, signature };
 }
 

@@ -1,7 +1,7 @@
 /** NVIDIA's GPUs and switches. One bad device fails the whole list. */
 import { equalBytes, toHex } from '../../util/bytes.ts';
 import type { Checklist } from '../checklist.ts';
-import { trimZeros } from '../core/cursor.ts';
+import { isPadding, trimZeros } from '../core/cursor.ts';
 import { malformed, mismatch, violation } from '../core/fail.ts';
 import { formatTime } from '../core/time.ts';
 import { VerificationError } from '../errors.ts';
@@ -14,7 +14,7 @@ import { type Chain, describeChain, requireChainCurrent } from '../x509/chain.ts
 import { appraisalOf, questionsOf, requireAllGood, requireRims } from './appraise.ts';
 import { type Item, identify, isDebug, type NvidiaDevice, requireFirmwareId } from './device.ts';
 import { readItems } from './list.ts';
-import { bytesOf, parseReport, statedMode, versionsOf } from './report.ts';
+import { bytesOf, parseLeadingReport, parseReport, statedMode, versionsOf } from './report.ts';
 import { requireBoard } from './topology.ts';
 
 const isGpu = ({ report }: Pick<Item, 'report'>): boolean => bytesOf(report, 'driverVersion') !== undefined;
@@ -163,8 +163,9 @@ function evidenceOf(items: Item[]): Evidence {
 }
 
 /** Its chain must be among the caller's certificates. */
-export function bareEvidence(report: Uint8Array): Evidence {
-  return evidenceOf([{ report: parseReport(report), nonces: [] }]);
+export function bareEvidence(bytes: Uint8Array): Evidence {
+  const [report, rest] = parseLeadingReport(bytes);
+  return { ...evidenceOf([{ report, nonces: [] }]), trailing: !isPadding(rest) };
 }
 
 export function listEvidence(json: unknown): Evidence {

@@ -159,13 +159,14 @@ function withManifest(proven: Proven, manifest: Uint8Array, { list }: VerifyCont
 /** `blob` is a report, with or without certificates after it. */
 export function snpEvidence(blob: Uint8Array, extras: { bundle?: Bundle; manifest?: Uint8Array } = {}): Evidence {
   const report = parseSnpReport(blob.subarray(0, REPORT_SIZE));
-  const table = readAttached(blob.subarray(REPORT_SIZE));
+  const { bundle: table, trailing } = readAttached(blob.subarray(REPORT_SIZE));
   const bundle = extras.bundle ? mergeBundles(table, extras.bundle) : table;
   const { manifest } = extras;
   if (manifest?.length === 0) malformed('the service manifest is empty');
   return {
     platform: 'snp',
     cpu: { vendor: 'amd', report, bundle },
+    trailing,
     inspect: () => ({ ...report.fields, ...(manifest && { svsm_manifest: toHex(manifest) }) }),
     async verify(context: VerifyContext): Promise<Proven> {
       const proven = await verifySnp(report, bundle, context);

@@ -1,5 +1,5 @@
 /** An SEV-SNP report as CCF and Azure Container Instances give it. Microsoft's `uvm_endorsements` stay unverified. */
-import { asBase64 } from '../../core/json.ts';
+import { asBase64, asBlob } from '../../core/json.ts';
 import { snpEvidence } from '../../snp/verify.ts';
 import { readBundles } from '../../x509/bundle.ts';
 import type { Members } from '../members.ts';
@@ -8,5 +8,5 @@ import type { Wrapped } from '../types.ts';
 export async function readCcf(top: Members): Promise<Wrapped[]> {
   const pem = top.optional('endorsements', asBase64);
   const bundle = readBundles(pem?.length ? [pem] : []);
-  return [{ format: 'ccf', evidence: snpEvidence(top.read('evidence', asBase64), { bundle }) }];
+  return [{ format: 'ccf', evidence: snpEvidence(top.read('evidence', asBlob), { bundle }) }];
 }

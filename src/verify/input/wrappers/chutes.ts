@@ -2,13 +2,12 @@
 import { toHex, utf8 } from '../../../util/bytes.ts';
 import { requireSame } from '../../binding/stated.ts';
 import { digest } from '../../core/crypto.ts';
-import { asBase64, asHex32, asString } from '../../core/json.ts';
+import { asBase64, asBlob, asHex32, asString } from '../../core/json.ts';
 import type { Proven } from '../../evidence.ts';
 import { tdxEvidence } from '../../intel/verify.ts';
 import type { BoundValues } from '../../types.ts';
 import { parseCertificate } from '../../x509/certificate.ts';
 import { readCarried } from '../carried.ts';
-import { asQuote } from '../envelope.ts';
 import type { Members } from '../members.ts';
 import { MAX_QUOTES, type Wrapped } from '../types.ts';
 
@@ -34,7 +33,7 @@ function readInstance(instance: Members, relayed: boolean): Wrapped {
     return { ...challenge?.bound, ...(key && { tls_spki: toHex(key) }) };
   }
 
-  const evidence = tdxEvidence(instance.read(relayed ? 'intel_quote' : 'quote', asQuote));
+  const evidence = tdxEvidence(instance.read(relayed ? 'intel_quote' : 'quote', asBlob));
   return { format: 'chutes', member: instance.path, evidence, bind, carried: readCarried(instance) };
 }
 

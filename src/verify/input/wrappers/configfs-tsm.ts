@@ -2,7 +2,7 @@
 
 import { quoted } from '../../../util/text.ts';
 import { fail } from '../../core/fail.ts';
-import { asBase64, asString } from '../../core/json.ts';
+import { asBlob, asString } from '../../core/json.ts';
 import type { Evidence } from '../../evidence.ts';
 import { readAttached } from '../../snp/table.ts';
 import { snpEvidence } from '../../snp/verify.ts';
@@ -12,10 +12,12 @@ import type { Wrapped } from '../types.ts';
 
 async function readEvidence(entry: Members): Promise<Evidence> {
   const provider = entry.read('provider', asString).trim();
-  const outblob = entry.read('outblob', asBase64);
+  const outblob = entry.read('outblob', asBlob);
   if (provider === 'tdx_guest') return readReport('tdx', outblob);
   if (provider !== 'sev_guest') fail('unsupported', `the provider ${quoted(provider)} is not sev_guest or tdx_guest`);
-  return snpEvidence(outblob, { bundle: readAttached(entry.optional('auxblob', asBase64)) });
+  const { bundle, trailing } = readAttached(entry.optional('auxblob', asBlob));
+  const evidence = snpEvidence(outblob, { bundle });
+  return { ...evidence, trailing: trailing || evidence.trailing };
 }
 
 export async function readConfigfsTsm(entry: Members): Promise<Wrapped[]> {

@@ -1,10 +1,10 @@
-/** dstack's `attestation`: hex of a SCALE encoding, in which each list, text or run of bytes starts with its length. */
+/** dstack's `attestation`: a SCALE encoding, in which each list, text or run of bytes starts with its length. */
 
 import { toHex } from '../../../util/bytes.ts';
 import { requireReportData } from '../../binding/stated.ts';
-import { Cursor } from '../../core/cursor.ts';
+import { Cursor, isPadding } from '../../core/cursor.ts';
 import { fail, malformed } from '../../core/fail.ts';
-import { asHex, asString } from '../../core/json.ts';
+import { asBlob } from '../../core/json.ts';
 import type { Evidence, Proven } from '../../evidence.ts';
 import { DSTACK_RUNTIME, MAX_EVENTS, parseDstackLog } from '../../intel/event-log.ts';
 import { tdxEvidence } from '../../intel/verify.ts';
@@ -46,7 +46,7 @@ function readEvent(cursor: Cursor): ReturnType<typeof readRuntimeEvent> {
 }
 
 function decode(value: unknown, what: string): Record<string, unknown> {
-  const cursor = new Cursor(asHex(asString(value, what).replace(/^0x/, ''), what), 'the dstack attestation');
+  const cursor = new Cursor(asBlob(value, what), 'the dstack attestation');
   const [version, kind] = [cursor.le(1), cursor.le(1)];
   if (version !== 0) fail('unsupported', `version ${version} of dstack's attestation is not supported; version 0 is`);
   if (kind !== TDX && kind !== SNP) fail('unsupported', `dstack's attestation of kind ${kind} is neither TDX nor SNP`);
@@ -60,8 +60,7 @@ function decode(value: unknown, what: string): Record<string, unknown> {
         };
   const runtime = readList(cursor, MAX_EVENTS, readRuntimeEvent);
   const parts = { ...hardware, runtime_events: runtime, report_data: cursor.take(64), vm_config: readText(cursor) };
-  cursor.end();
-  return parts;
+  return isPadding(cursor.take(cursor.remaining)) ? parts : { ...parts, trailing_bytes: true };
 }
 
 const asBytes = (value: unknown): Uint8Array => value as Uint8Array;

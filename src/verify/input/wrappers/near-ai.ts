@@ -5,12 +5,12 @@ import { quoted } from '../../../util/text.ts';
 import { requireReportData, requireSame } from '../../binding/stated.ts';
 import { digest } from '../../core/crypto.ts';
 import { fail, malformed, mismatch } from '../../core/fail.ts';
-import { asHex, asHex32, asString } from '../../core/json.ts';
+import { asBlob, asHex, asHex32, asString } from '../../core/json.ts';
 import type { Proven } from '../../evidence.ts';
 import { tdxWithLogs } from '../../intel/verify.ts';
 import type { BoundValues } from '../../types.ts';
 import { readCarried } from '../carried.ts';
-import { asQuote, readRepeated } from '../envelope.ts';
+import { readRepeated } from '../envelope.ts';
 import type { Members } from '../members.ts';
 import { MAX_QUOTES, type Wrapped } from '../types.ts';
 
@@ -50,12 +50,12 @@ function readComposeManager(annex: Members): Wrapped {
     await repeated?.(proven);
     return { nonce: toHex(nonce), actions_hash: toHex(hash) };
   }
-  const evidence = tdxWithLogs(annex.read('quote', asQuote), annex, true);
+  const evidence = tdxWithLogs(annex.read('quote', asBlob), annex, true);
   return { format: 'near-ai', member: annex.path, role: 'annex', evidence, bind };
 }
 
 function readEntry(entry: Members, role?: Wrapped['role']): Wrapped[] {
-  const quote = readTwice(entry, ['intel_quote', 'quote'], asQuote);
+  const quote = readTwice(entry, ['intel_quote', 'quote'], asBlob);
   const nonce = readTwice(entry, ['request_nonce', 'nonce'], asHex32);
   const address = readAddress(entry);
   const tls = entry.optional('tls_cert_fingerprint', (value, what) =>

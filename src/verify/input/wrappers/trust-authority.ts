@@ -2,7 +2,7 @@
 import { concat } from '../../../util/bytes.ts';
 import { requireReportData } from '../../binding/stated.ts';
 import { digest } from '../../core/crypto.ts';
-import { asBase64 } from '../../core/json.ts';
+import { asBase64, asBlob } from '../../core/json.ts';
 import type { Proven } from '../../evidence.ts';
 import { tdxEvidence } from '../../intel/verify.ts';
 import type { BoundValues } from '../../types.ts';
@@ -26,6 +26,6 @@ export async function readTrustAuthority(top: Members): Promise<Wrapped[]> {
     return {};
   }
 
-  const evidence = tdxEvidence(tdx.read('quote', asBase64));
+  const evidence = tdxEvidence(tdx.read('quote', asBlob));
   return [{ format: 'trust-authority', evidence, bind, carried: readCarried(top) }];
 }
