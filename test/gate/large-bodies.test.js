@@ -1,7 +1,8 @@
 import { createHash } from 'node:crypto';
 import { expect, it } from 'vitest';
-import { bearer, KEYED, openGate, PROTOCOLS, send, spawnGate } from '../support/gate.js';
+import { bearer, KEYED, openGate, PROTOCOLS, send, spawnGate, startUpstream } from '../support/gate.js';
 import { CHAT } from '../support/inference.js';
+import { freePort } from '../support/servers.js';
 
 const MIB = 2 ** 20;
 const list = (count, item) => Array.from({ length: count }, (_, at) => item(at)).join();
@@ -32,6 +33,16 @@ it.each(PROTOCOLS)('sends on every other byte of a large body with many edits, o
   const bodyWith = (name) => `{"messages":[${list(3000, (at) => `{${name}"content":"${'é'.repeat(at % 999)}"}`)}]}`;
   const { json } = await send(gate.port, CHAT, { body: bodyWith('"uuid":"a",'), headers: bearer(), protocol });
   expect(json.digest).toBe(digestOf(bodyWith('')));
+});
+
+it('sends a large body whole to the next replica when one refuses the connection', async () => {
+  const ports = [await freePort(), (await startUpstream(answerDigest)).port];
+  const entry = (port) => ({ url: `http://127.0.0.1:${port}`, models: ['m'], server: 'other' });
+  const gate = await openGate({ upstreams: ports.map(entry) }, null);
+  for (const letter of 'abcd') {
+    const body = `{"model":"m","prompt":"${letter.repeat(3 * MIB)}"}`;
+    expect((await send(gate.port, CHAT, { body })).json.digest).toBe(digestOf(body));
+  }
 });
 
 it("counts what it keeps of a body's members against the caller's share of memory", async () => {

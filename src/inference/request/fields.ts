@@ -15,6 +15,7 @@ export interface Fields {
   keep(isKept: (name: string) => boolean): string[];
 }
 
+/** A caller is told of only the first few members that were dropped. */
 export const MAX_NAMED = 256;
 
 const PLAIN_NAME = /^[a-z\d_]*$/;
