@@ -141,15 +141,18 @@ export async function inLab(work) {
 
   const lab = {
     save,
-    /** nginx, answering 1 KB. */
+    /** nginx, answering with a chat of 1 KB. */
     async staticUpstream() {
       const port = await freePort();
-      return nginx(
-        'upstream',
-        LOAD_CORES,
-        port,
-        `server { listen 127.0.0.1:${port}; location / { return 200 ${'x'.repeat(1024)}; } }`,
-      );
+      const choices = [{ index: 0, message: { role: 'assistant', content: 'x'.repeat(820) }, finish_reason: 'stop' }];
+      const chat = JSON.stringify({
+        id: 'chatcmpl-1',
+        model: 'm',
+        choices,
+        usage: { prompt_tokens: 9, completion_tokens: 200 },
+      });
+      const location = `location / { default_type application/json; return 200 '${chat}'; }`;
+      return nginx('upstream', LOAD_CORES, port, `server { listen 127.0.0.1:${port}; ${location} }`);
     },
     async streamingUpstream() {
       const port = await freePort();

@@ -1,6 +1,17 @@
 /** Small replies over kept-alive connections, by HTTP/1.1 and HTTP/2. */
 import { issueKey } from './compiled.js';
-import { AUTHORIZATION, inLab, interleave, load, PATH, printTable, printTarget, ratio, signer } from './lab.js';
+import {
+  AUTHORIZATION,
+  COUNTING,
+  inLab,
+  interleave,
+  load,
+  PATH,
+  printTable,
+  printTarget,
+  ratio,
+  signer,
+} from './lab.js';
 
 const MILLISECONDS = { us: 0.001, ms: 1, s: 1000 };
 
@@ -66,7 +77,7 @@ export function run() {
   return inLab(async (lab) => {
     const upstream = await lab.staticUpstream();
     // As the peers do, it keeps its upstream connections while the others take their turns.
-    const settings = { upstream: { 'idle-timeout': '2m' } };
+    const settings = { ...COUNTING, upstream: { 'idle-timeout': '2m' } };
     const proxies = [await lab.teegate(upstream, settings), await lab.caddy(upstream), await lab.nginx(upstream)];
     const checkout = process.env.BENCH_BASELINE;
     const baseline = checkout && (await lab.teegate(upstream, settings, 'snp', checkout));
@@ -74,11 +85,11 @@ export function run() {
     for (const [title, measure, rounds, seconds] of [
       // wrk counts a stall once for each request that it held up. The opening handshakes can take 0.2 s, and would be
       // the slowest hundredth of a shorter round.
-      ['HTTP/1.1 (wrk)', wrk, 5, 20],
-      ['HTTP/1.1, posts under 1,000 keys (wrk)', (proxy, seconds) => wrk(proxy, seconds, script), 11, 5],
-      ['HTTP/2 (h2load)', h2load, 11, 5],
+      ['HTTP/1.1 (wrk)', wrk, 5, 10],
+      ['HTTP/1.1, posts under 1,000 keys (wrk)', (proxy, seconds) => wrk(proxy, seconds, script), 9, 3],
+      ['HTTP/2 (h2load)', h2load, 5, 3],
     ]) {
-      await interleave(proxies, 1, (proxy) => measure(proxy, 5));
+      await interleave(proxies, 1, (proxy) => measure(proxy, 3));
       const results = await interleave(proxies, rounds, (proxy) => measure(proxy, seconds));
       const [ours, caddy, nginx] = results;
       printTable(`1 KB replies, 64 TLS connections, ${title}`, [

@@ -7,7 +7,7 @@ import { selfSigned } from './compiled.js';
 import { AUTHORIZATION, inLab, interleave, load, PATH, printTable, printTarget, ratio } from './lab.js';
 import { CASES, hasRealEvidence } from './verdict.js';
 
-const ROUNDS = Number(process.env.BENCH_ROUNDS ?? 45);
+const ROUNDS = Number(process.env.BENCH_ROUNDS ?? 15);
 const HERE = fileURLToPath(new URL('..', import.meta.url));
 const BASELINE = process.env.BENCH_BASELINE && resolve(process.env.BENCH_BASELINE);
 const CHECKOUTS = [['teegate', HERE], ...(BASELINE ? [['baseline', BASELINE]] : [])];
