@@ -85,9 +85,10 @@ export class Ledger implements Accounts {
   }
 
   open(opening: Opening): Promise<Verdict> | undefined {
-    const { id, claim } = opening;
+    const { id, keyId, customer, model, path, demand, claim } = opening;
     const isAdmitted = !claim && !this.#records;
-    const account: Account = { ...opening, time: Date.now(), last: { id, status: CALLER_LEFT }, isAdmitted };
+    const [time, last] = [Date.now(), { id, status: CALLER_LEFT }];
+    const account: Account = { id, keyId, customer, model, path, demand, claim, time, last, isAdmitted };
     this.#open.set(id, account);
     if (isAdmitted) return undefined;
     // The record that a crash leaves should have the model's name, so the upstream is asked for its names now.
@@ -170,7 +171,7 @@ export class Ledger implements Accounts {
     const { books, reservation, last } = account;
     const cost = last.status === 0 ? undefined : this.#costOf(account);
     const charging = reservation && books?.budgets.settle(reservation, cost ? cost.input + cost.output : 0);
-    account.reservation = undefined;
+    if (reservation) account.reservation = undefined;
 
     const finish = (known: string | undefined): Promise<unknown> | undefined => {
       if (cost) this.#metrics?.add(known ?? OTHER_MODEL, cost, last.pace);
