@@ -224,7 +224,7 @@ describe('isolation by default', () => {
   });
 
   it('streams any other path untouched', async () => {
-    const { port } = await before('other', {}, (req, res) =>
+    const { port } = await before('other', { 'sse-padding': false }, (req, res) =>
       req.pipe(res.setHeader('x-got', req.headers['accept-encoding'])),
     );
     const headers = { ...bearer(), 'accept-encoding': 'br' };
