@@ -117,7 +117,7 @@ export class AttestedConnector {
         // A server may hang up while its evidence is being checked.
         return requireOpen(url, connection);
       };
-      return dialUntil(url, this.#options, use, () => turn.since() + (this.#options.timeoutMs ?? TIMEOUT_MS));
+      return dialUntil(url, this.#options, use, () => turn.deadline(this.#options.timeoutMs ?? TIMEOUT_MS));
     });
   }
 

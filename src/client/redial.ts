@@ -26,13 +26,14 @@ export function isRefusal(error: unknown): boolean {
 
 /**
  * Gives `use` one new connection after another, until it resolves. A connection that is dropped is always dialled
- * again. With `searchUntil`, a time by `performance.now()`, so is one whose replica is refused or asks for a pause.
+ * again. So is one whose replica is refused, unless `searchUntil` gives nothing. That time, by `performance.now()`, ends
+ * a search only at an undecided verdict or a 429, since an outage could make each try as slow as the last.
  */
 export async function dialUntil<T>(
   url: URL,
   options: TlsOptions,
   use: (connection: TlsConnection) => Promise<T>,
-  searchUntil: () => number = () => 0,
+  searchUntil?: () => number | undefined,
 ): Promise<T> {
   let refusal: unknown;
   for (let [dials, pauses] = [0, 0]; ; ) {
@@ -46,8 +47,10 @@ export async function dialUntil<T>(
       if (isRefusal(error) && (connection || error instanceof VerificationError)) refusal = error;
       else if (!throttled && !isDrop(error)) throw error;
       const pause = throttled ? retryAfterMs(error.retryAfter) || backOff(++pauses, PAUSE_MS) : 0;
-      const isLate = !isDrop(error) && performance.now() + pause >= searchUntil();
-      if (isLate || (!throttled && ++dials === MAX_DIALS)) throw refusal ?? error;
+      const until = searchUntil?.();
+      const isUndecided = codeOf(error) === 'collateral-unavailable';
+      const isOver = until === undefined ? !isDrop(error) : isUndecided && performance.now() + pause >= until;
+      if (isOver || (!throttled && ++dials === MAX_DIALS)) throw refusal ?? error;
       if (pause > 0) await sleep(pause);
     }
   }

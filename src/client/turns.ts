@@ -14,10 +14,10 @@ export interface Turn {
   /** Resolves when it is the caller's turn, which it keeps to the end. `beforeWait` is called if it must wait. */
   take(beforeWait: () => void): Promise<void>;
   /**
-   * When the caller's time began, by `performance.now()`. It begins anew with its turn, and when another's succeeds.
-   * A caller who was failed along with the whole line has no time left.
+   * The time `ms` after the caller's start, its turn or another's success, whichever came last, by `performance.now()`.
+   * A caller who was failed along with the whole line has none.
    */
-  since(): number;
+  deadline(ms: number): number | undefined;
 }
 
 export class Turns {
@@ -41,10 +41,10 @@ export class Turns {
       taking ??= this.#join(server, beforeWait).then(begin, giveUp);
       return taking;
     };
-    const since = (): number =>
-      isOver ? Number.NEGATIVE_INFINITY : Math.max(startedAt, this.#lines.get(server)?.lastSuccessAt ?? 0);
+    const deadline: Turn['deadline'] = (ms) =>
+      isOver ? undefined : Math.max(startedAt, this.#lines.get(server)?.lastSuccessAt ?? 0) + ms;
     try {
-      const result = await work({ take, since });
+      const result = await work({ take, deadline });
       if (held) held.lastSuccessAt = performance.now();
       return result;
     } catch (error) {

@@ -1,6 +1,7 @@
 /** A client dials again until a replica passes. */
 import dns from 'node:dns/promises';
 import { createServer } from 'node:net';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, it, onTestFinished, vi } from 'vitest';
 import { attestedFetch, verifyServer } from '../../src/client/index.ts';
 import { echo, openGate } from '../support/gate.js';
@@ -32,11 +33,13 @@ it('passes over replicas that are unpinned, failing, dead or hanging up', async 
   expect(failing.heard()).not.toContain('secret');
 });
 
-it('passes over a replica that onVerified refuses', async () => {
+it('passes over a replica that onVerified refuses, however long that verdict took', async () => {
   const gates = await Promise.all([openGate(), openGate()]);
   const { url } = await roundRobin(gates.map(({ port }) => port));
-  const onVerified = vi.fn().mockRejectedValueOnce(new Error('not this one'));
-  await client({ onVerified })(url);
+  const onVerified = vi
+    .fn()
+    .mockImplementationOnce(() => sleep(5100).then(() => Promise.reject(new Error('not this one'))));
+  await client({ onVerified, timeoutMs: 5000 })(url);
   expect(gates.map(({ upstream }) => upstream.requests.length)).toEqual([0, 1]);
 });
 

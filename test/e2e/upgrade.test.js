@@ -148,7 +148,8 @@ describeWith(['chromium'], 'an upgrade', () => {
       await keepsServing(next);
 
       const outcomes = await finish();
-      expect(outcomes.filter(([body, reply]) => reply !== `done ${body}`)).toEqual([]);
+      const lost = outcomes.filter(([body, reply]) => reply !== `done ${body}`);
+      expect(lost, lost.slice(0, 5).join('\n')).toEqual([]);
       expect([...old.served, ...next.served].sort()).toEqual(outcomes.map(([body]) => body).sort());
       expect(unpinned.served).toEqual([]);
     },
