@@ -6,7 +6,7 @@ import { KEY_ID, KEY_PARAMETER, KEY_PROBLEM, SEALED_PATH } from '../sealed/proto
 import { createSuite } from '../sealed/suite.ts';
 import { concat, fromHex } from '../util/bytes.ts';
 import { piecesOf } from '../util/capped.ts';
-import { fetchWithoutRedirect, isRedirect } from '../util/fetch.ts';
+import { fetchWithoutRedirect, isRedirect, REPEATS } from '../util/fetch.ts';
 import { fail } from '../verify/core/fail.ts';
 import { avoiding, BODY_HEADER, BODYLESS, type WrongKey, wrongKeyIn } from './replies.ts';
 
@@ -131,6 +131,7 @@ export function sealedSender(
         referrerPolicy: 'no-referrer',
         signal,
       },
+      REPEATS,
     );
     const wrongKey = await wrongKeyIn(outer, KEY_PROBLEM);
     if (wrongKey) return wrongKey;

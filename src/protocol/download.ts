@@ -2,7 +2,7 @@
 
 import { toHex } from '../util/bytes.ts';
 import { piecesOf, readCapped } from '../util/capped.ts';
-import { fetchWithoutRedirect } from '../util/fetch.ts';
+import { fetchWithoutRedirect, REPEATS } from '../util/fetch.ts';
 
 /** The reply to a request with a fresh nonce, whatever its status. */
 export async function askWithNonce(
@@ -12,10 +12,14 @@ export async function askWithNonce(
   moreQuery = '',
 ): Promise<{ status: number; body: Uint8Array; nonce: Uint8Array }> {
   const nonce = crypto.getRandomValues(new Uint8Array(32));
-  const response = await fetchWithoutRedirect(`${url}?nonce=${toHex(nonce)}${moreQuery}`, {
-    credentials: 'omit',
-    signal: AbortSignal.timeout(timeoutMs),
-  });
+  const response = await fetchWithoutRedirect(
+    `${url}?nonce=${toHex(nonce)}${moreQuery}`,
+    {
+      credentials: 'omit',
+      signal: AbortSignal.timeout(timeoutMs),
+    },
+    REPEATS,
+  );
   const body = await readCapped(piecesOf(response.body?.getReader()), maxBytes);
   if (!body) throw new Error(`the reply is over the limit of ${maxBytes} bytes`);
   return { status: response.status, body, nonce };

@@ -1,6 +1,22 @@
+/**
+ * For a request that is safe to repeat. Chromium fails one that it has not yet sent if its HTTP/2 connection is just
+ * being closed, as by a replica that is leaving, and a page cannot tell that from any other network error.
+ */
+export const REPEATS = 3;
+
 /** The platform's `fetch`, for which a redirect is an error. Cloudflare's workerd refuses `redirect: 'error'`. */
-export async function fetchWithoutRedirect(input: string | URL | Request, init: RequestInit): Promise<Response> {
-  const response = await fetch(input, { ...init, redirect: 'manual' });
+export async function fetchWithoutRedirect(
+  input: string | URL | Request,
+  init: RequestInit,
+  repeats = 0,
+): Promise<Response> {
+  let response: Response;
+  try {
+    response = await fetch(input, { ...init, redirect: 'manual' });
+  } catch (error) {
+    if (repeats === 0 || init.signal?.aborted) throw error;
+    return fetchWithoutRedirect(input, init, repeats - 1);
+  }
   if (!isRedirect(response)) return response;
   await response.body?.cancel();
   throw new TypeError('the server answered with a redirect, which is not followed');

@@ -206,6 +206,20 @@ it('lets a relay that lies about keys have a request run by no more than three r
   expect([relay.posts.length, new Set(relay.posts.map((bytes) => bytes.toString('hex'))).size]).toEqual([64, 3]);
 });
 
+it.each([
+  ['before it arrives', 3, false, 'secret prompt', 1],
+  ['again and again', 4, false, 'fetch failed', 0],
+  ['after it has run', 1, true, 'may have run once', 1],
+])('resends the same bytes if the connection breaks %s', async (_, breaks, runs, outcome, times) => {
+  const relay = await openRelay(await openGate(), async ({ res, ask, pass }) => {
+    if (relay.posts.length > breaks) return pass(await ask());
+    if (runs) await (await ask()).stream.toArray();
+    res.destroy();
+  });
+  expect(await attestedFetch(PINNED)(relay.url, POST).then((reply) => reply.text(), String)).toContain(outcome);
+  expect([relay.gate.upstream.requests.length, relay.posts.at(-1)]).toEqual([times, relay.posts[0]]);
+});
+
 it('seals nothing to a key that a refusal names until that key has been verified', async () => {
   const [pinned, other] = await Promise.all([openGate(), openGate({}, undefined, 'tdx')]);
   const relay = await openRelay(pinned);
