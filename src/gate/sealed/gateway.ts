@@ -3,6 +3,7 @@ import { Readable } from 'node:stream';
 import { type BHttpEvent, MetadataLimitExceededError } from 'bhttp-ts';
 import { ChunkedOHTTPServer, isOHTTPError, KeyConfig, MediaType, OHTTPErrorCode } from 'ohttp-ts';
 import type { Exchange } from '../../http/accept/exchange.ts';
+import { joinWaiting } from '../../http/queued.ts';
 import { Valve } from '../../http/valve.ts';
 import { decodeMessage, openFrames, REQUEST_PREFIX_BYTES } from '../../sealed/chunks.ts';
 import { DATE_PROBLEM, KEY_ID, KEY_PARAMETER, PROBLEM_JSON } from '../../sealed/protocol.ts';
@@ -84,7 +85,7 @@ function contentStream(inner: Exchange, pieces: AsyncGenerator<Uint8Array>): Rea
 /** Giving up on the copy leaves the connection open for the reply. The rest of the upload is then read and dropped. */
 function copyOf(outer: Exchange, body: Readable): Readable {
   const valve = new Valve(body);
-  const copy = new Readable({ read: () => valve.open() });
+  const copy = joinWaiting(new Readable({ read: () => valve.open() }));
   body.on('end', () => copy.push(null));
   body.on('data', (chunk) => copy.destroyed || outer.outcome || valve.passed(copy.push(chunk)));
   return copy;

@@ -1,7 +1,7 @@
 import http2, { type IncomingHttpHeaders, type OutgoingHttpHeaders, type ServerHttp2Stream } from 'node:http2';
 import type { Readable } from 'node:stream';
 import { Buckets } from '../../util/buckets.ts';
-import { forQueue } from '../queued.ts';
+import { forQueue, joinWaiting } from '../queued.ts';
 import type { Limits } from './client.ts';
 import type { Connection } from './connection.ts';
 import { Exchange, type HeaderList } from './exchange.ts';
@@ -24,7 +24,7 @@ class Http2Exchange extends Exchange {
 
   constructor(connection: Connection, stream: ServerHttp2Stream, headers: IncomingHttpHeaders) {
     super(connection, headers[':method'] ?? '', headers[':path'] ?? '', headers);
-    this.#stream = stream;
+    this.#stream = stream.endAfterHeaders ? stream : joinWaiting(stream);
   }
 
   get body(): Readable | undefined {

@@ -4,7 +4,6 @@ import type { Readable } from 'node:stream';
 import { totalLength } from '../../util/bytes.ts';
 import { codeOf } from '../../util/errors.ts';
 import { framed, LAST_CHUNK } from '../chunked.ts';
-import { forQueue } from '../queued.ts';
 import { readPastHangUp } from './hang-up.ts';
 import { MAX_READ_BYTES } from './llhttp.ts';
 import { type ReplyEvents, ReplyParser } from './parser.ts';
@@ -112,18 +111,18 @@ export class UpstreamConnection implements ReplyEvents {
 
   #stream(body: Readable, chunked: boolean): void {
     const { socket } = this;
-    const resume = (): unknown => body.resume();
+    const resume = (error?: Error | null): unknown => !error && socket.writableLength === 0 && body.resume();
     this.#upload = body;
-    socket.on('drain', resume);
     body.on('data', (chunk: Uint8Array) => {
       if (chunk.length === 0 || this.#upload !== body) return;
       this.#receiver?.onSent();
-      if (!socket.write(chunked ? forQueue(framed(chunk), socket.writableLength) : chunk)) body.pause();
+      socket.write(chunked ? framed(chunk) : chunk, resume);
+      // The socket would queue thousands of small chunks before it asked for a pause.
+      if (socket.writableLength > 0) body.pause();
     });
     body.on('end', () => {
       if (this.#upload !== body) return;
       this.#upload = undefined;
-      socket.off('drain', resume);
       if (chunked) socket.write(LAST_CHUNK, 'latin1');
     });
     body.on('close', () => this.#upload === body && this.#fail('UPLOAD_CUT_SHORT'));

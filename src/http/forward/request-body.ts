@@ -3,6 +3,7 @@
 import { Readable } from 'node:stream';
 import type { Exchange } from '../accept/exchange.ts';
 import { isUpgrade } from '../accept/http1.ts';
+import { joinWaiting } from '../queued.ts';
 import { Valve } from '../valve.ts';
 import type { Body, BodyOpener, Opened } from './body.ts';
 
@@ -90,6 +91,7 @@ function readBody(exchange: Exchange, source: Readable, maxBytes: number, ready:
     clearImmediate(turnEnd);
     valve = new Valve(source);
     stream = new Readable({ read: wait, destroy: (error, done) => [stop(), done(error)] }).on('error', () => {});
+    joinWaiting(stream);
     push(stream, pieces.length === 1 ? (pieces[0] as Buffer) : Buffer.concat(pieces));
     pieces = [];
     ready(stream);
