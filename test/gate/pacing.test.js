@@ -27,6 +27,11 @@ const KINDS = {
     preamble: [': ping\r\n\r\n'],
     token: (content) => chunk({ content }).replaceAll('\n', '\r\n'),
   },
+  "llama.cpp's completion, with its progress": {
+    type: SSE,
+    preamble: [0, 1].map((processed) => data({ content: '', stop: false, prompt_progress: { processed } })),
+    token: (content) => data({ content, stop: false }),
+  },
   "Anthropic's messages": {
     type: SSE,
     preamble: [named('message_start'), named('content_block_start', { content_block: { text: '' } }), named('ping')],
@@ -140,6 +145,16 @@ describe.each(Object.entries(KINDS))('the stream of %s', (_, kind) => {
     expect([await reply.ended, unpadded(reply.text)]).toEqual(['whole', written + tokens.join('')]);
     expect(reply.text.endsWith(tokens.join(''))).toBe(true);
   });
+});
+
+it('sends at once the blank line that ends the first token', async () => {
+  const { replies, handler } = held();
+  const reply = await start((await openGate(NEVER, handler)).port, '/');
+  const event = chunk({ content: 'a' });
+  replies[0].write(event.slice(0, -1));
+  await eventually(() => unpadded(reply.text)).toBe(event.slice(0, -1));
+  replies[0].write('\n');
+  await eventually(() => unpadded(reply.text)).toBe(event);
 });
 
 it('shows no length of a token whose event the upstream wrote in parts', async () => {
