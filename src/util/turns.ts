@@ -2,6 +2,9 @@
 
 /** How long one piece of work may go on before the others have a turn. */
 const SLICE_MS = 1;
+/** How much of one turn new work may take in all. One read can end the bodies of a connection's every stream. */
+const NEW_WORK_MS = 10;
+let newWorkMs = 0;
 
 /** Work that yields after each short step. It may yield how many more bytes of memory that step has kept. */
 export type Work<T = void> = Generator<number | undefined, T, undefined>;
@@ -19,11 +22,14 @@ function runWaiting(): void {
   if (waiting.length > 0) setImmediate(runWaiting);
 }
 
+function countNewWork(ms: number): void {
+  if (newWorkMs === 0) setImmediate(() => (newWorkMs = 0));
+  newWorkMs += ms;
+}
+
 /** Does `work` for as long as `mayGoOn` allows. If the first slice is enough, it makes no promise. */
 export function inTurns(work: Work, mayGoOn: (keptBytes: number) => boolean): Promise<void> | undefined {
-  const first = work.next();
-  if (first.done) return undefined;
-  let kept = first.value;
+  let kept: number | undefined;
   function advance(until: number): boolean {
     do {
       if (!mayGoOn(kept ?? 0)) return true;
@@ -33,7 +39,14 @@ export function inTurns(work: Work, mayGoOn: (keptBytes: number) => boolean): Pr
     } while (performance.now() < until);
     return false;
   }
-  if (advance(performance.now() + SLICE_MS)) return undefined;
+  if (newWorkMs < NEW_WORK_MS) {
+    const start = performance.now();
+    try {
+      if (advance(start + SLICE_MS)) return undefined;
+    } finally {
+      countNewWork(performance.now() - start);
+    }
+  }
   return new Promise((resolve, reject) => {
     if (waiting.length === 0) setImmediate(runWaiting);
     waiting.push((until) => {

@@ -54,6 +54,24 @@ it('gives all waiting work one slice of each turn', async () => {
   expect(mostInOneTurn(turns.slice(atOnce))).toBeLessThan(10);
 });
 
+it('begins only a few of the bodies that arrive in one turn', async () => {
+  const turns = [];
+  function* oneLongStep() {
+    for (let look = 0; look < 16; look++) performance.now();
+    turns.push(turn);
+    yield* [];
+  }
+  await Promise.all(Array.from({ length: 128 }, () => inTurns(oneLongStep(), () => true)));
+  expect([mostInOneTurn(turns) < 8, turns.length]).toEqual([true, 128]);
+  await new Promise(setImmediate);
+  expect(inTurns(oneLongStep(), () => true)).toBeUndefined();
+});
+
+it('states the memory that it keeps of a body of one window', () => {
+  const work = parseBody(apiAt('/other'), [Buffer.from(`{"a":[${list(10_000, () => '{}')}]}`)], '');
+  expect([...work].reduce((sum, kept) => sum + kept, 0)).toBeGreaterThanOrEqual(10_000 * 256);
+});
+
 it('ends work that may not go on, and passes on a failure, with no harm to other work', async () => {
   function* work(last) {
     for (let step = 0; step < 100; step++) yield 10;
@@ -67,7 +85,7 @@ it('ends work that may not go on, and passes on a failure, with no harm to other
     inTurns(work(wanted), () => true),
   ]);
   expect(results.map(({ status }) => status)).toEqual(['fulfilled', 'rejected', 'fulfilled']);
-  expect([kept, unwanted.mock.calls.length, wanted.mock.calls.length]).toEqual([Array(50).fill(10), 0, 1]);
+  expect([kept, unwanted.mock.calls.length, wanted.mock.calls.length]).toEqual([[0, ...Array(49).fill(10)], 0, 1]);
 });
 
 it.each([

@@ -25,6 +25,8 @@ const MAX_KEPT_LENGTH = 64;
 const MAX_LISTED_NAMES = 256;
 /** About how much memory a node takes, with its name. */
 const NODE_BYTES = 256;
+/** A usual body keeps less, and so is read in one step. */
+const MAX_UNCOUNTED_BYTES = 2 ** 16;
 
 const SCALAR = /-?(?:0|[1-9]\d*)(?:\.\d+)?(?:[eE][+-]?\d+)?|true|false|null/y;
 const STRING = /"(?:[ !#-[\]-\xff]|\\["\\/bfnrt]|\\u[\da-fA-F]{4})*"/y;
@@ -232,8 +234,9 @@ export function* outline(body: Pieces): Work<Outline> {
     if (!isUtf8(bytes)) throw new BadBody('The body is not UTF-8.');
     const text = bytes.toString('latin1');
     const next = outliner.read(text, isLast);
+    const more = outliner.keptBytes - kept;
+    if (!isLast || more > MAX_UNCOUNTED_BYTES) yield more;
     if (isLast) return { root: outliner.root, names: outliner.names, text: at === 0 ? text : undefined };
-    yield outliner.keptBytes - kept;
     [at, kept] = [next, outliner.keptBytes];
   }
 }
