@@ -101,6 +101,15 @@ it.each([
   expect(stepsOf(parseBody(apiAt('/other'), [bytes], type))[0]).toBeGreaterThanOrEqual(bytes.length >> 15);
 });
 
+it('has no name of digits hashed, since some releases of Node let a caller make those collide', () => {
+  const bytes = Buffer.from(`{${list(600, (at) => `"${at % 2 ? '\\u0031' : 1}${at}":${at}`)}}`);
+  const [parse, set] = [vi.spyOn(JSON, 'parse'), vi.spyOn(Map.prototype, 'set')];
+  const [, fields] = stepsOf(parseBody(apiAt('/other'), [bytes], ''));
+  const hashed = [...parse.mock.results.map(({ value }) => value), ...set.mock.calls.map(([key]) => key)];
+  expect(hashed.filter((key) => typeof key === 'string' && /^\d+$/.test(key))).toEqual([]);
+  expect([fields.integer('1598'), fields.integer('1599')]).toEqual([598, 599]);
+});
+
 it('looks for the start of a body in steps', () => {
   expect(stepsOf(beginsLikeJson([Buffer.alloc(MIB, ' '), Buffer.from('{')]))).toEqual([32, true]);
 });

@@ -3,6 +3,8 @@ import { fold } from './fields.ts';
 
 /** So many of an object's members are found by walking its list. The rest are in a map. */
 const WALKED_MEMBERS = 16;
+/** Before Node 20.20.2, a string of digits hashes to its number, so a caller could choose names that all collide. */
+const keyOf = (folded: string): string => `.${folded}`;
 
 export class Node {
   /** The first character of the value, and where the value stands in the body. */
@@ -39,10 +41,10 @@ export class Node {
 
   /** Returns false if the member repeats another. */
   addMember(node: Node): boolean {
-    const earlier = this.#walkTo(node.folded) ?? this.further?.get(node.folded);
+    const earlier = this.#walkTo(node.folded) ?? this.further?.get(keyOf(node.folded));
     if (earlier && (earlier.name === node.name || this.twins?.has(node.name))) return false;
     if (earlier) this.twins = (this.twins ?? new Set<string>()).add(node.name);
-    else if (this.count >= WALKED_MEMBERS) this.further = (this.further ?? new Map()).set(node.folded, node);
+    else if (this.count >= WALKED_MEMBERS) this.further = (this.further ?? new Map()).set(keyOf(node.folded), node);
     this.count++;
     this.append(node);
     return true;
@@ -50,7 +52,7 @@ export class Node {
 
   /** The member that has this name, or one that folds to it. */
   member(name: string): Node | undefined {
-    return this.#walkTo(name) ?? this.further?.get(fold(name));
+    return this.#walkTo(name) ?? this.further?.get(keyOf(fold(name)));
   }
 
   #walkTo(name: string): Node | undefined {

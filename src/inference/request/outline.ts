@@ -47,7 +47,8 @@ export function decodeString(json: string, offset: number): string {
 }
 
 function decodedMember(json: string, offset: number): Node {
-  const name = decodeString(json, offset);
+  // `JSON.parse` keeps short strings in a hash table, so the name goes behind a dot, as in `keyOf`.
+  const name = decodeString(`".${json.slice(1)}`, offset).slice(1);
   return name.length > MAX_KEPT_LENGTH
     ? new Node(offset, `#${hash('sha256', name)}`)
     : new Node(offset, name, fold(name));
