@@ -73,7 +73,11 @@ async function inChromium(origin, path) {
   const [script] = buildSync({ entryPoints, bundle: true, globalName: 'teegate', write: false }).outputFiles;
   const browser = await chromium.launch({
     executablePath: process.env.CHROMIUM ?? '/usr/bin/chromium',
-    args: ['--ignore-certificate-errors', '--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1', '--no-proxy-server'],
+    args: [
+      '--ignore-certificate-errors',
+      '--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1',
+      '--no-proxy-server',
+    ],
   });
   try {
     const page = await browser.newPage();
