@@ -14,7 +14,8 @@ import { avoiding, BODY_HEADER, BODYLESS, type WrongKey, wrongKeyIn } from './re
 const MAX_HEAD_BYTES = 2 ** 17;
 
 interface Sealed {
-  bytes: Uint8Array;
+  /** Chromium sends a large `Blob` much faster than the same bytes in an array. */
+  body: Blob;
   openerFor(nonce: Uint8Array): Promise<ChunkOpener>;
 }
 
@@ -43,7 +44,7 @@ async function seal(message: Uint8Array, key: string): Promise<Sealed> {
   const client = new ChunkedOHTTPClient(createSuite(), config, { maxMessageSize: Number.MAX_SAFE_INTEGER });
   const context = await client.createRequestContext();
   return {
-    bytes: concat(context.header, ...(await sealFrames(context, message, true))),
+    body: new Blob([context.header, ...(await sealFrames(context, message, true))] as Uint8Array<ArrayBuffer>[]),
     openerFor: (nonce) => context.createResponseContext(nonce),
   };
 }
@@ -126,7 +127,7 @@ export function sealedSender(
       {
         method: 'POST',
         headers: { 'content-type': MediaType.CHUNKED_REQUEST },
-        body: sealed.bytes as Uint8Array<ArrayBuffer>,
+        body: sealed.body,
         credentials: 'omit',
         referrerPolicy: 'no-referrer',
         signal,

@@ -66,7 +66,7 @@ export async function openEncrypted(
   body: Body,
   { privateKey, publicKey }: HpkeKeys,
 ): Promise<Opened | undefined> {
-  // It ended while this module loaded. Its body never will, and would count as held for ever.
+  // The body of a request that is over never ends, and would count as held for ever.
   if (!exchange.awaitsReply) return undefined;
   // Section 5.2: with no body there is nothing to prove who made the key, so the reply is not sealed to it.
   if (!body) return { body };
