@@ -4,6 +4,7 @@ import { Command, CommanderError } from 'commander';
 import { VERSION } from '../disk/package.ts';
 import { codeOf, messageOf, UsageError } from '../util/errors.ts';
 import { printable } from '../util/text.ts';
+import { print } from './output/print.ts';
 
 interface CommandEntry {
   summary: string;
@@ -59,6 +60,7 @@ function withDefaultCommand(args: string[]): string[] {
 
 async function run(args: string[]): Promise<void> {
   const program = new Command('teegate').version(VERSION).exitOverride().enablePositionalOptions();
+  program.configureOutput({ writeOut: (text) => print(text.replace(/\n$/, '')) });
   program.addHelpText('after', '\nExamples:\n  teegate demo\n  teegate -c config.yaml');
   const asked = args[0] === 'help' ? args[1] : args[0];
   for (const [name, { summary, load }] of Object.entries(COMMANDS)) {

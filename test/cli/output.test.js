@@ -38,3 +38,12 @@ it('does not mind a reader that has seen enough', async () => {
   const { stdout, stderr } = await inShell('("$@"; echo $? >&2) | head -n 1', ['keys', 'issue', '-n', '5000']);
   expect([stdout.length, stderr]).toEqual([129, '0\n']);
 });
+
+it.each([[['--help']], [['connect', '--help']], [['--version']]])(
+  '%j is quiet if its reader has gone',
+  async (args) => {
+    // The command starts only once a write to the pipe has failed.
+    const { stderr } = await inShell('(while (echo) 2>&-; do :; done; "$@"; echo $? >&2) | true', args);
+    expect(stderr).toBe('0\n');
+  },
+);
