@@ -26,17 +26,49 @@ function environmentFor(base: string, host: string): NodeJS.ProcessEnv {
     // LangChain and LlamaIndex read this older name first.
     OPENAI_API_BASE: `${base}/v1`,
     ANTHROPIC_BASE_URL: base,
+    // LangChain reads the one first, and LiteLLM the other.
+    ANTHROPIC_API_URL: base,
+    ANTHROPIC_API_BASE: base,
     OLLAMA_HOST: base,
+    // LangChain uses these whatever NO_PROXY says.
+    OPENAI_PROXY: undefined,
+    ANTHROPIC_PROXY: undefined,
     no_proxy: exempting(host, no_proxy || NO_PROXY),
     NO_PROXY: exempting(host, NO_PROXY || no_proxy),
+  };
+}
+
+/**
+ * Node does not say who sent a signal. So a shell waits in our process group, and the function that is returned ends
+ * it. That resolves to whether the shell, and so the program too, has had one of `FROM_KEYS` by itself.
+ */
+function watchGroup(): () => Promise<boolean> {
+  if (IS_WINDOWS) return async () => true;
+  const shell = spawn('/bin/sh', ['-c', 'trap "exit 1" INT QUIT; read line; exit 0'], {
+    stdio: ['pipe', 'ignore', 'ignore'],
+    env: {},
+  });
+  const wasSignalled = once(shell, 'exit').then(
+    ([status]) => status !== 0,
+    // An image may have no shell.
+    () => [0, 1, 2].some((descriptor) => isatty(descriptor)),
+  );
+  return () => {
+    shell.stdin?.destroy();
+    return wasSignalled;
   };
 }
 
 /** `base` is the port's URL, and `host` its address. Resolves to the status that a shell would give. */
 export async function runChild([program = '', ...args]: string[], base: string, host: string): Promise<number> {
   let child: ChildProcess | undefined;
-  const hasTerminal = IS_WINDOWS || [0, 1, 2].some((descriptor) => isatty(descriptor));
-  for (const signal of FROM_KEYS) process.on(signal, () => hasTerminal || child?.kill(signal));
+  let askGroup = watchGroup();
+  async function passOnce(signal: NodeJS.Signals): Promise<void> {
+    const hasArrived = askGroup();
+    askGroup = watchGroup();
+    if (!(await hasArrived)) child?.kill(signal);
+  }
+  for (const signal of FROM_KEYS) process.on(signal, () => void passOnce(signal));
   for (const signal of FROM_OTHERS) process.on(signal, () => child?.kill(signal));
   try {
     child = spawn(program, args, { stdio: 'inherit', env: environmentFor(base, host) });

@@ -1,6 +1,7 @@
 /** `teegate connect URL -- COMMAND`. */
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
+import { stripVTControlCharacters } from 'node:util';
 import { describe, expect, it, onTestFinished } from 'vitest';
 import { CLI, scratch, teegate } from '../support/cli.js';
 import { eventually, openGate } from '../support/gate.js';
@@ -45,7 +46,9 @@ it('sends nothing of its requests to a gate that is refused', async () => {
 it('sets the base URLs, and passes on every argument as it is', async () => {
   const [port, args] = [await freePort(), ['--help', '--', '$HOME a', '']];
   const show = script('console.log(JSON.stringify([process.argv.slice(1), process.env]))', ...args);
-  const env = { OPENAI_BASE_URL: NOBODY, OPENAI_API_BASE: NOBODY, OTHER: 'kept' };
+  const rivals = ['OPENAI_BASE_URL', 'OPENAI_API_BASE', 'ANTHROPIC_API_URL', 'ANTHROPIC_API_BASE'];
+  const inherited = [...rivals, 'OPENAI_PROXY', 'ANTHROPIC_PROXY'].map((name) => [name, NOBODY]);
+  const env = { ...Object.fromEntries(inherited), OTHER: 'kept' };
   const { stdout } = await teegate(connect(NOBODY, '--listen', String(port), ...show), { env });
   const base = `http://127.0.0.1:${port}`;
   const bases = {
@@ -55,6 +58,7 @@ it('sets the base URLs, and passes on every argument as it is', async () => {
     OLLAMA_HOST: base,
   };
   expect(JSON.parse(stdout)).toMatchObject([args, { ...bases, OTHER: 'kept' }]);
+  expect(stdout).not.toContain(`"${NOBODY}"`);
 });
 
 it.each([
@@ -109,15 +113,34 @@ describe.each(['SIGTERM', 'SIGINT', 'SIGHUP'])('%s', (signal) => {
   });
 });
 
+/** Counts each SIGINT. A request through the port shows that teegate has had its own turn at the signal. */
+const COUNTING = `let count = 0; process.stdin.resume();
+  process.on('SIGINT', () => ++count && fetch(process.env.OLLAMA_HOST).then(() => console.log('seen', count)));
+  process.on('SIGTERM', () => process.exit(10 + count)); console.log('ready', process.ppid, '.')`;
+
+/** Sends SIGINT in each way in turn. `send` is given teegate's process id. */
+async function expectEachOnce({ closed, output }, ways) {
+  await eventually(output).toMatch(/ready .*\./);
+  const pid = Number(/ready (\d+)/.exec(stripVTControlCharacters(output()))[1]);
+  for (const [index, send] of ways.entries()) {
+    send(pid);
+    await eventually(() => stripVTControlCharacters(output())).toContain(`seen ${index + 1}`);
+  }
+  process.kill(pid, 'SIGTERM');
+  expect(await closed).toBe(10 + ways.length);
+}
+const toTeegate = (pid) => process.kill(pid, 'SIGINT');
+
+it('SIGINT for the whole process group reaches the command once', async () => {
+  const started = start(process.execPath, [CLI, ...connect((await openGate()).url, ...script(COUNTING))]);
+  await expectEachOnce(started, [(pid) => toTeegate(-pid), toTeegate]);
+});
+
 describeWith(['script'], 'in a terminal', () => {
-  it('Ctrl-C reaches the command once', async () => {
-    // A request through the port shows that teegate has had its own turn at the signal.
-    const program = `let count = 0; process.stdin.resume(); console.log('ready');
-      process.on('SIGINT', () => ++count === 1 && fetch(process.env.OLLAMA_HOST).then(() => process.exit(10 + count)))`;
-    const words = [process.execPath, CLI, ...connect((await openGate()).url, ...script(program))];
-    const { child, closed, output } = start('script', ['-qec', `exec ${words.map(quote).join(' ')}`, '/dev/null']);
-    await eventually(output).toContain('ready');
-    child.stdin.write('\x03');
-    expect(await closed).toBe(11);
+  it('Ctrl-C and kill -INT each reach the command once', async () => {
+    const words = [process.execPath, CLI, ...connect((await openGate()).url, ...script(COUNTING))];
+    const started = start('script', ['-qec', `exec ${words.map(quote).join(' ')}`, '/dev/null']);
+    const ctrlC = () => started.child.stdin.write('\x03');
+    await expectEachOnce(started, [ctrlC, toTeegate, ctrlC, toTeegate]);
   });
 });
