@@ -1,5 +1,6 @@
 /** Hands out a socket only once that socket's key is proven. */
 
+import { X509Certificate } from 'node:crypto';
 import type { TLSSocket } from 'node:tls';
 import { LRUCache } from 'lru-cache';
 import { readPolicies } from '../trust/verify.ts';
@@ -8,6 +9,7 @@ import type { OptionTable } from '../util/options.ts';
 import { fail } from '../verify/core/fail.ts';
 import { VerificationError } from '../verify/errors.ts';
 import type { VerifyResult } from '../verify/types.ts';
+import { SELF_SIGNED_BY_GATE } from './endpoints.ts';
 import type { GpuMemory } from './gpus.ts';
 import { type Inquiry, type Judge, prove, SERVER_OPTIONS, type ServerOptions } from './live.ts';
 import { dialUntil, isRefusal } from './redial.ts';
@@ -51,6 +53,13 @@ function hasLeftVm({ data }: Partial<VerifyResult>): boolean {
   const { key_origin: origin = 'generated', key_stored: stored = false } = isObject(data?.tls) ? data.tls : {};
   // Envoy reads its key from a file, whichever certificate it shows.
   return origin !== 'generated' || stored !== false || data?.behind_envoy === true;
+}
+
+/** Whether a replica that failed so may have its key in common with others. One that is down shows no evidence. */
+function mayBeShared(error: unknown, { certificate }: TlsConnection): boolean {
+  if (!(error instanceof VerificationError)) return false;
+  if (error.partial) return hasLeftVm(error.partial);
+  return error.code === 'collateral-unavailable' && new X509Certificate(certificate).issuer !== SELF_SIGNED_BY_GATE;
 }
 
 export class AttestedConnector {
@@ -141,7 +150,7 @@ export class AttestedConnector {
       await attempt;
     } catch (error) {
       // Replicas that share a key may differ, and only their evidence tells them apart.
-      const isShared = keySuffices === false || (error instanceof VerificationError && hasLeftVm(error.partial ?? {}));
+      const isShared = keySuffices === false || mayBeShared(error, connection);
       if (isRefusal(error) && !isShared) refused.set(name, error);
       throw error;
     }

@@ -64,7 +64,7 @@ export function unprovenBy(proves: Strength, hasClientCertificate: boolean): Che
 const NO_SUCH_ENDPOINT = new Set([200, 301, 302, 303, 307, 308, 401, 403, 404, 405, 410, 501, 502]);
 
 /** sev-shim's v1 has no room for a mark, but it names the certificate, and a gate's own bears one. */
-const SELF_SIGNED_BY_GATE = 'CN=teegate';
+export const SELF_SIGNED_BY_GATE = 'CN=teegate';
 
 function jsonOf(body: Uint8Array): JsonObject {
   const value = tryJson(new TextDecoder().decode(body));

@@ -33,6 +33,21 @@ it('passes over replicas that are unpinned, failing, dead or hanging up', async 
   expect(failing.heard()).not.toContain('secret');
 });
 
+it('passes over one silent replica, and gives up at the second', async () => {
+  const [silent, pinned] = await Promise.all([listen(createServer((socket) => socket.resume())), openGate()]);
+  expect(await client({ timeoutMs: 2000 })((await roundRobin([silent, pinned.port])).url)).toBe(SECRET.body);
+  const { url, dials } = await roundRobin([silent]);
+  await expect(client({ timeoutMs: 300 })(url)).rejects.toMatchObject({ code: 'collateral-unavailable' });
+  expect(dials()).toBe(2);
+});
+
+it('passes over a failing replica that has the same certificate as a good one', async () => {
+  const pinned = await openGateWithKey();
+  const failing = await openImpostor(pinned.identity, () => ({ status: 503 }));
+  expect(await client()((await roundRobin([failing.port, pinned.port])).url)).toBe(SECRET.body);
+  expect(failing.heard()).not.toContain('secret');
+});
+
 it('passes over a replica that onVerified refuses, however long that verdict took', async () => {
   const gates = await Promise.all([openGate(), openGate()]);
   const { url } = await roundRobin(gates.map(({ port }) => port));
