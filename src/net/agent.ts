@@ -3,6 +3,7 @@ import { isIP, type LookupFunction } from 'node:net';
 import { unescape as unescapeUrl } from 'node:querystring';
 import { type ConnectionOptions, checkServerIdentity, type PeerCertificate } from 'node:tls';
 import type { Dispatcher } from 'undici';
+import { UsageError } from '../util/errors.ts';
 // Not on first use: if no descriptor is free then, Node 20 ends the process, or fails every later import.
 import { Agent, EnvHttpProxyAgent } from './undici.ts';
 
@@ -12,6 +13,12 @@ export const USER_AGENT = { 'user-agent': 'teegate' };
 /** A URL's user and password, as the header value of RFC 7617. */
 export function basicLogin({ username, password }: URL): string {
   return `Basic ${Buffer.from(unescapeUrl(`${username}:${password}`)).toString('base64')}`;
+}
+
+/** A `/`, `?` or `#` in a password ends the URL's host early, so a part of the password would be dialled and shown. */
+export function checkProxyLogin(text = ''): void {
+  if (!/\/\/[^/?#\\]*[/?#\\].*@/s.test(text)) return;
+  throw new UsageError("the user and password in a proxy's URL must be percent-encoded, as in %2F for /");
 }
 
 export interface AgentOptions {
@@ -42,6 +49,8 @@ export async function makeAgent(options: AgentOptions, onCertificate?: (der: Buf
     },
   };
   if (!options.allowProxy || socketPath) return new Agent({ connect });
+  const { https_proxy, HTTPS_PROXY, http_proxy, HTTP_PROXY } = process.env;
+  for (const text of [https_proxy ?? HTTPS_PROXY, http_proxy ?? HTTP_PROXY]) checkProxyLogin(text);
   try {
     const proxyTls = { rejectUnauthorized: true };
     return new EnvHttpProxyAgent({ connect, requestTls: connect, proxyTls, headers: { ...USER_AGENT } });

@@ -5,7 +5,7 @@ import { request as httpsRequest } from 'node:https';
 import type { Socket } from 'node:net';
 import { messageOf, UsageError } from '../util/errors.ts';
 import { hasLogin } from '../util/url.ts';
-import { basicLogin, USER_AGENT } from './agent.ts';
+import { basicLogin, checkProxyLogin, USER_AGENT } from './agent.ts';
 
 /** `NO_PROXY` is `*`, or names with optional ports. A name stands for its subdomains too. */
 function isExempt({ hostname, port }: URL): boolean {
@@ -26,6 +26,7 @@ export function proxySetFor(url: URL): string | undefined {
 export function proxyFor(url: URL): URL | undefined {
   const text = proxySetFor(url);
   if (text === undefined) return undefined;
+  checkProxyLogin(text);
   if (/^\s*https?:\/\//i.test(text) && URL.canParse(text)) return new URL(text);
   throw new UsageError('HTTPS_PROXY must be a whole http: or https: URL, such as http://proxy.example:3128');
 }

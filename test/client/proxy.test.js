@@ -103,6 +103,16 @@ it('fetches an endorsement through the proxy too', async () => {
   expect(new Set(proxy.asked)).toEqual(new Set([`CONNECT ${new URL(host.url('')).host}`]));
 });
 
+it.each(['/', '?', '#'])('does not take part of a password with %s in it for the host', async (mark) => {
+  const [gate, proxy] = await Promise.all([openGate(), openProxy()]);
+  useEnv({ HTTPS_PROXY: `http://ann:p@${proxy.host}${mark}word@127.0.0.1:1` });
+  for (const error of [await failure(gate.url), await fetchBytes(gate.url, { allowProxy: true }).catch((e) => e)]) {
+    expect(error.message).toContain('percent-encoded');
+    expect(inspect(error, { depth: 9 })).not.toContain(proxy.host);
+  }
+  expect(proxy.asked).toEqual([]);
+});
+
 describe('a proxy that', () => {
   it.each([
     ['wants a login', { login: LOGIN }, '', /407 and wants a login/],

@@ -1,0 +1,28 @@
+/** The top-level `allowProxy` reaches the source that asks the vendors. */
+import { expect, it, onTestFinished, vi } from 'vitest';
+import { verifyTrusted } from '../../src/trust/verify.ts';
+import { ca, openImpostor, snp } from '../support/impostors.js';
+import { openProxy, proxyEnv } from '../support/proxy.js';
+
+const standIn = vi.hoisted(() => ({ url: '' }));
+
+// The default source is the real one, but for the vendor's address.
+vi.mock('../../src/collateral/source.ts', async (original) => {
+  const real = await original();
+  const createCollateralSource = (options) => real.createCollateralSource({ ...options, kdsUrl: standIn.url });
+  return { ...real, createCollateralSource };
+});
+
+it('asks the vendor through the proxy only if that is allowed', async () => {
+  const [vendor, proxy] = await Promise.all([openImpostor(ca.issue('vendor'), () => {}), openProxy()]);
+  standIn.url = vendor.url;
+  for (const [name, value] of Object.entries(proxyEnv({ HTTPS_PROXY: proxy.url }))) vi.stubEnv(name, value);
+  onTestFinished(vi.unstubAllEnvs);
+  const options = { allowSimulated: true, policy: { measurements: [snp.measurement] } };
+  async function wasProxied(verifying) {
+    await expect(verifying).rejects.toThrow('cannot fetch collateral');
+    return proxy.asked.splice(0).includes(`CONNECT 127.0.0.1:${vendor.port}`);
+  }
+  expect(await wasProxied(verifyTrusted(snp.report(), options))).toBe(false);
+  expect(await wasProxied(verifyTrusted(snp.report(), { ...options, allowProxy: true }))).toBe(true);
+});
