@@ -80,6 +80,7 @@ describe('bytes after evidence', () => {
       ['x', true],
       ['saved on Monday\n', true],
       [join(Buffer.alloc(40), 'hidden'), true],
+      [join('hidden', Buffer.alloc(100)), true],
       [Buffer.alloc(40_000, 0xff), true],
       ['-----BEGIN CERTIFICATE-----\nAAAA', true],
     ]) {
@@ -94,6 +95,15 @@ describe('bytes after evidence', () => {
       (await verify(join(snp.report(), text), { allowSimulated: true })).unverified;
     expect(await unverifiedAfter(pem)).toEqual([]);
     expect(await unverifiedAfter(`subject=CN = SEV-VCEK\n${pem}`)).toEqual(['trailing_bytes']);
+  });
+
+  it('are named if they lie between the entries of a certificate table', async () => {
+    const index = Buffer.alloc(48);
+    index.write('63da758de6644564adc5f4b93be8accd', 'hex');
+    index.writeUInt32LE(index.length + 6, 16);
+    index.writeUInt32LE(snp.leaf.length, 20);
+    const isNamed = async (gap) => namesTrailing(await check(join(snp.report(), index, gap, snp.leaf)));
+    expect([await isNamed(Buffer.alloc(6)), await isNamed('hidden')]).toEqual([false, true]);
   });
 
   it("do not refuse a GPU's report", async () => {

@@ -23,16 +23,16 @@ export interface Attached {
 export function parseCertificateTable(table: Uint8Array): Attached {
   const cursor = new Cursor(table, 'the certificate table');
   const bodies: Uint8Array[] = [];
-  let end = 0;
+  const unread = new Uint8Array(table);
   for (let count = 0; table.length > 0; count++) {
     const [guid, offset, size] = [cursor.take(16), cursor.le(4), cursor.le(4)];
     if (isZero(guid)) break;
     if (count === MAX_TABLE_ENTRIES) malformed(`the certificate table has more than ${MAX_TABLE_ENTRIES} entries`);
     if (offset + size > table.length) malformed('an entry of the certificate table points past its end');
-    end = Math.max(end, offset + size);
+    unread.fill(0, offset, offset + size);
     if (size > 0 && TABLE_GUIDS.includes(toHex(guid))) bodies.push(table.subarray(offset, offset + size));
   }
-  return { bundle: readBundles(bodies), trailing: !isPadding(table.subarray(Math.max(end, cursor.offset))) };
+  return { bundle: readBundles(bodies), trailing: !isPadding(unread.subarray(cursor.offset)) };
 }
 
 /** What people save after a report's 1,184 bytes. A damaged table is refused, and anything else is passed over. */
@@ -41,6 +41,8 @@ export function readAttached(bytes: Uint8Array = new Uint8Array()): Attached {
   if (TABLE_GUIDS.includes(toHex(bytes.subarray(0, 16)))) return parseCertificateTable(bytes);
   const bundle = attempt(() => readBundles([bytes]));
   if (bundle) return { bundle, trailing: false };
-  const table = isZero(bytes.subarray(0, 16)) ? undefined : attempt(() => parseCertificateTable(bytes));
-  return table ?? { bundle: attempt(() => readCommentedPem(toLatin1(bytes))) ?? mergeBundles(), trailing: true };
+  // A few stray bytes and then zeros parse as a table too, but as one that holds nothing.
+  const table = attempt(() => parseCertificateTable(bytes));
+  if (table && table.bundle.certificates.length + table.bundle.crls.length > 0) return table;
+  return { bundle: attempt(() => readCommentedPem(toLatin1(bytes))) ?? mergeBundles(), trailing: true };
 }
