@@ -69,7 +69,7 @@ export async function run() {
     const watcher = new Worker(new URL(import.meta.url), { workerData: { port: gate.port, pid: gate.pid } });
     const longestSince = async () => [watcher.postMessage(0), (await once(watcher, 'message'))[0]][1];
     try {
-      // The gate loads the libraries for these on first need.
+      // The first of each compiles the code for it.
       for (const way of ['sealed', 'ehbp']) await (await uploads[way](gate, prompt('a')))();
       const results = [];
       for (const [name, make, way] of CASES) {

@@ -86,7 +86,7 @@ export async function dial(url: URL, options: TlsOptions, earlier: number): Prom
       throw error;
     });
     if (typeof socket.exportKeyingMaterial !== 'function') {
-      fail('unsupported', 'this runtime cannot bind evidence to a TLS connection; use Node or Bun');
+      fail('unsupported', 'this runtime cannot bind evidence to a TLS connection; use teegate/client/browser');
     }
     const certificate = socket.getPeerCertificate()?.raw;
     if (!certificate?.length) fail('binding-mismatch', `${url.host} showed no certificate`);

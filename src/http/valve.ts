@@ -1,10 +1,10 @@
 /** Lets an upload flow for a slice of each turn. One turn could otherwise bring a few hundred thousand chunks. */
 import type { Readable } from 'node:stream';
-import { createPacer } from '../util/turns.ts';
+import { createSlicer } from '../util/turns.ts';
 
 export class Valve {
   readonly #source: Readable;
-  readonly #pace = createPacer();
+  readonly #nextTurn = createSlicer();
   #isOpen = true;
   #isResting = false;
 
@@ -22,7 +22,7 @@ export class Valve {
   /** For after each chunk. */
   passed(hasRoom: boolean): void {
     this.#isOpen = hasRoom;
-    const turn = this.#isResting ? undefined : this.#pace();
+    const turn = this.#isResting ? undefined : this.#nextTurn();
     if (turn || !hasRoom) this.#source.pause();
     if (!turn) return;
     this.#isResting = true;

@@ -62,7 +62,7 @@ export function inTurns(work: Work, mayGoOn: (keptBytes: number) => boolean): Pr
 }
 
 /** For work that comes as a stream. Once that has had a slice, the function gives a promise of the next turn. */
-export function createPacer(): () => Promise<void> | undefined {
+export function createSlicer(): () => Promise<void> | undefined {
   let until = performance.now() + SLICE_MS;
   return () => {
     if (performance.now() < until) return undefined;

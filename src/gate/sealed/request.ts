@@ -5,7 +5,7 @@ import { type BHttpEvent, BHttpStreamDecoder } from 'bhttp-ts';
 import { pathOf } from '../../access/paths.ts';
 import { SEALED_PATH } from '../../sealed/protocol.ts';
 import { EHBP_KEY_HEADER } from '../../tinfoil/names.ts';
-import { createPacer } from '../../util/turns.ts';
+import { createSlicer } from '../../util/turns.ts';
 import type { Head } from './exchange.ts';
 
 const TARGET = /^\/[!-~]*$/;
@@ -67,13 +67,13 @@ export async function* withinAllowance(
   headBytes: number,
   progress: Progress,
 ): AsyncGenerator<Uint8Array> {
-  const pace = createPacer();
+  const nextTurn = createSlicer();
   for await (const chunk of plaintext) {
     progress.spentBytes += Math.max(chunk.length, LEAST_CHUNK_BYTES);
     if (progress.spentBytes > headBytes + SPARE_BYTES + 2 * progress.contentBytes)
       throw new BadRequest('The sealed request has too much padding, or too many small chunks.');
     yield chunk;
-    await pace();
+    await nextTurn();
   }
 }
 

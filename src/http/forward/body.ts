@@ -1,7 +1,7 @@
 /** A request's body once it has been received, and what seals the reply to an encrypted one. */
 import { Readable } from 'node:stream';
 import { totalLength } from '../../util/bytes.ts';
-import { createPacer } from '../../util/turns.ts';
+import { createSlicer } from '../../util/turns.ts';
 import type { HeaderList } from '../accept/exchange.ts';
 
 /** The most that goes out in one write, which TLS would encrypt in one go. */
@@ -36,10 +36,10 @@ export function streamOf(
   pieces: Buffer[],
   more: () => Promise<Buffer[] | undefined> = async () => undefined,
 ): Readable {
-  const pace = createPacer();
+  const nextTurn = createSlicer();
   let ahead = pieces.reverse();
   function read(): void {
-    const turn = pace();
+    const turn = nextTurn();
     if (turn) void turn.then(give);
     else give();
   }

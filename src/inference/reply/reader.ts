@@ -56,9 +56,9 @@ export class ReplyReader {
   constructor(counter: Counter, contentType = '') {
     this.#counter = counter;
     this.#native = new NativeCounts(counter.samples ?? 1);
-    this.isStream = /^(text\/event-stream|application\/x-ndjson)/i.test(contentType);
+    this.isStream = /^(text\/event-stream|application\/(x-)?ndjson)/i.test(contentType);
     this.#isJson = /^application\/json/i.test(contentType);
-    this.#bytesPerToken = /^(text\/|application\/(x-nd)?json)/i.test(contentType)
+    this.#bytesPerToken = /^(text\/|application\/((x-)?nd)?json)/i.test(contentType)
       ? BYTES_PER_TOKEN
       : OPAQUE_BYTES_PER_TOKEN;
     this.edits = this.isStream && counter.hides !== undefined;

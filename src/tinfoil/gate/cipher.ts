@@ -2,7 +2,7 @@
 import { createDecipheriv } from 'node:crypto';
 import { AEAD_AES_256_GCM, type AEADFactory, type RecipientContext } from 'hpke';
 import { concat, totalLength } from '../../util/bytes.ts';
-import { createPacer } from '../../util/turns.ts';
+import { createSlicer } from '../../util/turns.ts';
 
 const [KEY_BYTES, TAG_BYTES] = [32, 16];
 
@@ -14,7 +14,7 @@ export async function openFrame(context: RecipientContext, frame: Buffer[]): Pro
   const secret = await context.Open(new Uint8Array());
   const [key, nonce] = [secret.subarray(0, KEY_BYTES), secret.subarray(KEY_BYTES)];
   const decipher = createDecipheriv('aes-256-gcm', key, nonce, { authTagLength: TAG_BYTES });
-  const pace = createPacer();
+  const nextTurn = createSlicer();
   const plaintext: Buffer[] = [];
   const tag: Buffer[] = [];
   let left = totalLength(frame) - TAG_BYTES;
@@ -23,7 +23,7 @@ export async function openFrame(context: RecipientContext, frame: Buffer[]): Pro
     if (left > 0) plaintext.push(decipher.update(piece.subarray(0, left)));
     if (left < piece.length) tag.push(piece.subarray(Math.max(left, 0)));
     left -= piece.length;
-    await pace();
+    await nextTurn();
   }
   decipher.setAuthTag(Buffer.concat(tag)).final();
   return plaintext;

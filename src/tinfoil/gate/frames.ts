@@ -1,6 +1,6 @@
 /** Cuts an encrypted body into its frames, within a limit on the memory that they hold. */
 import { append, count, isOverShare } from '../../http/forward/held.ts';
-import { createPacer } from '../../util/turns.ts';
+import { createSlicer } from '../../util/turns.ts';
 
 /** A frame must be whole before it can be authenticated, so this much may be held for one request. */
 export const MAX_FRAME_BYTES = 32 * 2 ** 20;
@@ -22,7 +22,7 @@ function take(pieces: Buffer[], size: number, held: number): Buffer[] {
  * A frame is given in the pieces in which it came. It counts as held until the next is asked for.
  */
 export async function* frames(source: AsyncIterable<Buffer> | Buffer[], caller: string): AsyncGenerator<Buffer[]> {
-  const pace = createPacer();
+  const nextTurn = createSlicer();
   const pieces: Buffer[] = [];
   let held = 0;
   let length: number | undefined;
@@ -41,7 +41,7 @@ export async function* frames(source: AsyncIterable<Buffer> | Buffer[], caller: 
         held -= size;
         count(caller, -size);
         if (length !== undefined && length > MAX_FRAME_BYTES) throw new FrameTooLarge();
-        const turn = length === undefined && pace();
+        const turn = length === undefined && nextTurn();
         if (turn) await turn;
       }
       if (held > 0 && isOverShare(caller)) throw new TooMuchHeld();
