@@ -2,6 +2,7 @@
 
 import { Readable } from 'node:stream';
 import type { Refusal } from '../../protocol/refusals.ts';
+import { batch } from '../../util/batch.ts';
 import type { Exchange, HeaderList, Producer } from '../accept/exchange.ts';
 import type { Sealer } from './body.ts';
 import { type Owner, type Receiver, UpstreamConnection } from './connection.ts';
@@ -42,6 +43,8 @@ export interface Destination {
 }
 
 const NOTHING: Buffer = Buffer.alloc(0);
+/** Writing all of a turn's replies after all have been read keeps the code of each stage in the CPU's caches. */
+const finishLater = batch(setImmediate, (forwarding: Forwarding) => forwarding.finish());
 const SAFE_METHODS = ['GET', 'HEAD', 'OPTIONS'];
 
 /** `request` is absent if it could not be written. */
@@ -177,11 +180,11 @@ class Forwarding implements Borrower, Receiver, Producer {
     const recording = this.#destination.tap?.close(this.#pacer?.lateMs ?? 0);
     this.#over = true;
     this.#connection = undefined;
-    if (recording) void recording.then(() => this.#end());
-    else this.#end();
+    if (recording) void recording.then(() => this.finish());
+    else finishLater(this);
   }
 
-  #end(): void {
+  finish(): void {
     this.#exchange.end('proxied', this.#last ?? this.#proofOfEmptiness());
   }
 
