@@ -1,21 +1,9 @@
-/** `npm run bench` runs every part; `npm run bench -- requests streams` runs those named. */
+/** `npm run bench` runs the main parts; `npm run bench -- requests keys` runs those named. */
 import { cpus } from 'node:os';
 
-const PARTS = [
-  'requests',
-  'inference',
-  'stalls',
-  'transfer',
-  'connections',
-  'startup',
-  'attestation',
-  'verify',
-  'gpus',
-  'client',
-  'keys',
-  'measure',
-];
-const chosen = process.argv.length > 2 ? process.argv.slice(2) : PARTS;
+const MAIN = ['inference', 'requests', 'stalls', 'client', 'startup', 'verify'];
+const PARTS = [...MAIN, 'transfer', 'connections', 'attestation', 'gpus', 'keys', 'measure'];
+const chosen = process.argv.length > 2 ? process.argv.slice(2) : MAIN;
 
 if (!chosen.every((name) => PARTS.includes(name)) || cpus().length < 2) {
   console.error(`The benchmark needs two cores. Its parts are: ${PARTS.join(', ')}.`);

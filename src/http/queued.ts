@@ -3,12 +3,20 @@ import type { Readable } from 'node:stream';
 
 const BLOCK_BYTES = 2 ** 13;
 
+/** A piece of a body. Text stands for its bytes in Latin-1. */
+export type Piece = Uint8Array | string;
+
+export function bytesOf(piece: Piece): Uint8Array {
+  return typeof piece === 'string' ? Buffer.from(piece, 'latin1') : piece;
+}
+
 /**
  * A piece of a body, fit to wait behind `backlog` bytes. Small buffers are cut from shared slabs, and a peer that
  * stops reading would hold a whole slab for each piece, however small.
  */
-export function forQueue(chunk: Uint8Array, backlog: number): Uint8Array {
-  return backlog > 0 && chunk.length < chunk.buffer.byteLength ? new Uint8Array(chunk) : chunk;
+export function forQueue<T extends Piece>(piece: T, backlog: number): T | Uint8Array {
+  const isSlice = backlog > 0 && typeof piece !== 'string' && piece.length < piece.buffer.byteLength;
+  return isSlice ? new Uint8Array(piece) : piece;
 }
 
 /**

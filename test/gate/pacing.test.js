@@ -258,3 +258,12 @@ describe('with enough streams that each is read once in an interval', () => {
     expect(unpadded(callers[1].text)).toBe('data: 1\n\n'.repeat(TOKENS) + 'data: 2\n\n'.repeat(TOKENS));
   });
 });
+
+it.each(PROTOCOLS)('keeps every byte of a padded stream, over %s', async (protocol) => {
+  const [{ replies, handler }, event] = [held(), chunk({ content: 'é日本🙂' })];
+  const reply = await start((await openGate({}, handler)).port, '/', { protocol });
+  for (let count = 0; count < 3; count++) await sleep(60, replies[0].write(event));
+  replies[0].end();
+  await reply.ended;
+  expect(String(Buffer.from(unpadded(reply.text), 'latin1'))).toBe(event.repeat(3));
+});

@@ -61,8 +61,10 @@ it('pads a stream only at the start of a line and never at its end, wherever it 
     (format, bytes, places) => {
       const padding = new Padding(format);
       const cuts = [0, ...places.map((place) => place % (bytes.length + 1)).sort((a, b) => a - b)];
-      const sent = cuts.map((from, at) => padding.pad(bytes.subarray(from, cuts[at + 1]), at === cuts.length - 1));
-      expect(String(Buffer.concat(sent)).replace(PADDING[format], '') === String(bytes)).toBe(true);
+      const sent = cuts.map((from, at) =>
+        padding.pad(bytes.toString('latin1', from, cuts[at + 1]), at === cuts.length - 1),
+      );
+      expect(String(Buffer.from(sent.join(''), 'latin1')).replace(PADDING[format], '') === String(bytes)).toBe(true);
     },
   );
   fc.assert(property, seeded());
@@ -71,9 +73,7 @@ it('pads a stream only at the start of a line and never at its end, wherever it 
 it("changes the size of a stream's events once at most, wherever their lengths lie", () => {
   const property = fc.property(fc.nat(20_000), fc.array(fc.nat(100), { minLength: 20 }), (base, tokens) => {
     const padding = new Padding('sse');
-    const sizes = tokens.map(
-      (token) => padding.pad(Buffer.from(`data: ${'x'.repeat(base + token)}\n\n`), false).length,
-    );
+    const sizes = tokens.map((token) => padding.pad(`data: ${'x'.repeat(base + token)}\n\n`, false).length);
     expect(sizes.filter((size, at) => at > 0 && size !== sizes[at - 1]).length).toBeLessThan(2);
   });
   fc.assert(property, seeded(1000));

@@ -5,7 +5,7 @@ import { BHttpResponseStreamEncoder } from 'bhttp-ts';
 import { MediaType } from 'ohttp-ts';
 import type { Client } from '../../http/accept/client.ts';
 import { Exchange, type HeaderList } from '../../http/accept/exchange.ts';
-import { forQueue } from '../../http/queued.ts';
+import { bytesOf, forQueue, type Piece } from '../../http/queued.ts';
 import { type ChunkSealer, sealFrames } from '../../sealed/chunks.ts';
 
 /** How much of a reply may wait to be sealed before its producer is asked to pause. */
@@ -80,8 +80,9 @@ export class SealedExchange extends Exchange {
     this.#queue(this.#encoder.encodePreamble(status, headers));
   }
 
-  protected sendChunk(chunk: Uint8Array): boolean {
-    if (chunk.length > 0) this.#queue(...this.#encoder.encodeContentChunkParts(forQueue(chunk, this.#waitingBytes)));
+  protected sendChunk(chunk: Piece): boolean {
+    if (chunk.length > 0)
+      this.#queue(...this.#encoder.encodeContentChunkParts(forQueue(bytesOf(chunk), this.#waitingBytes)));
     return this.#hasRoom();
   }
 

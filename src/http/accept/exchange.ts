@@ -2,6 +2,7 @@ import { randomUUID } from 'node:crypto';
 import type { IncomingHttpHeaders } from 'node:http';
 import type { Readable } from 'node:stream';
 import { describeRefusal, type Refusal, type RefusalDetails } from '../../protocol/refusals.ts';
+import type { Piece } from '../queued.ts';
 import type { Client } from './client.ts';
 
 /** `answered` is a reply of the gate's own, `cancelled` one that the client left, and `broken` one that the gate cut off. */
@@ -86,7 +87,7 @@ export abstract class Exchange {
   /** Sends the head without waiting for a body. */
   abstract flush(): void;
   protected abstract sendHead(status: number, headers: HeaderList): void;
-  protected abstract sendChunk(chunk: Uint8Array): boolean;
+  protected abstract sendChunk(chunk: Piece): boolean;
   protected abstract sendEnd(chunk?: Uint8Array): void;
   protected abstract reset(): void;
 
@@ -105,7 +106,7 @@ export abstract class Exchange {
   }
 
   /** `false` asks the producer to wait for `drained`. */
-  write(chunk: Uint8Array): boolean {
+  write(chunk: Piece): boolean {
     if (this.cancelled) return false;
     if (this.sendChunk(chunk)) return true;
     this.awaitClient();

@@ -3,7 +3,7 @@ import type { Socket } from 'node:net';
 import type { Readable } from 'node:stream';
 import { batch } from '../../util/batch.ts';
 import { framed, LAST_CHUNK } from '../chunked.ts';
-import { forQueue } from '../queued.ts';
+import { forQueue, type Piece } from '../queued.ts';
 import { discard } from '../valve.ts';
 import type { Limits } from './client.ts';
 import type { Connection } from './connection.ts';
@@ -12,7 +12,7 @@ import { linger } from './linger.ts';
 import { createUnboundServer } from './node-http.ts';
 
 const MAX_PIPELINED = 32;
-/** The events of one turn go out together, after all of them have been parsed. */
+/** The batches of one beat go out together, after all of them have been counted. */
 const uncorkLater = batch(process.nextTick, (socket: Socket) => socket.uncork());
 
 export function isUpgrade(exchange: Exchange): boolean {
@@ -62,7 +62,7 @@ export class Http1Exchange extends Exchange {
     this.#response.writeHead(status, headers);
   }
 
-  protected sendChunk(chunk: Uint8Array): boolean {
+  protected sendChunk(chunk: Piece): boolean {
     const socket = this.#direct;
     if (socket?.writableCorked === 0) {
       socket.cork();
@@ -70,11 +70,11 @@ export class Http1Exchange extends Exchange {
     }
     // Node frames a chunk in four writes and a tick, which is much of the cost of an event. Once the head is out and
     // the socket is this reply's, one write does the same.
-    if (socket?.write(forQueue(framed(chunk), socket.writableLength))) return true;
+    if (socket?.write(forQueue(framed(chunk), socket.writableLength), 'latin1')) return true;
     const response = this.#response;
     if (!socket) {
       this.#unwritten++;
-      const room = response.write(forQueue(chunk, response.writableLength), () => {
+      const room = response.write(forQueue(chunk, response.writableLength), 'latin1', () => {
         // Newer releases of Node hold output back for a tick, and a direct write must not overtake it.
         if (--this.#unwritten === 0 && response.chunkedEncoding) this.#direct = response.socket;
       });
@@ -158,7 +158,7 @@ export function createHttp1(limits: Limits): { serve(connection: Connection): vo
   return {
     serve(connection) {
       connections.set(connection.socket, connection);
-      // Node flushes a head in the default encoding. Bodies are always written as bytes.
+      // Node flushes a head in the default encoding.
       server.emit('connection', connection.socket.setDefaultEncoding('latin1'));
     },
     close: () => void server.close(),

@@ -1,7 +1,7 @@
 import http2, { type IncomingHttpHeaders, type OutgoingHttpHeaders, type ServerHttp2Stream } from 'node:http2';
 import type { Readable } from 'node:stream';
 import { Buckets } from '../../util/buckets.ts';
-import { forQueue, joinWaiting } from '../queued.ts';
+import { forQueue, joinWaiting, type Piece } from '../queued.ts';
 import type { Limits } from './client.ts';
 import type { Connection } from './connection.ts';
 import { Exchange, type HeaderList } from './exchange.ts';
@@ -56,9 +56,9 @@ class Http2Exchange extends Exchange {
     this.#stream.respond(headers);
   }
 
-  protected sendChunk(chunk: Uint8Array): boolean {
+  protected sendChunk(chunk: Piece): boolean {
     const stream = this.#stream;
-    if (stream.writableEnded || stream.write(forQueue(chunk, stream.writableLength))) return true;
+    if (stream.writableEnded || stream.write(forQueue(chunk, stream.writableLength), 'latin1')) return true;
     if (!this.#watchingDrain) stream.on('drain', () => this.onDrain());
     this.#watchingDrain = true;
     return false;

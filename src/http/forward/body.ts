@@ -14,7 +14,7 @@ export type Body = Buffer[] | Readable | null;
 /** Encrypts a reply's body. */
 export interface Sealer {
   headers: HeaderList;
-  seal(chunk: Buffer): Buffer;
+  seal(chunk: Uint8Array): Buffer;
   isUnused(): boolean;
 }
 

@@ -4,6 +4,7 @@ import { Readable } from 'node:stream';
 import type { Refusal } from '../../protocol/refusals.ts';
 import { batch } from '../../util/batch.ts';
 import type { Exchange, HeaderList, Producer } from '../accept/exchange.ts';
+import { bytesOf } from '../queued.ts';
 import type { Sealer } from './body.ts';
 import { type Owner, type Receiver, UpstreamConnection } from './connection.ts';
 import { outwardHeaders } from './headers.ts';
@@ -164,15 +165,15 @@ class Forwarding implements Borrower, Receiver, Producer {
     let bytes = tap && chunk.length > 0 ? tap.read(chunk) : chunk;
     const rest = tap && isLast ? tap.end() : NOTHING;
     if (rest.length > 0) bytes = Buffer.concat([bytes, rest]);
-    if (this.#padding) bytes = this.#padding.pad(bytes, isLast);
-    if (bytes.length === 0) return;
-    this.#remaining -= bytes.length;
+    const piece = this.#padding ? this.#padding.pad(bytes.toString('latin1'), isLast) : bytes;
+    if (piece.length === 0) return;
+    this.#remaining -= piece.length;
     if (this.#remaining === 0) {
       this.#last = bytes;
       return;
     }
     this.#flushed = true;
-    if (!this.#exchange.write(this.#sealer ? this.#sealer.seal(bytes) : bytes)) this.#connection?.stop(true);
+    if (!this.#exchange.write(this.#sealer ? this.#sealer.seal(bytesOf(piece)) : piece)) this.#connection?.stop(true);
   }
 
   onEnd(): void {

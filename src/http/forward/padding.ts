@@ -1,13 +1,13 @@
 /**
  * Gives each event of a stream the same size on the wire, whatever its token. Random padding would only blur the lengths,
  * and rounding would show on which side of a step each one falls.
+ *
+ * The text is bytes as Latin-1. With a buffer for each batch, V8 runs full collections in place of quick ones.
  */
 
 export type StreamFormat = 'sse' | 'ndjson';
 
-const [LF, CR, SPACE, COLON] = [0x0a, 0x0d, 0x20, 0x3a];
-const BYTE_ORDER_MARK = Buffer.from('\ufeff');
-const NOTHING: Buffer = Buffer.alloc(0);
+const BYTE_ORDER_MARK = '\xef\xbb\xbf';
 /** Holds the usual event of each known server, with room for a long token. */
 const MIN_SLOT = 512;
 /** A batch of this size is not made larger, so that a fast stream is not slowed. It is only rounded. */
@@ -15,11 +15,16 @@ export const FULL_BATCH = 2 ** 16;
 const ROUNDING = 2 ** 12;
 /** The least that a comment takes: its colon and the end of its line. */
 const MIN_PADDING = 2;
+const SPACES = Buffer.alloc(FULL_BATCH, ' ').toString();
 
 /** Where the last whole line ends. A last CR may be half of a CRLF, but one that ends a blank line ends the event. */
-function endOfLines(bytes: Buffer): number {
-  const [last, before] = [bytes[bytes.length - 1], bytes[bytes.length - 2]];
-  return last === LF || (last === CR && (before === CR || before === LF)) ? bytes.length : bytes.lastIndexOf(LF) + 1;
+function endOfLines(text: string): number {
+  return text.endsWith('\r\r') || text.endsWith('\n\r') ? text.length : text.lastIndexOf('\n') + 1;
+}
+
+/** JSON may begin with spaces. A comment gets no blank line after it, which OpenAI's Go SDK would take for an event. */
+function filler(format: StreamFormat, size: number): string {
+  return format === 'sse' ? `:${SPACES.slice(0, size - MIN_PADDING)}\n` : SPACES.slice(0, size);
 }
 
 export class Padding {
@@ -27,48 +32,40 @@ export class Padding {
   /** The bytes that each event takes. */
   #slot = MIN_SLOT;
   /** An unfinished line, which no client could use yet. */
-  #waiting = NOTHING;
+  #waiting = '';
   #sent: 'nothing' | 'whole lines' | 'part of a line' = 'nothing';
 
   constructor(format: StreamFormat) {
     this.#format = format;
   }
 
-  /** Returns what is to be sent for these bytes. The padding comes first, so none follows a stream's last event. */
-  pad(batch: Buffer, isLast: boolean): Buffer {
-    const all = this.#waiting.length > 0 ? Buffer.concat([this.#waiting, batch]) : batch;
+  /** Returns what is to be sent for this text. The padding comes first, so none follows a stream's last event. */
+  pad(batch: string, isLast: boolean): string {
+    const all = this.#waiting + batch;
     const whole = endOfLines(all);
     const cut = isLast || all.length - whole >= FULL_BATCH ? all.length : whole;
-    this.#waiting = cut < all.length ? all.subarray(cut) : NOTHING;
-    if (cut === 0) return NOTHING;
-    const bytes = cut < all.length ? all.subarray(0, cut) : all;
-    const at = this.#firstLine(bytes);
+    this.#waiting = all.slice(cut);
+    if (cut === 0) return '';
+    const text = all.slice(0, cut);
+    const at = this.#firstLine(text);
     this.#sent = cut === whole ? 'whole lines' : 'part of a line';
-    const events = this.#countEvents(bytes, at);
-    if (events === 0) return bytes;
-
-    const padded = Buffer.allocUnsafe(this.#sizeFor(events, bytes.length + MIN_PADDING));
-    const end = at + padded.length - bytes.length;
-    padded.set(bytes, end - at);
-    if (at > 0) bytes.copy(padded, 0, 0, at);
-    // JSON may begin with spaces. A comment gets no blank line after it, which OpenAI's Go SDK would take for an event.
-    padded.fill(SPACE, at, end);
-    if (this.#format === 'sse') [padded[at], padded[end - 1]] = [COLON, LF];
-    return padded;
+    const events = this.#countEvents(text, at);
+    if (events === 0) return text;
+    const size = this.#sizeFor(events, text.length + MIN_PADDING);
+    return text.slice(0, at) + filler(this.#format, size - text.length) + text.slice(at);
   }
 
-  #firstLine(bytes: Buffer): number {
-    if (this.#sent === 'part of a line') return bytes.indexOf(LF) + 1 || bytes.length;
-    return this.#sent === 'nothing' && BYTE_ORDER_MARK.equals(bytes.subarray(0, 3)) ? 3 : 0;
+  #firstLine(text: string): number {
+    if (this.#sent === 'part of a line') return text.indexOf('\n') + 1 || text.length;
+    return this.#sent === 'nothing' && text.startsWith(BYTE_ORDER_MARK) ? BYTE_ORDER_MARK.length : 0;
   }
 
   /** Counts the lines that can hold a token: `data:` in an event stream, and any but a blank one in NDJSON. */
-  #countEvents(bytes: Buffer, from: number): number {
+  #countEvents(text: string, from: number): number {
     let events = 0;
-    for (let at = from; at < bytes.length; ) {
-      const first = bytes[at] as number;
-      if (this.#format === 'sse' ? first === 0x64 : first > CR) events++;
-      at = first === LF ? at + 1 : bytes.indexOf(LF, at) + 1 || bytes.length;
+    for (let at = from; at < text.length; at = text.indexOf('\n', at) + 1 || text.length) {
+      const first = text[at] as string;
+      if (this.#format === 'sse' ? first === 'd' : first >= ' ') events++;
     }
     return events;
   }
