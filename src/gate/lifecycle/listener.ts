@@ -82,8 +82,6 @@ export class Listener {
       ALPNProtocols: ['h2', 'http/1.1', 'http/1.0'],
       ticketKeys: presentation.ticketKeys,
       sessionIdContext: 'teegate',
-      // Node 22 has four times this, and one turn would parse that many bytes of one-byte chunks.
-      highWaterMark: 2 ** 14,
       // A server has no use for Node's built-in roots, which are slow to parse.
       ca: [],
       ...(ca && { ca, requestCert: true, rejectUnauthorized: true, minVersion: 'TLSv1.3' }),
