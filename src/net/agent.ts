@@ -4,8 +4,6 @@ import { unescape as unescapeUrl } from 'node:querystring';
 import { type ConnectionOptions, checkServerIdentity, type PeerCertificate } from 'node:tls';
 import type { Dispatcher } from 'undici';
 import { UsageError } from '../util/errors.ts';
-// Not on first use: if no descriptor is free then, Node 20 ends the process, or fails every later import.
-import { Agent, EnvHttpProxyAgent } from './undici.ts';
 
 /** AWS WAF's common rules and Cloudflare refuse a request without one. */
 export const USER_AGENT = { 'user-agent': 'teegate' };
@@ -31,8 +29,17 @@ export interface AgentOptions {
   allowProxy?: boolean;
 }
 
+/**
+ * Most commands make no request, and are a third quicker without undici. A server calls this as it starts, because Node
+ * never tries a failed import again, even if it lacked only a free descriptor.
+ */
+export function loadUndici(): Promise<typeof import('./undici.ts')> {
+  return import('./undici.ts');
+}
+
 /** `onCertificate` is given each server's certificate, as DER. */
 export async function makeAgent(options: AgentOptions, onCertificate?: (der: Buffer) => void): Promise<Dispatcher> {
+  const { Agent, EnvHttpProxyAgent } = await loadUndici();
   const { resolve, socketPath, connectTimeoutMs = 10_000 } = options;
   const connect = {
     ...options.tls,

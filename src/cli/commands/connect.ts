@@ -4,6 +4,7 @@ import type { Command } from 'commander';
 import { createConnectServer } from '../../client/connect.ts';
 import { AttestedConnector } from '../../client/connector.ts';
 import { httpsUrl, requirePins } from '../../client/requirements.ts';
+import { loadUndici } from '../../net/agent.ts';
 import { proxyFor } from '../../net/proxy.ts';
 import { messageOf, UsageError } from '../../util/errors.ts';
 import { isLoopback } from '../../util/url.ts';
@@ -90,6 +91,7 @@ async function connect(target: string, command: string[], flags: ConnectFlags): 
   }
   const onVerified = (result: VerifyResult): void => say(`${origin}: ${formatVerdict(result).join('\n')}`);
   const settings = { ...options, allowAnySoftware, attestEveryConnection, maxAge, onVerified };
+  await loadUndici();
   const connector = new AttestedConnector(settings);
   const server = createConnectServer({
     gate: new URL(origin),

@@ -14,6 +14,7 @@ import { type Dial, type Probe, UpstreamPool } from '../../http/forward/pool.ts'
 import { Relay } from '../../http/forward/relay.ts';
 import { connector } from '../../http/forward/upstream.ts';
 import { createSalter } from '../../inference/request/isolation.ts';
+import { loadUndici } from '../../net/agent.ts';
 import { ATTESTATION_PATH } from '../../protocol/names.ts';
 import type { Log } from '../../util/log.ts';
 import { ModelLists } from '../admit/inference/model-list.ts';
@@ -66,6 +67,7 @@ export async function openFront(
   history = new CredentialHistory(),
 ): Promise<Fronts> {
   const { config } = state;
+  await loadUndici();
   const connections = new Set<Connection>();
   const meter = config['metrics-port'] ? createMeter(connections) : undefined;
   const verbose = config.verbose || config.log.level === 'debug';

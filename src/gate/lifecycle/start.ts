@@ -9,6 +9,7 @@ import { optionalAuthorities } from '../../certs/files.ts';
 import { findWarnings } from '../../config/conflicts.ts';
 import { upstreamsOf } from '../../config/inference.ts';
 import type { Config } from '../../config/schema.ts';
+import { loadUndici } from '../../net/agent.ts';
 import type { Log } from '../../util/log.ts';
 import { usualQuota } from '../admit/rules.ts';
 import { collateralOptions } from '../core/attestation/trust.ts';
@@ -75,6 +76,7 @@ export async function runGate(config: Config, simulate: Simulated, log: Log): Pr
 
   try {
     preloadIdentity(config);
+    await loadUndici();
     await checkReloadableFiles(config);
     const device = await openDevice(deviceOptions(config, simulate, log));
     undo.push(() => device.close());
