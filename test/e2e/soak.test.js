@@ -8,7 +8,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, it } from 'vitest';
 import { createSigner, issueKey } from '../../src/access/signer.ts';
 import { verify } from '../../src/verify/index.ts';
-import { bearer, begin, eventually, KEYED, newKey, readiness, scrape, spawnGate } from '../support/gate.js';
+import { bearer, begin, eventually, isQuestion, KEYED, newKey, readiness, scrape, spawnGate } from '../support/gate.js';
 import { standInMachine } from '../support/machine.js';
 import { describeWith } from '../support/needs.js';
 import { createProbe } from '../support/probe.js';
@@ -21,9 +21,9 @@ const OURS = '/.well-known/teegate-attestation';
 
 const inTime = (work) => Promise.race([work, sleep(30_000, 'hung', { ref: false })]);
 
-/** Five events that only this prompt gives, so that a reply meant for someone else shows. */
+/** Events that only this prompt gives, so that a reply meant for someone else shows. */
 const eventsFor = (prompt) =>
-  [1, 2, 3, 4, 5].map(
+  [...Array(20).keys()].map(
     (n) =>
       `data: ${createHash('sha256')
         .update(prompt + n)
@@ -33,11 +33,13 @@ const eventsFor = (prompt) =>
 async function startFlakyUpstream(counts) {
   const upstream = { mode: 'well' };
   const server = createServer(async (req, res) => {
+    if (isQuestion(req)) return res.end();
     if (req.url !== '/chat' || req.headers['x-must-be-refused']) counts.unauthorised++;
     const events = eventsFor(String(Buffer.concat(await req.toArray().catch(() => []))));
     if (upstream.mode === 'hang') return;
+    res.setHeader('content-type', 'text/event-stream');
     for (const event of events) {
-      await sleep(2, res.write(event));
+      await sleep(10, res.write(event));
       if (upstream.mode === 'reset') return req.socket.destroyed || req.socket.resetAndDestroy();
     }
     res.end();
@@ -54,7 +56,9 @@ async function ask(port, path, { body, cancelAfterMs, ...options }) {
   const reply = await Promise.race([response, closed]).catch(() => {});
   const chunks = await reply?.stream.toArray().catch(() => {});
   // Node's HTTP/2 client reports a lost connection through `rstCode` alone.
-  return chunks && !upload.rstCode ? { status: reply.status, text: String(Buffer.concat(chunks)) } : undefined;
+  return chunks && !upload.rstCode
+    ? { status: reply.status, text: String(Buffer.concat(chunks)).replace(/^: *\n/gm, '') }
+    : undefined;
 }
 
 function startLoad(port, counts) {
@@ -93,7 +97,8 @@ function startLoad(port, counts) {
     return 'wrong';
   }
 
-  const callers = Array.from({ length: 8 }, async (_, caller) => {
+  // Enough that a worker reads its streams once in each interval.
+  const callers = Array.from({ length: 64 }, async (_, caller) => {
     let session;
     for (let turn = caller; running; turn++) {
       if (caller % 2 && (!session || session.closed || session.destroyed)) {

@@ -28,7 +28,8 @@ export async function echo(req, res) {
 }
 
 /** Whether the gate is asking for itself which server or models the upstream has. */
-const isQuestion = ({ url, headers }) => !headers['x-request-id'] && ['/v1/models', '/api/version'].includes(url);
+export const isQuestion = ({ url, headers }) =>
+  !headers['x-request-id'] && ['/v1/models', '/api/version'].includes(url);
 
 /**
  * An upstream on loopback. `requests` holds each request that reached it, but for the gate's questions. Those go to
