@@ -2,11 +2,12 @@
 import { checkOptions, type OptionTable, tableOf } from '../util/options.ts';
 import { describeValue, oneOf, readHex, refuse } from '../util/typed.ts';
 import { decode } from '../verify/core/layout.ts';
+import { readSignature } from './cpus.ts';
 import { hash } from './events.ts';
 import { type DirectBoot, type Kernel, openKernel } from './kernel.ts';
 import { type Firmware, footerValue, guid, metadataRows, PAGE, parseFirmware, requirePages } from './ovmf.ts';
 import { type ImageFile, reject } from './source.ts';
-import { RESET_VECTOR, SIGNATURES, type Vcpu, type Vmm, vmsaPage } from './vmsa.ts';
+import { RESET_VECTOR, type Vcpu, type Vmm, vmsaPage } from './vmsa.ts';
 
 /** How an SEV-SNP guest is launched, as far as that changes its measurement. */
 export interface SnpGuest extends DirectBoot {
@@ -16,6 +17,8 @@ export interface SnpGuest extends DirectBoot {
   vcpus: number;
   /** QEMU's `-cpu`, such as `EPYC-v4`. EC2 and GCE do not measure it. */
   vcpuType?: string;
+  /** In place of `vcpuType`: EAX of the guest's CPUID leaf 1, such as 0xa10f11. */
+  vcpuSig?: number | bigint;
   /** Defaults to `qemu`. */
   vmmType?: Vmm;
   /** The VMSA's SEV_FEATURES. Defaults to 0x1. */
@@ -28,7 +31,7 @@ export interface SnpMeasurement {
 }
 
 const SNP_OPTIONS: OptionTable<SnpGuest> = {
-  ...tableOf(['ovmf', 'ovmfHash', 'vcpus', 'vcpuType', 'vmmType', 'guestFeatures']),
+  ...tableOf(['ovmf', 'ovmfHash', 'vcpus', 'vcpuType', 'vcpuSig', 'vmmType', 'guestFeatures']),
   ...tableOf(['kernel', 'initrd', 'append']),
 };
 
@@ -44,16 +47,16 @@ const MAX_VCPUS = 4096;
 type MetadataSection = Record<keyof typeof SECTION, number>;
 type GuestPage = { type: number; address: number; content?: Uint8Array };
 
-function readVcpu({ vmmType = 'qemu', vcpuType, guestFeatures = 1 }: SnpGuest): Vcpu {
+function readVcpu({ vmmType = 'qemu', vcpuType, vcpuSig, guestFeatures = 1 }: SnpGuest): Vcpu {
   const vmm = oneOf(vmmType, ['qemu', 'ec2', 'gce'], 'the VMM type', 'type');
-  if (vmm === 'qemu' && vcpuType === undefined) refuse('the vCPU type', "expected QEMU's -cpu, such as EPYC-v4");
-  const model = vcpuType === undefined ? '' : oneOf(vcpuType, [...SIGNATURES.keys()], 'the vCPU type', 'type');
+  const signature = readSignature(vcpuType, vcpuSig) ?? 0;
+  if (vmm === 'qemu' && !signature) refuse('the vCPU type', "expected QEMU's -cpu, such as EPYC-v4, or --vcpu-sig");
   const isInteger = typeof guestFeatures === 'bigint' || Number.isSafeInteger(guestFeatures);
   const features = isInteger ? BigInt(guestFeatures) : 0n;
   if (features % 2n !== 1n || features >= 2n ** 64n) {
     refuse('the guest features', 'expected at most 64 bits with bit 0 (SNP active) set, such as 0x1 or 0x21');
   }
-  return { vmm, signature: SIGNATURES.get(model) ?? 0, features };
+  return { vmm, signature, features };
 }
 
 /** The page in which QEMU tells the firmware which kernel, initrd and command line to accept. */

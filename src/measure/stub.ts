@@ -1,4 +1,4 @@
-/** The command line and initrd as systemd's stub passes them to the kernel (systemd's src/boot/stub.c and cpio.c). */
+/** The command line and initrd as systemd's stub passes them to the kernel (systemd's src/boot/). */
 import { MAX_COMMAND_LINE } from './kernel.ts';
 import { contentOf } from './pe.ts';
 import { fromBytes, join, read, reject, type Source } from './source.ts';
@@ -16,7 +16,16 @@ export function commandLineOf(uki: Uki): string {
   const text = bytes.subarray(0, bytes.findLastIndex((byte) => byte > 0x20) + 1);
   const line = Buffer.from(text.map((byte) => (byte > 0 && byte < 0x20 ? 0x20 : byte))).toString('latin1');
   // Versions of the stub differ over the rest.
-  return /^[!-~][ -~]*$/.test(line) ? line : reject(section, 'expected ASCII text that does not start with a space');
+  if (!/^[!-~][ -~]*$/.test(line)) reject(section, 'expected ASCII text that does not start with a space');
+  // cmdline_append_console in console.c
+  if (uki.stub >= 261 && !/(^| )console=/.test(line)) {
+    reject(
+      section,
+      `RTMR2 cannot be computed, because stub ${uki.stub} adds the console that it finds on the host; ` +
+        'name one in the command line, such as console=ttyS0',
+    );
+  }
+  return line;
 }
 
 function padded(source: Source): Source[] {
@@ -32,7 +41,15 @@ function cpioEntry(inode: number, mode: number, path: string, content = fromByte
   return [...padded(fromBytes(Buffer.from(header))), ...padded(content)];
 }
 
-export function initrdOf(uki: Uki): Source | undefined {
+export function initrdOf(uki: Uki, fromDisk: boolean): Source | undefined {
+  // boot-secret.c needs the random seed that the stub sets up only from an EFI system partition.
+  if (uki.stub >= 261 && fromDisk) {
+    reject(
+      uki.file,
+      `RTMR2 cannot be computed, because stub ${uki.stub} adds a random secret to the initrd when it boots from a disk; ` +
+        "use stub 260 or earlier, or boot the UKI as QEMU's -kernel",
+    );
+  }
   const further = FURTHER_ARCHIVES.find((name) => contentOf(uki, name));
   if (further) reject(uki.file, `RTMR2 cannot be computed for an image with a ${further} section; leave it out`);
   const initrd = contentOf(uki, '.initrd');

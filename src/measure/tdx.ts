@@ -95,7 +95,7 @@ function directEvents(kernel: Kernel, { unpatchedKernel, memory, initrdPrefix }:
 
 function ukiEvents(image: ImageFile, options: TdxGuest): Events {
   const uki = parseUki(image);
-  const [commandLine, initrd] = [commandLineOf(uki), initrdOf(uki)];
+  const [commandLine, initrd] = [commandLineOf(uki), initrdOf(uki, options.gpt !== undefined)];
   const table = options.gpt === undefined ? undefined : event(BANK, 'the partition table', partitionTable(options.gpt));
   const programs = programEvents(BANK, uki, options);
   // The firmware loads QEMU's -kernel before it turns to its boot options.

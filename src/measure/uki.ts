@@ -36,6 +36,8 @@ export interface Uki extends Pe {
 const UKI_OPTIONS: OptionTable<UkiOptions> = { bank: 'value', phases: 'value', loaders: 'value', secureBoot: 'switch' };
 
 const OLDEST_STUB = 252;
+/** The last whose source was read. Releases 254, 256, 257, 258 and 261 each changed what is measured. */
+const NEWEST_STUB = 261;
 
 /** The sections in the order of their measurement, each with the first stub that measures it. */
 const MEASURED_SINCE = {
@@ -61,6 +63,9 @@ export function parseUki(image: ImageFile): Uki {
   const stub = Number(/LoaderInfo: systemd-stub v?(\d+)/.exec(info)?.[1]);
   if (!(stub >= OLDEST_STUB)) {
     reject(file, `expected systemd-stub ${OLDEST_STUB} or later, found ${stub || 'no version in a .sdmagic section'}`);
+  }
+  if (stub > NEWEST_STUB) {
+    reject(file, `expected systemd-stub ${NEWEST_STUB} or earlier, found ${stub}, whose measurements are not known`);
   }
   const chosen = pe.sections.find(({ name }) => CHOSEN_AT_BOOT.includes(name));
   if (chosen) reject(file, `its ${chosen.name} section makes the measurement depend on a choice at boot; leave it out`);

@@ -3,16 +3,6 @@ import { PAGE } from './ovmf.ts';
 
 export type Vmm = 'qemu' | 'ec2' | 'gce';
 
-/** CPUID leaf 1's EAX for each of QEMU's `-cpu` models. */
-const MODELS: [signature: number, names: string[]][] = [
-  [0x800f12, ['EPYC', 'EPYC-v1', 'EPYC-v2', 'EPYC-v3', 'EPYC-v4', 'EPYC-IBPB']],
-  [0x830f10, ['EPYC-Rome', 'EPYC-Rome-v1', 'EPYC-Rome-v2', 'EPYC-Rome-v3']],
-  [0xa00f11, ['EPYC-Milan', 'EPYC-Milan-v1', 'EPYC-Milan-v2']],
-  [0xa10f10, ['EPYC-Genoa', 'EPYC-Genoa-v1']],
-  [0xb00f00, ['EPYC-Turin']],
-];
-export const SIGNATURES = new Map(MODELS.flatMap(([signature, names]) => names.map((name) => [name, signature])));
-
 export const RESET_VECTOR = 0xfffffff0;
 
 export interface Vcpu {

@@ -1,6 +1,6 @@
 /** The ways to boot that no other project has published values for. */
 import { expect, it } from 'vitest';
-import { measureTdx } from '../../src/measure/index.ts';
+import { measureTdx, measureUki } from '../../src/measure/index.ts';
 import { sha } from '../support/evidence.js';
 import { disk, edited, firmware, KERNEL, uki } from './files.js';
 
@@ -40,4 +40,13 @@ it.each([
 ])('without an initrd, %s measures only its command line', (_, options) => {
   const digest = sha(384, Buffer.from('ro quiet\0', 'utf16le')).toString('hex');
   expect(eventsOf(options).rt_mr2).toEqual([{ name: 'the command line', digest }]);
+});
+
+it.each(['console=ttyS0', 'ro\nconsole=hvc0'])("as QEMU's -kernel, stub 261 passes on %j and adds nothing", (line) => {
+  const rtmr2 = (stub, gpt) => eventsOf({ uki: uki({ '.cmdline': line }, stub), gpt }).rt_mr2;
+  expect(rtmr2(261)).toEqual(rtmr2(260, disk()));
+});
+
+it("stub 261's console and secret enter no PCR that is computed", () => {
+  expect(measureUki(uki({}, 261)).pcrs[11]).toBe(measureUki(uki({}, 260)).pcrs[11]);
 });

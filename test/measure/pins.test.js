@@ -1,5 +1,5 @@
 /** Written policies and endorsements, against evidence from machines that booted the image, and from others. */
-import { readFileSync, writeFileSync } from 'node:fs';
+import { existsSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, it } from 'vitest';
 import { verifyTrusted } from '../../src/index.ts';
@@ -29,6 +29,7 @@ const MACHINES = {
 };
 
 const COMPOSE = '{"manifest_version":2,"runner":"docker-compose","docker_compose_file":"services: {}"}';
+const IMAGE = `example/app@sha256:${'0a'.repeat(32)}`;
 
 async function measure(line, policy = 'policy.yaml') {
   const cwd = scratch();
@@ -147,4 +148,42 @@ it.each([
   writeFileSync(join(cwd, 'app.json'), text);
   const outcome = await teegate(['measure', 'tdx', '--ovmf', 'OVMF.fd', '--compose', 'app.json', ...flags], { cwd });
   expect(outcome).toMatchObject({ status: 2, stderr: expect.stringContaining(reason) });
+});
+
+function measureApp(yaml, members, flags) {
+  const cwd = scratch();
+  const app = JSON.stringify({ ...JSON.parse(COMPOSE), docker_compose_file: yaml, ...members });
+  const files = { 'OVMF.fd': firmware(), vmlinuz: KERNEL, 'app.json': app };
+  for (const [name, bytes] of Object.entries(files)) writeFileSync(join(cwd, name), bytes);
+  const line = `measure tdx --ovmf OVMF.fd --kernel vmlinuz --append ro --compose app.json --write-policy p.yaml${flags}`;
+  return teegate(line.split(' '), { cwd }).then((outcome) => ({ ...outcome, wrote: existsSync(join(cwd, 'p.yaml')) }));
+}
+
+const service = (fields = '') => `services: { app: { image: "${IMAGE}", ${fields} } }`;
+
+it.each([
+  ['a key provider', service(), { kms_enabled: true, key_provider: 'none' }],
+  ['a key provider', service(), { key_provider: 'kms', key_provider_id: 'ab' }],
+  ['a key provider', service(), { local_key_provider_enabled: true }],
+  ['a key provider', service(), { features: ['kms'] }],
+  ['no Compose file', service(), { runner: 'bash' }],
+  ['no services', '', {}],
+  ['not valid YAML', 'services: {', {}],
+  ['includes another', `include: [other.yaml]\n${service()}`, {}],
+  ['"app" is not just an image', 'services: { app: { image: "example/app:1.0" } }', {}],
+  ['"app" is not just an image', 'services: { app: }', {}],
+  ['"app" is not just an image', `x-a: &a { build: . }\n${service('<<: *a')}`, {}],
+  ['"app" is not just an image', service('extends: { file: other.yaml, service: app }'), {}],
+  ['the variable "PCCS_URL"', service('command: "$$$PCCS_URL"'), {}],
+  ['the variable "URL"', service(`environment: { TEEGATE_UPSTREAM_URL: "\${URL:-x}" }`), {}],
+])('a dstack app with %s is pinned, but not as the workload (%#)', async (reason, yaml, members) => {
+  const refused = await measureApp(yaml, members, ' --pins-cover workload');
+  expect(refused).toEqual({ status: 2, stdout: '', stderr: expect.stringContaining(reason), wrote: false });
+  expect(await measureApp(yaml, members, '')).toMatchObject({ status: 0, wrote: true });
+});
+
+it("a comment, an escaped dollar and dstack's flags at rest leave the workload covered", async () => {
+  const yaml = `# $HOME\n${service('command: "echo $$HOME"')}`;
+  const members = { kms_enabled: false, key_provider: 'none', features: [] };
+  expect(await measureApp(yaml, members, ' --pins-cover workload')).toMatchObject({ status: 0, wrote: true });
 });

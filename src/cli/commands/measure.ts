@@ -1,4 +1,5 @@
 import { type Command, InvalidArgumentError, Option } from 'commander';
+import { requireFixedApp } from '../../measure/compose.ts';
 import type { SnpGuest, TdxGuest, UkiOptions } from '../../measure/index.ts';
 import { measureEif, measureSnp, measureTdx, measureUki } from '../../measure/index.ts';
 import { UsageError } from '../../util/errors.ts';
@@ -51,6 +52,7 @@ async function tdx({ loader, ...flags }: TdxGuest & OutputFlags & { loader?: str
   if (flags.compose !== undefined && flags.writeEndorsement !== undefined) {
     throw new UsageError('an endorsement cannot hold the pin of --compose; use --write-policy');
   }
+  if (flags.compose !== undefined && flags.pinsCover === 'workload') requireFixedApp(flags.compose);
   const values = measureTdx({ ...optionsIn(flags), loaders: loader });
   const { launch_digest, events } = values;
   const registers = { mr_td: launch_digest, ...registersIn(values) };
@@ -128,6 +130,7 @@ function defineSnp(command: Command): void {
     .option('--ovmf-hash <hex>', "the digest after the firmware's pages, in place of hashing them")
     .requiredOption('--vcpus <n>', 'the number of vCPUs', count)
     .option('--vcpu-type <name>', "QEMU's -cpu, such as EPYC-v4, EPYC-Milan or EPYC-Genoa")
+    .option('--vcpu-sig <hex>', "in place of --vcpu-type: EAX of the guest's CPUID leaf 1, such as 0xa10f11", bits)
     .option('--vmm-type <name>', 'qemu, ec2 or gce (default: qemu)')
     .option('--guest-features <hex>', "the VMSA's SEV features (default: 0x1)", bits);
   finish(addKernelFlags(command), '--ovmf OVMF.fd --vcpus 4 --vcpu-type EPYC-v4 --kernel gate.efi').action(snp);
