@@ -47,10 +47,12 @@ export function jsonSchema(settings, { FORMS, isSetting }) {
   }
 
   function described(setting) {
-    const { about, unset, reloads, kind } = setting;
+    const { about, unset, reloads, kind, secret } = setting;
     const sentences = [about, unset && `Default: ${unset}.`, reloads && 'SIGHUP reloads it.'];
     const description = plain(sentences.filter(Boolean).join(' '));
-    return { description, default: typedDefault(setting, FORMS.get(kind)), ...orEmpty(valuesOf(kind)) };
+    // A credential may also be `secret:NAME`.
+    const values = secret ? BY_FORM.text({}) : valuesOf(kind);
+    return { description, default: typedDefault(setting, FORMS.get(kind)), ...orEmpty(values) };
   }
 
   function objectOf(table) {

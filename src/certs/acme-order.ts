@@ -202,6 +202,7 @@ async function obtain(session: Session, account: AcmeAccount): Promise<Identity>
   const { client } = session;
   const { email, names } = session.options;
   await openAccount(client, email);
+  session.log.info({ account: client.getAccountUrl() }, 'ordering a certificate');
   const { order, key } = await openOrder(session, account);
   // One at a time: a name and its wildcard share a DNS record.
   if (order.status === 'pending') for (const url of order.authorizations) await authorize(session, url);

@@ -12,6 +12,8 @@ export const LETS_ENCRYPT_STAGING = 'https://acme-staging-v02.api.letsencrypt.or
 
 export interface AcmeOptions extends OrderOptions, RenewalOptions {
   cacheDir?: string;
+  /** In PEM. It is never written to `cacheDir`. */
+  accountKey?: string;
 }
 
 export async function acmeSource(options: AcmeOptions, log: Log): Promise<IdentitySource> {
@@ -21,7 +23,7 @@ export async function acmeSource(options: AcmeOptions, log: Log): Promise<Identi
   const accountKey = accountSlot(cacheDir, directory, log);
   const certificate = certificateSlot(cacheDir, directory, names, log, profile);
   // One account for the life of the process: authorities ration new ones.
-  const key = await accountKey.read();
+  const key = options.accountKey ?? (await accountKey.read());
   let account: AcmeAccount | undefined = key ? { key } : undefined;
 
   async function obtain(signal: AbortSignal, previous?: Identity): Promise<Identity> {

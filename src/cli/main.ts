@@ -16,6 +16,7 @@ const COMMANDS: Record<string, CommandEntry> = {
   // The gate
   serve: { summary: 'Run the gate (the default command)', load: () => import('./commands/serve.ts') },
   check: { summary: 'Validate a config file', load: () => import('./commands/check.ts') },
+  unlock: { summary: 'Verify a locked gate and give it its secrets', load: () => import('./commands/unlock.ts') },
   demo: { summary: 'Run a gate, a simulated TEE and a small chat upstream', load: () => import('./commands/demo.ts') },
   keys: { summary: 'Make signers; issue and inspect API keys', load: () => import('./commands/keys.ts') },
   // Evidence

@@ -81,6 +81,13 @@ export class ThrottledError extends VerificationError {
   }
 }
 
+/** A refusal in the server's own words. */
+export function describeReply(path: string, { status, body }: { status: number; body: Uint8Array }): string {
+  const { error } = jsonOf(body);
+  const said = isObject(error) && typeof error.message === 'string' ? `: ${error.message}` : '';
+  return `${path} answered ${status}${said.slice(0, 300)}`;
+}
+
 /** Throws if the endpoint is there but failing: a gate that is busy or broken must not pass for an older server. */
 export function isAbsent(
   path: string,
@@ -89,8 +96,7 @@ export function isAbsent(
   const json = jsonOf(body);
   if (status === 200 && ('evidence' in json || 'format' in json)) return false;
   if (NO_SUCH_ENDPOINT.has(status)) return true;
-  const said = isObject(json.error) && typeof json.error.message === 'string' ? `: ${json.error.message}` : '';
-  const problem = `${path} answered ${status}${said.slice(0, 200)}`;
+  const problem = describeReply(path, { status, body });
   if (status === 429) throw new ThrottledError(problem, retryAfter);
   return fail(status >= 500 ? 'collateral-unavailable' : 'unsupported', problem);
 }

@@ -127,10 +127,14 @@ export async function verifyServer(target: string | URL, given: ServerOptions = 
       return result;
     });
   } catch (cause) {
-    if (cause instanceof VerificationError || cause instanceof UsageError) throw cause;
-    // OpenSSL's `reason` is its message without the codes and source lines.
-    const reason = (cause as { reason?: string }).reason ?? messageOf(cause);
-    const problem = `cannot get evidence from ${url.host}: ${reason}`;
-    throw new VerificationError('collateral-unavailable', problem, { cause });
+    throw asVerdict(cause, `cannot get evidence from ${url.host}`);
   }
+}
+
+/** A failure of the network leaves the question undecided. */
+export function asVerdict(cause: unknown, problem: string): Error {
+  if (cause instanceof VerificationError || cause instanceof UsageError) return cause;
+  // OpenSSL's `reason` is its message without the codes and source lines.
+  const reason = (cause as { reason?: string }).reason ?? messageOf(cause);
+  return new VerificationError('collateral-unavailable', `${problem}: ${reason}`, { cause });
 }

@@ -3,6 +3,7 @@ import { UsageError } from '../util/errors.ts';
 import { type OptionTable, tableOf } from '../util/options.ts';
 import { refuse } from '../util/typed.ts';
 import { Checklist } from '../verify/checklist.ts';
+import { fail } from '../verify/core/fail.ts';
 import { readOptions, VERIFY_OPTIONS } from '../verify/options.ts';
 import { pinsSoftware, requireFitToSend, withMeasurements } from '../verify/policy/coverage.ts';
 import { maxAgeMs, parsePolicy } from '../verify/policy/parse.ts';
@@ -76,6 +77,12 @@ export function verifyToSend(
 ): Promise<VerifyResult> {
   return meetOne(policies, async (policy) => {
     const result = await verifyWith(policy);
+    if (result.data?.locked !== undefined) {
+      fail(
+        'collateral-unavailable',
+        'nothing is sent, because the gate is locked until its owner runs "teegate unlock"',
+      );
+    }
     if (allowAnySoftware || policy['must-cover']) return result;
     const list = new Checklist();
     list.checks.push(...result.checks);

@@ -115,7 +115,7 @@ export function requireOpen(url: URL, { socket }: TlsConnection): TLSSocket {
 }
 
 /**
- * A GET with no header of the caller's. The socket stays open for its next user, if the server allows. It throws a
+ * A GET, or a POST of the JWS `message`, with no header of the caller's. The socket stays open for its next user, if the server allows. It throws a
  * `ClosedError` if the socket closed before the request was sent. Node 24 closes one that has unread bytes, which a session
  * ticket that has just arrived is enough for.
  */
@@ -123,6 +123,7 @@ export async function ask(
   connection: TlsConnection,
   url: URL,
   path: string,
+  message?: string,
 ): Promise<{ status: number; body: Uint8Array; retryAfter?: string }> {
   const socket = requireOpen(url, connection);
   // An agent that lends this socket and can open no other. Node does not document `addRequest` or `onSocket`, so
@@ -133,7 +134,13 @@ export async function ask(
     borrower.onSocket(socket);
   }
   const agent = { keepAlive: true, addRequest } as unknown as Agent;
-  const sent = request({ agent, path, headers: { host: url.host, accept: 'application/json', ...USER_AGENT } });
+  const headers = {
+    host: url.host,
+    accept: 'application/json',
+    ...USER_AGENT,
+    ...(message && { 'content-type': 'application/jose' }),
+  };
+  const sent = request({ agent, path, method: message ? 'POST' : 'GET', headers });
   if (!lent) {
     sent.on('error', () => {}).destroy();
     fail('unsupported', "this runtime's node:http cannot use a connection that teegate has opened; use a newer one");
@@ -141,7 +148,7 @@ export async function ask(
   const released = new Promise((resolve) => sent.on('error', resolve).on('close', resolve));
   const reply = await new Promise<IncomingMessage>((resolve, reject) => {
     const failed = (error: Error): void => reject(sent.socket ? error : new ClosedError(url));
-    sent.on('response', resolve).on('error', failed).end();
+    sent.on('response', resolve).on('error', failed).end(message);
     released.then(() => reject(new ClosedError(url)));
   });
   const body =

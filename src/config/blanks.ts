@@ -4,7 +4,7 @@ import { type ConfigLayer, holdsNothing, valueAt } from './layer.ts';
 import { type Config, SETTINGS } from './schema.ts';
 
 /** These do nothing until they are filled, so the heading alone says that a guard was meant. */
-const SECTIONS = ['key-server', 'jwt', 'usage', 'mtls', 'dependencies', 'endorsements'];
+const SECTIONS = ['key-server', 'jwt', 'usage', 'mtls', 'dependencies', 'endorsements', 'secrets'];
 const GUARDS = [...SETTINGS].filter(([, { guard }]) => guard).map(([name]) => name.split('.'));
 
 function isNamed(values: unknown, path: PropertyKey[]): boolean {

@@ -3,6 +3,7 @@ import { isDeepStrictEqual } from 'node:util';
 import { hasLogin, isLoopback, isRemotePlainHttp } from '../util/url.ts';
 import { countsTokens, requiresCredentials } from './inference.ts';
 import { type Config, schema } from './schema.ts';
+import { secretNames } from './secrets.ts';
 
 export interface Conflict {
   /** The dotted name of the setting to look at. */
@@ -90,6 +91,7 @@ function inferenceRules(config: Config): ConflictRule[] {
 export function findConflicts(config: Config): Conflict[] {
   const { acme, attestation, collateral, tls, mtls, upstream, jwt, dependencies, endorsements, domain } = config;
   const envoy = config['behind-envoy'];
+  const isLocked = secretNames(config).length > 0;
   const upstreams = [config['upstream-port'], upstream.url, upstream.socket].filter(Boolean).length;
   const jwks = [jwt['jwks-url'], jwt['jwks-file']].filter(Boolean).length;
   const privateFiles = [mtls.cert, mtls.key, mtls.ca].filter(Boolean).length;
@@ -151,6 +153,12 @@ export function findConflicts(config: Config): Conflict[] {
     ...serviceRules(config['key-server'], 'key-server'),
     ...redisRules(config),
     [
+      isLocked && !config.secrets['owner-public-key'],
+      'secrets.owner-public-key',
+      'required, since the config names a secret; "teegate keys new-signer" makes one',
+    ],
+    [isLocked && envoy, 'behind-envoy', 'such a gate cannot prove a connection, so it cannot be given secrets'],
+    [
       collateral['nvidia-key'] &&
         [collateral['rim-url'], collateral['ocsp-url']].some((url) => url && isRemotePlainHttp(new URL(url))),
       'collateral.nvidia-key',
@@ -187,6 +195,10 @@ export function findWarnings(config: Config): string[] {
   const proxying = !config['behind-envoy'];
   const warnings: [applies: unknown, message: string][] = [
     [proxying && !requiresCredentials(config), 'no signer, key server or JWKS is set, so no request needs a key'],
+    [
+      config.secrets['owner-public-key'] && secretNames(config).length === 0,
+      'secrets.owner-public-key is set, but no setting is secret:NAME, so the gate starts unlocked',
+    ],
     [
       config['cache-dir'] && config.domain.length,
       'cache-dir holds the TLS key: it must be private to this VM (a RAM disk, or a disk that the host cannot read)',

@@ -1,13 +1,17 @@
 import { createHash } from 'node:crypto';
 import { isDeepStrictEqual } from 'node:util';
 import { isObject, type JsonObject } from '../util/object.ts';
+import { CREDENTIAL_HEADER } from './credential-fields.ts';
 import { holdsNothing, setValue, valueAt } from './layer.ts';
+import { looksLikeReference } from './reference.ts';
 import { type Config, TABLE } from './schema.ts';
 import { flatten, isSetting, type SettingsTable } from './setting.ts';
 import { UPSTREAM_ENTRY } from './settings/upstream.ts';
 
 const HIDDEN = '[secret]';
-const CREDENTIAL_HEADER = /(^|[-_])(authorization|auth|cookie|apikey|key|token|secret|password)$/;
+
+/** A secret's name counts, so that a pinned digest says where each secret goes. */
+const hidden = (value: unknown): string => (looksLikeReference(value) ? String(value) : HIDDEN);
 
 /** For a value that changes what the gate does, and so must count, but that may hold a secret too. */
 function hashed(text: string): string {
@@ -17,7 +21,7 @@ function hashed(text: string): string {
 function withoutSecrets(section: { headers: Record<string, string> }): object {
   const headers = Object.entries(section.headers).map(([name, value]) => [
     name,
-    CREDENTIAL_HEADER.test(name) ? HIDDEN : hashed(value),
+    CREDENTIAL_HEADER.test(name) ? hidden(value) : hashed(value),
   ]);
   return { ...section, headers: Object.fromEntries(headers) };
 }
@@ -26,8 +30,10 @@ function withoutSecrets(section: { headers: Record<string, string> }): object {
 export function publicConfig(config: Config): JsonObject {
   const copy: Record<string, unknown> = { ...config };
   const { 'dns-hook': hook } = config.acme;
-  for (const [name, { secret }] of flatten(TABLE))
-    if (secret && valueAt(config, name.split('.'))) setValue(copy, name, HIDDEN);
+  for (const [name, { secret }] of flatten(TABLE)) {
+    const value = secret && valueAt(config, name.split('.'));
+    if (value) setValue(copy, name, hidden(value));
+  }
   if (hook) setValue(copy, 'acme.dns-hook', [hook[0], ...hook.slice(1).map(hashed)]);
   copy.upstream = withoutSecrets(config.upstream);
   copy['key-server'] = withoutSecrets(config['key-server']);

@@ -1,17 +1,17 @@
 /** The kinds of value that a setting can have. Each takes its natural type or the text that a person types for it. */
 
 import { isIP } from 'node:net';
+import { basename } from 'node:path';
 import { domainToASCII } from 'node:url';
 import * as z from 'zod/mini';
 import { fromBase64, toBase64Url, toHex } from '../util/bytes.ts';
-import { messageOf } from '../util/errors.ts';
 import { suggestion } from '../util/text.ts';
 import { findName, toBoolean } from '../util/typed.ts';
 import { parseDuration, parseSize } from '../util/units.ts';
 import { hasLogin, isRemotePlainHttp } from '../util/url.ts';
+import { type Field, field } from './field.ts';
+import { hasReference, looksLikeReference, NOT_A_CREDENTIAL } from './reference.ts';
 import type { Section } from './setting.ts';
-
-export type Field<T> = z.ZodMiniType<T, unknown>;
 
 /** What a kind of value looks like in a file, for the manual and the JSON Schema. */
 export type Form =
@@ -36,17 +36,6 @@ export function withForm<Kind extends z.ZodMiniType>(kind: Kind, form: Form): Ki
 const MAX_DURATION_MS = 24 * 24 * 3600_000;
 export const MAX_ENTRIES = 1000;
 
-export function field<T>(parse: (raw: unknown) => T): Field<T> {
-  return z.transform((raw: unknown, { issues }) => {
-    try {
-      return parse(raw);
-    } catch (error) {
-      issues.push({ code: 'custom', message: messageOf(error), input: raw });
-      return z.NEVER;
-    }
-  });
-}
-
 /** A single value. A `secret` one is never repeated in an error. */
 function scalar<T>(expected: string, parse: (text: string) => T | undefined, secret = false): Field<T> {
   return field((raw) => {
@@ -54,6 +43,7 @@ function scalar<T>(expected: string, parse: (text: string) => T | undefined, sec
       throw new Error(`expected ${expected}, found ${Array.isArray(raw) ? 'a list' : 'nested keys'}`);
     }
     const typed = String(raw ?? '').trim();
+    if (looksLikeReference(typed)) throw new Error(`it ${NOT_A_CREDENTIAL}`);
     const value = typed === '' ? undefined : parse(typed);
     if (value !== undefined) return value;
     throw new Error(`expected ${expected}${secret ? '' : `, found ${JSON.stringify(typed.slice(0, 80))}`}`);
@@ -70,6 +60,7 @@ export const text: Field<string> = scalar('text', (typed) => typed);
 /** A path on disk. A relative one is relative to the config file. */
 export const file: Field<string> = field((raw) => {
   if (typeof raw !== 'string') throw new Error('expected a path');
+  if (looksLikeReference(basename(raw))) throw new Error(`it ${NOT_A_CREDENTIAL}`);
   return raw.trim();
 });
 
@@ -172,7 +163,8 @@ export function urlWithLogin(...schemes: string[]): Field<string> {
   const parse = (typed: string): string | undefined =>
     URL.canParse(typed) && schemes.includes(new URL(typed).protocol.slice(0, -1)) ? typed : undefined;
   const kind = scalar(`a URL that starts with ${schemes.map((scheme) => `${scheme}://`).join(' or ')}`, parse, true);
-  return withForm(kind, { type: 'text', pattern: RegExp(`^(${schemes.join('|')})://`) });
+  withForm(kind, { type: 'text', pattern: RegExp(`^(${schemes.join('|')})://`) });
+  return refusing(kind, hasReference, `a URL ${NOT_A_CREDENTIAL}`);
 }
 
 function refusing(kind: Field<string>, isBad: (url: URL) => unknown, message: string): Field<string> {
@@ -275,22 +267,6 @@ export function mapping(raw: unknown): Record<string, unknown> {
   if (typeof value !== 'object' || !value || Array.isArray(value)) throw new Error('expected names with values');
   return value as Record<string, unknown>;
 }
-
-const FRAMING = /^(host|connection|keep-alive|upgrade|expect|te|trailer|transfer-encoding|content-length)$/i;
-
-function readHeaders(raw: unknown): Record<string, string> {
-  const pairs = Object.entries(mapping(raw)).map(([name, value]) => {
-    if (!/^[\w!#$%&'*+.^`|~-]+$/.test(name)) throw new Error(`${JSON.stringify(name)} is not a header name`);
-    if (FRAMING.test(name)) throw new Error(`${name} is the gate's own to set`);
-    if (typeof value === 'object' || !/^[ -~]+$/.test(String(value ?? '').trim())) {
-      throw new Error(`the value of ${name} must be one line of ASCII text, and not empty`);
-    }
-    return [name.toLowerCase(), String(value).trim()];
-  });
-  return Object.fromEntries(pairs);
-}
-
-export const headers: Field<Record<string, string>> = withForm(field(readHeaders), { type: 'mapping' });
 
 /** An id, not a key: a key that was pasted here by mistake stays out of the error. */
 export const keyId: Field<string> = scalar(

@@ -1,5 +1,6 @@
 /** How a setting is described. The parser, the reload, the manual's tables and the JSON Schema all read this. */
 import * as z from 'zod/mini';
+import { orReference } from './field.ts';
 
 export interface Setting {
   kind: z.ZodMiniType;
@@ -11,7 +12,7 @@ export interface Setting {
   unset?: string;
   /** Without a value the gate is more open, checks less or trusts more, so an empty one is refused. */
   guard?: true;
-  /** The config digest and `teegate check` show only whether it is set. */
+  /** A credential. It can take `secret:NAME`, and the config digest and `teegate check` show no other value of it. */
   secret?: true;
   /** SIGHUP applies a change. */
   reloads?: true;
@@ -43,7 +44,7 @@ type ShapeOf<Table> = { [Key in keyof Table]: SchemaOf<Table[Key]> };
 function schemaOf(entry: Setting | Section): z.ZodMiniType {
   if (!isSetting(entry))
     return z.prefault(z.strictObject(shapeOf(entry), { error: 'expected indented keys below it' }), {});
-  const { kind, default: value } = entry;
+  const [kind, value] = [entry.secret ? orReference(entry.kind) : entry.kind, entry.default];
   return value === undefined ? z.optional(kind) : z._default(kind, value);
 }
 

@@ -1,5 +1,6 @@
 import { configFrom } from '../config/resolve.ts';
 import type { Settings } from '../config/schema.ts';
+import { messageOf } from '../util/errors.ts';
 import type { Log } from '../util/log.ts';
 import { checkOptions, tableOf } from '../util/options.ts';
 import { createLog } from './lifecycle/log.ts';
@@ -25,7 +26,7 @@ export interface Gate {
 }
 
 /**
- * Starts a gate in this process, and resolves once it is listening.
+ * Starts a gate in this process, and resolves once it is listening. If a setting is `secret:NAME`, it is then locked.
  *
  * @example
  * ```js
@@ -42,10 +43,19 @@ export interface Gate {
 export async function startGate(settings: Settings, options: GateOptions = {}): Promise<Gate> {
   const { simulate, log } = checkOptions(options, tableOf(['simulate', 'log']));
   const config = await configFrom(settings);
-  const { ports, reload, close } = await runGate(
+  const output = log ?? createLog(config);
+  const { ports, reload, close, failed } = await runGate(
     config,
     simulate === true ? 'snp' : simulate || undefined,
-    log ?? createLog(config),
+    output,
   );
-  return { port: ports.main, mtlsPort: ports.mtls, reload: async (next) => reload(await configFrom(next)), close };
+  failed?.catch((error) => output.error({ error: messageOf(error) }, 'the gate was unlocked, but cannot start'));
+  return {
+    port: ports.main,
+    get mtlsPort() {
+      return ports.mtls;
+    },
+    reload: async (next) => reload(await configFrom(next)),
+    close,
+  };
 }

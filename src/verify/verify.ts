@@ -156,6 +156,8 @@ export async function verifyInput(input: Input, settings: ParsedOptions, parent?
     else if (input.format === 'document' && !settings.reportData) {
       list.skip('document-data', 'the document has no data, so nothing says what the evidence was made for');
     }
+    if (self?.data.locked !== undefined)
+      list.skip('unlocked', 'the gate is locked: it serves nothing yet, and has attested no GPU or dependency');
     const bound = await checkStated(input, proven, list);
     const hpkeKey = bound.hpke_key ?? hpkeKeyOf(input, proven);
     if (Object.keys(bound).length > 0) result.bound = bound;

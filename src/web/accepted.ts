@@ -56,6 +56,10 @@ function judge(result: VerifyResult, skipped: string[]): Verdict {
     const reason = 'This evidence is for devices alone, and says nothing of a server.';
     return { kind: 'partial', title: 'Genuine devices, unchecked server', answer: DO_NOT_SEND, reason };
   }
+  if (skipped.includes('unlocked')) {
+    const reason = 'It waits for its owner, and has not checked its GPUs or the services behind it.';
+    return { kind: 'partial', title: 'The service is locked', answer: DO_NOT_SEND, reason };
+  }
   const ownDemand = result.checks.some(({ name }) => name === 'must-cover');
   if (!ownDemand && !attempt(() => requireFitToSend(result))) {
     const title = `Genuine hardware, ${result.covers.length > 0 ? 'partly checked' : 'unchecked'} software`;

@@ -76,6 +76,7 @@ export const SKIPPED: Record<string, string> = {
   'gpu-rim': 'the devices run NVIDIA’s firmware and driver',
   'gpu-topology': 'the links between the GPUs are private',
   'document-data': 'the evidence was made for this server',
+  unlocked: 'it will serve with private GPUs and the right services behind it',
   'evidence-list': 'a relay left out some evidence',
   'dependency-list': 'a relay changed the list of dependencies',
   'tls-certificate': 'your connection ends inside this machine, which a browser cannot see',

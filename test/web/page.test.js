@@ -33,6 +33,13 @@ describeWith(['chromium'], 'the verification page', () => {
     expect(problems).toEqual([]);
   });
 
+  it('says that a locked gate has left something unchecked', async () => {
+    const { page } = await open(PAGE);
+    await choose(page, file(json(documentOf(snp, { locked: { secrets: ['a'] } }))));
+    await verdictOf(page);
+    expect(await page.locator('[data-check=unlocked]').getAttribute('class')).toBe('skipped');
+  });
+
   it('works by keyboard from a local file, and drops its verdict when the input changes', async () => {
     const gate = await openGate();
     const { page } = await open(PAGE);

@@ -36,7 +36,7 @@ async function serve(flags: ConfigFlags & { simulate?: 'snp' | 'tdx' }): Promise
     log.info({}, 'stopped while starting');
     process.exit();
   }
-  await stop;
+  await Promise.race([stop, gate.failed ?? stop]);
   log.info({}, 'draining');
   // A device call or a name look-up cannot be cancelled, and must not outlast the deadline.
   await gate.close().finally(() => setTimeout(() => process.exit(), GRACE_MS).unref());

@@ -1,4 +1,5 @@
 /** Where the gate's certificates come from. */
+import { accountKey } from '../credential-fields.ts';
 import * as is from '../fields.ts';
 import { HOUR, MINUTE, SECOND, type SettingsTable } from '../setting.ts';
 
@@ -54,6 +55,13 @@ export const CERTIFICATE = {
       kind: is.command,
       about:
         'The [program that publishes](deployment.md#certificates) `dns-01` records, or a list of the program and its arguments. No shell is used.',
+    },
+    'account-key': {
+      kind: accountKey,
+      unset: 'a new key',
+      secret: true,
+      guard: true,
+      about: "The account's private key in PEM, so that a CAA record can name the account, whose URL the gate logs.",
     },
     'eab-key-id': { kind: is.text, guard: true, about: 'The key id for a CA that requires external account binding.' },
     'eab-hmac-key': {

@@ -1,4 +1,5 @@
-/** How callers' API keys and tokens are checked. */
+/** How callers' API keys and tokens are checked, and whose secrets the gate takes. */
+import { headers } from '../credential-fields.ts';
 import * as is from '../fields.ts';
 import { HOUR, MINUTE, SECOND, type SettingsTable } from '../setting.ts';
 
@@ -42,7 +43,7 @@ export const CREDENTIALS = {
       about: 'A PEM file of the certificate authorities to trust for the key server.',
     },
     headers: {
-      kind: is.headers,
+      kind: headers,
       default: {},
       guard: true,
       reloads: true,
@@ -122,6 +123,13 @@ export const CREDENTIALS = {
       reloads: true,
       about:
         'How long the gate goes on using the last key set while refreshes fail. After that, requests with a token get 503.',
+    },
+  },
+  secrets: {
+    'owner-public-key': {
+      kind: is.signerKey,
+      guard: true,
+      about: 'The public key of the signer who may [unlock](deployment.md#secrets) the gate.',
     },
   },
 } satisfies SettingsTable;

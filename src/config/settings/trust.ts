@@ -1,11 +1,12 @@
 /** The services that the gate depends on, and the signed measurements that it checks. */
 import * as z from 'zod/mini';
 import { POLICY_KEYS, parsePolicy } from '../../verify/policy/parse.ts';
+import { field } from '../field.ts';
 import * as is from '../fields.ts';
 import { HOUR, MINUTE, SECOND, type Section, type SettingsTable, shapeOf } from '../setting.ts';
 
 const policy = is.withForm(
-  is.field((raw) => {
+  field((raw) => {
     const parsed = parsePolicy(is.mapping(raw));
     // An endpoint's empty policy would take the place of `dependencies.policy`.
     if (Object.keys(parsed).length === 0) throw new Error('it is empty; give it a rule, or remove it');
@@ -21,7 +22,7 @@ const ENDPOINT = {
 
 const endpoint = is.withForm(
   z.pipe(
-    is.field((raw) => (typeof raw === 'string' ? { url: raw } : raw)),
+    field((raw) => (typeof raw === 'string' ? { url: raw } : raw)),
     z.strictObject({ ...shapeOf(ENDPOINT), url: ENDPOINT.url.kind }, { error: 'expected a URL, or an entry with url' }),
   ),
   { type: 'entry', keys: ENDPOINT, required: 'url', shorthand: true },

@@ -1,6 +1,7 @@
 /** Where requests are forwarded, and which of them. */
 import * as z from 'zod/mini';
 import { SERVERS } from '../../inference/servers/index.ts';
+import { headers } from '../credential-fields.ts';
 import * as is from '../fields.ts';
 import { HOUR, SECOND, type Section, type SettingsTable, shapeOf } from '../setting.ts';
 
@@ -50,7 +51,7 @@ const SERVER = {
       'A path that the gate requests from the upstream every second. `/readyz` answers 503 until the first 2xx reply, and again after two failures in a row.',
   },
   headers: {
-    kind: is.headers,
+    kind: headers,
     default: {},
     reloads: true,
     guard: true,
@@ -129,7 +130,7 @@ export const UPSTREAM = {
       about: 'A PEM file of the certificate authorities to trust for that URL.',
     },
     headers: {
-      kind: is.headers,
+      kind: headers,
       default: {},
       guard: true,
       about: 'Headers to send with each batch of records, such as `authorization`.',

@@ -10,6 +10,7 @@ import type { IdentitySource } from '../../certs/source.ts';
 import { findWarnings } from '../../config/conflicts.ts';
 import { applyReload } from '../../config/reload.ts';
 import type { Config } from '../../config/schema.ts';
+import { requireSameDestinations, type Secrets } from '../../config/secrets.ts';
 import { withTinfoilDocument } from '../../tinfoil/gate/presentation.ts';
 import { every } from '../../util/deadline.ts';
 import { messageOf } from '../../util/errors.ts';
@@ -20,12 +21,14 @@ import { describeMachine, tlsStatement } from './attestation/statement.ts';
 import { openTrust, readProvenance, type TrustServices } from './attestation/trust.ts';
 import { createProbe, type ProbeUpstream } from './crowding.ts';
 import { checkGpuCount, type GpuCounter } from './gpus.ts';
+import { configInForce, lockStatement } from './lock.ts';
 import { checkReloadableFiles } from './preflight.ts';
 import { findServers, type ServerFinder } from './server-finder.ts';
 import type { Fronts, Prerequisite, State, UpstreamServices } from './state.ts';
 
 export type Role = 'public' | 'private';
 export type IdentitySources = Partial<Record<Role, IdentitySource>>;
+type Followers = Pick<Fronts, 'stage' | 'update' | 'makeRoom'>;
 
 const ROLES: Role[] = ['private', 'public'];
 /** A failing dependency is asked again at least this often. */
@@ -60,8 +63,11 @@ function generateHpkeKeys(): State['hpke'] {
 
 export class Core {
   state: State;
+  /** The config that is attested. It has the names of secrets, where `state.config` has their values. */
+  written: Config;
   readonly attestor: Attestor;
   readonly probe: ProbeUpstream;
+  readonly #secrets: Secrets | 'locked';
   readonly #device: Device;
   readonly #gpus: Gpus | undefined;
   readonly #trust: TrustServices;
@@ -69,14 +75,16 @@ export class Core {
   readonly #stopping = new AbortController();
   /** The failure that was last logged, so that it is logged once. */
   readonly #reported = new Map<Prerequisite, string | undefined>();
-  #fronts: Pick<Fronts, 'stage' | 'update' | 'makeRoom'> | undefined;
+  #fronts: Followers | undefined;
   #servers: ServerFinder | undefined;
   /** Changes happen one at a time. */
   #turn: Promise<unknown> = Promise.resolve();
 
-  private constructor(state: State, attested: DocumentSources, log: Log) {
+  private constructor(written: Config, secrets: Secrets | 'locked', state: State, attested: DocumentSources, log: Log) {
     this.state = state;
-    this.attestor = new Attestor(attested, state.config, log);
+    this.written = written;
+    this.#secrets = secrets;
+    this.attestor = new Attestor(attested, written, log);
     this.#device = attested.device;
     this.#gpus = attested.gpus;
     this.#trust = attested.trust;
@@ -87,18 +95,21 @@ export class Core {
 
   /** Resolves once the identities that are at hand have been attested. */
   static async open(
-    config: Config,
+    written: Config,
+    secrets: Secrets | 'locked',
     device: Device,
     gpus: Gpus | undefined,
     sources: IdentitySources,
     log: Log,
   ): Promise<Core> {
+    const config = configInForce(written, secrets);
     const halted: Prerequisite[] = config.dependencies.required ? ['dependencies'] : [];
     const state: State = { config, reloads: 0, hpke: generateHpkeKeys(), halted };
     const provenance = await readProvenance(config);
     const trust = await openTrust(config, provenance, device.simulated, () => core.state, log);
-    const describe = await describeMachine(config, device.platform, provenance, state.hpke.publicKey);
-    const core: Core = new Core(state, { device, gpus, trust, describe, hpkeKey: state.hpke.publicKey }, log);
+    const [hpkeKey, locked] = [state.hpke.publicKey, secrets === 'locked' ? lockStatement(written) : undefined];
+    const describe = await describeMachine(config, device.platform, provenance, hpkeKey, locked);
+    const core: Core = new Core(written, secrets, state, { device, gpus, trust, describe, hpkeKey }, log);
     for (const role of ROLES) {
       const identity = sources[role]?.initial;
       if (identity) await core.#adopt(role, identity);
@@ -121,7 +132,7 @@ export class Core {
   }
 
   /** Starts the background work, and sends each later state to the fronts. */
-  run(sources: IdentitySources, fronts: Fronts, countGpus: GpuCounter | undefined): void {
+  run(sources: IdentitySources, fronts: Followers, countGpus: GpuCounter | undefined): void {
     const { signal } = this.#stopping;
     this.#fronts = fronts;
     for (const role of ROLES) sources[role]?.follow((identity) => this.#adopt(role, identity), signal);
@@ -152,18 +163,21 @@ export class Core {
   /** If anything is wrong with `wanted`, or it cannot be attested, this rejects and nothing has changed. */
   reload(wanted: Config): Promise<void> {
     return this.#inTurn(async () => {
-      const { config, ignored } = applyReload(this.state.config, wanted);
-      const known = findWarnings(this.state.config);
+      const { config: written, ignored } = applyReload(this.written, wanted);
+      requireSameDestinations(this.written, written);
+      const config = configInForce(written, this.#secrets);
+      const known = findWarnings(this.written);
       await checkReloadableFiles(config);
-      await this.attestor.prepare(tlsStatement(this.state.public?.identity), config);
+      await this.attestor.prepare(tlsStatement(this.state.public?.identity), written);
       try {
         await this.#fronts?.stage(config);
-        await this.attestor.switchConfig(config, () => this.#publish({ config, reloads: this.state.reloads + 1 }));
+        await this.attestor.switchConfig(written, () => this.#publish({ config, reloads: this.state.reloads + 1 }));
+        this.written = written;
       } finally {
         await this.#fronts?.stage(null);
       }
       if (ignored.length > 0) this.#log.warn({ settings: ignored }, 'these changes take effect at the next start');
-      for (const warning of findWarnings(config)) if (!known.includes(warning)) this.#log.warn({}, warning);
+      for (const warning of findWarnings(written)) if (!known.includes(warning)) this.#log.warn({}, warning);
     });
   }
 
@@ -219,7 +233,7 @@ export class Core {
 
   #adopt(role: Role, offered: Identity): Promise<void> {
     return this.#inTurn(async () => {
-      const served = role === 'public' && !this.state.config['behind-envoy'];
+      const served = role === 'public' && !this.state.config['behind-envoy'] && this.#secrets !== 'locked';
       const shown = served ? await withTinfoilDocument(offered, this.#device, this.state) : { identity: offered };
       await this.attestor.prepare(tlsStatement(shown.identity));
       const { fingerprint, origin, notAfter } = shown.identity;

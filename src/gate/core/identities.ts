@@ -46,6 +46,7 @@ export async function publicSource(
     directory: acme.directory ?? (config['staging-ca'] ? LETS_ENCRYPT_STAGING : LETS_ENCRYPT),
     names: [...new Set(config.domain)],
     email: config.email,
+    accountKey: acme['account-key'],
     ca: await optionalAuthorities(acme['ca-file']),
     profile: acme.profile,
     challenge: acme.challenge,

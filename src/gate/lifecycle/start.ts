@@ -3,12 +3,13 @@
 import { LocalLimiter } from '../../access/limiter.ts';
 import type { RedisLimiter } from '../../access/redis.ts';
 import { openDevice } from '../../attest/device.ts';
-import type { DeviceOptions } from '../../attest/types.ts';
+import type { Device, DeviceOptions } from '../../attest/types.ts';
 import { Challenges } from '../../certs/challenges.ts';
 import { optionalAuthorities } from '../../certs/files.ts';
 import { findWarnings } from '../../config/conflicts.ts';
 import { upstreamsOf } from '../../config/inference.ts';
 import type { Config } from '../../config/schema.ts';
+import { type Secrets, secretNames } from '../../config/secrets.ts';
 import { loadUndici } from '../../net/agent.ts';
 import type { Log } from '../../util/log.ts';
 import { usualQuota } from '../admit/rules.ts';
@@ -16,22 +17,18 @@ import { collateralOptions } from '../core/attestation/trust.ts';
 import { Core } from '../core/core.ts';
 import { gpuCounter, gpusOf } from '../core/gpus.ts';
 import { preloadIdentity, privateSource, publicSource } from '../core/identities.ts';
+import { configInForce } from '../core/lock.ts';
 import { checkReloadableFiles } from '../core/preflight.ts';
 import { createReplayGuard } from '../core/replays.ts';
-import type { CoreServices, Ports } from '../core/state.ts';
+import type { CoreServices } from '../core/state.ts';
 import type { UpstreamHealth } from '../core/upstream-health.ts';
 import { watchUpstreams } from '../core/upstream-health.ts';
 import { openBilling } from '../core/usage/billing.ts';
 import { healthOf } from '../routes/health.ts';
 import { serveHttpChallenges, serveOperations } from '../routes/side-ports.ts';
 import { openFront } from './front.ts';
+import type { RunningGate, Unlocked } from './running.ts';
 import { openWorkers } from './workers/primary.ts';
-
-export interface RunningGate {
-  ports: Ports;
-  reload(config: Config): Promise<void>;
-  close(): Promise<void>;
-}
 
 export type Simulated = DeviceOptions['simulate'];
 
@@ -66,8 +63,14 @@ async function watchHealth(core: Core, log: Log): Promise<UpstreamHealth | undef
   return health;
 }
 
-export async function runGate(config: Config, simulate: Simulated, log: Log): Promise<RunningGate> {
-  const undo: (() => unknown)[] = [];
+async function serve(
+  written: Config,
+  device: Device,
+  simulate: Simulated,
+  log: Log,
+  unlocked?: Unlocked,
+): Promise<RunningGate> {
+  const undo: (() => unknown)[] = [() => device.close()];
   let closing: Promise<void> | undefined;
   function close(): Promise<void> {
     closing ??= undo.reduceRight<Promise<void>>((earlier, step) => earlier.finally(step), Promise.resolve());
@@ -75,13 +78,8 @@ export async function runGate(config: Config, simulate: Simulated, log: Log): Pr
   }
 
   try {
-    preloadIdentity(config);
-    await loadUndici();
-    await checkReloadableFiles(config);
-    const device = await openDevice(deviceOptions(config, simulate, log));
-    undo.push(() => device.close());
-    if (device.simulated) log.warn({}, 'the TEE is SIMULATED: its evidence proves nothing');
-    for (const warning of findWarnings(config)) log.warn({}, warning);
+    const secrets: Secrets = unlocked?.secrets ?? new Map();
+    const config = configInForce(written, secrets);
     const countGpus = gpuCounter(config, simulate);
     const gpus = await gpusOf(config, simulate, countGpus, log);
     undo.push(() => gpus?.close());
@@ -99,7 +97,7 @@ export async function runGate(config: Config, simulate: Simulated, log: Log): Pr
     await shared?.start();
 
     const sources = { public: await publicSource(config, challenges, log), private: await privateSource(config, log) };
-    const core = await Core.open(config, device, gpus, sources, log);
+    const core = await Core.open(written, secrets, device, gpus, sources, log);
     undo.push(() => core.close());
     const ledger = await openBilling(() => core.state.config, shared, log);
     undo.push(() => ledger.close());
@@ -114,7 +112,7 @@ export async function runGate(config: Config, simulate: Simulated, log: Log): Pr
       ...core.meetUpstreams(),
     };
     const open = config.workers > 1 ? openWorkers : openFront;
-    const fronts = await open(core.state, services, log);
+    const fronts = await open(core.state, services, log, unlocked?.freePorts());
     undo.push(() => fronts.close(config['drain-timeout']));
 
     if (config['metrics-port']) {
@@ -146,4 +144,22 @@ export async function runGate(config: Config, simulate: Simulated, log: Log): Pr
     await close();
     throw error;
   }
+}
+
+/** Resolves once the gate listens, which it does while it is locked too. */
+export async function runGate(config: Config, simulate: Simulated, log: Log): Promise<RunningGate> {
+  preloadIdentity(config);
+  await loadUndici();
+  await checkReloadableFiles(config);
+  const locked = secretNames(config).length > 0 ? await import('./locked.ts') : undefined;
+  const device = await openDevice(deviceOptions(config, simulate, log));
+  if (device.simulated) log.warn({}, 'the TEE is SIMULATED: its evidence proves nothing');
+  for (const warning of findWarnings(config)) log.warn({}, warning);
+  if (!locked) return serve(config, device, simulate, log);
+  const start = (written: Config, unlocked: Unlocked): Promise<RunningGate> =>
+    serve(written, device, simulate, log, unlocked);
+  return locked.runLocked(config, device, log, start).catch(async (error: unknown) => {
+    await device.close();
+    throw error;
+  });
 }

@@ -4,7 +4,9 @@ import { fromHex } from '../../util/bytes.ts';
 import { tlsStatement } from '../core/attestation/statement.ts';
 import { type CoreServices, type DocumentRequest, peerOf, type State, type TlsStatement } from '../core/state.ts';
 
-export type Route = (exchange: Exchange, context: { state: State; core: CoreServices }) => Promise<void> | undefined;
+type Documents = Pick<CoreServices, 'document'>;
+
+export type Route = (exchange: Exchange, context: { state: State; core: Documents }) => Promise<void> | undefined;
 
 export const json = (): string[] => ['content-type', 'application/json', 'cache-control', 'no-store'];
 
@@ -24,7 +26,7 @@ export function addressToCharge(exchange: Exchange): string | undefined {
   return peerOf(exchange).clientFingerprint ? undefined : exchange.connection.addressGroup;
 }
 
-export async function answer(exchange: Exchange, core: CoreServices, request: DocumentRequest): Promise<void> {
+export async function answer(exchange: Exchange, core: Documents, request: DocumentRequest): Promise<void> {
   const waiting = new AbortController();
   exchange.producer = { closed: () => waiting.abort() };
   const reply = await core.document(request, waiting.signal);

@@ -4,7 +4,7 @@ import type { TLSSocket } from 'node:tls';
 import { ANY_ORIGIN, answerPreflight } from '../../access/cors.ts';
 import type { Config } from '../../config/schema.ts';
 import type { Exchange } from '../../http/accept/exchange.ts';
-import { API_V1_PATH, ATTESTATION_PATH, CHANNEL_BINDING, PAGE_PATH } from '../../protocol/names.ts';
+import { API_V1_PATH, ATTESTATION_PATH, CHANNEL_BINDING, PAGE_PATH, UNLOCK_PATH } from '../../protocol/names.ts';
 import { TINFOIL_ROUTES } from '../../tinfoil/gate/routes.ts';
 import { peerOf } from '../core/state.ts';
 import { addressToCharge, answer, parseNonce, type Route, statementFor } from './documents.ts';
@@ -69,6 +69,8 @@ const hpkeKeys: Route = (exchange, { state }) => {
   return exchange.reply(200, ['content-type', 'application/ohttp-keys', 'cache-control', 'no-store'], config);
 };
 
+const notLocked: Route = (exchange) => exchange.refuse('not_found', { message: 'The gate is not locked.' });
+
 function readOnly(route: Route): Route {
   return (exchange, context) => {
     exchange.addedHeaders = ANY_ORIGIN;
@@ -89,6 +91,7 @@ export function routeFinder(config: Config): (path: string, exchange: Exchange) 
   const always = config.attestation['api-v1'] || config['behind-envoy'];
   return (path, exchange) => {
     if (path === API_V1_PATH) return always || peerOf(exchange).clientFingerprint ? api : undefined;
+    if (path === UNLOCK_PATH) return notLocked;
     return path.startsWith('/.') ? wellKnown.get(path) : undefined;
   };
 }

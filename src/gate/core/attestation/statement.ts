@@ -28,6 +28,7 @@ export async function describeMachine(
   platform: PlatformLabel,
   { buildInfo, endorsementUrls }: Provenance,
   hpkeKey: Buffer,
+  locked: object | undefined,
 ): Promise<() => Promise<Record<string, unknown>>> {
   const root = attestation['device-root'];
   // An enclave has no UEFI firmware; its PCRs cover the boot.
@@ -52,6 +53,7 @@ export async function describeMachine(
     platform,
     // Tells clients that this gate cannot bind evidence to a connection.
     behind_envoy: behindEnvoy || undefined,
+    locked,
   };
   const { tpm: algorithm } = attestation;
   // Nitro's evidence carries signed PCRs of its own.

@@ -96,14 +96,14 @@ function fork(core: CoreServices, announce: (attempt: Attempt) => void, log: Log
   return { worker, channel, loaded, ended, checkHandover, opened: false, metrics: [] };
 }
 
-export async function openWorkers(initial: State, core: CoreServices, log: Log): Promise<Fronts> {
+export async function openWorkers(initial: State, core: CoreServices, log: Log, wanted?: Ports): Promise<Fronts> {
   const members = new Set<Member>();
   /** What dead workers had counted, so that no counter falls. */
   let retired: Snapshot[] = [];
   /** For workers that start later. */
   const history = new CredentialHistory();
   let state = initial;
-  let ports: Ports | undefined;
+  let ports = wanted;
   let requested: Ports | undefined;
   const stopping = new AbortController();
   setMaxListeners(0, stopping.signal);

@@ -1,0 +1,113 @@
+/** The owner's side of unlocking: prove a connection to the gate, and send the secrets that it names over it. */
+import type { KeyObject } from 'node:crypto';
+import { UNLOCK_PATH } from '../protocol/names.ts';
+import { MAX_UNLOCK_BYTES, sealSecrets } from '../sealed/unlock.ts';
+import { readPolicies } from '../trust/verify.ts';
+import { UsageError } from '../util/errors.ts';
+import { isObject } from '../util/object.ts';
+import { quoted } from '../util/text.ts';
+import { fail, violation } from '../verify/core/fail.ts';
+import { readRules } from '../verify/policy/rules.ts';
+import { meetOne } from '../verify/policy/several.ts';
+import type { Policy, VerifyResult } from '../verify/types.ts';
+import { describeReply } from './endpoints.ts';
+import { asVerdict, type Judge, prove, type ServerOptions } from './live.ts';
+import { dialUntil } from './redial.ts';
+import { requirePins } from './requirements.ts';
+import { ask, inTime, type TlsConnection } from './tls.ts';
+
+/** The gate answers once it has started, for which it may have to attest GPUs. */
+const START_MS = 10 * 60_000;
+/** The fields that name a chip, at AMD and at Intel. */
+const CHIP_FIELDS = ['chip_id', 'ppid'];
+
+export interface Owner {
+  /** An Ed25519 public key in base64url. */
+  publicKey: string;
+  privateKey: KeyObject;
+  secrets: Map<string, string>;
+}
+
+/** A locked gate has not attested its GPUs yet. Whatever the policy would settle for, secrets need the workload pinned. */
+function forUnlocking({ gpus, validation_rules: written, ...policy }: Policy): Policy {
+  const rules: Record<string, object> = {};
+  for (const { field, kind, values } of readRules(written).filter(({ field }) => !field.startsWith('data.gpus.')))
+    rules[field] = { ...rules[field], [kind]: kind.endsWith('_list') ? values : values[0] };
+  return { ...policy, ...(Object.keys(rules).length > 0 && { validation_rules: rules }), 'must-cover': 'workload' };
+}
+
+/**
+ * The host can start the same image on a machine that it has broken into, and lead an unattended command there. So the
+ * function returned accepts only a chip that the policy pins, or else the first that it is shown.
+ */
+function chipGuard(): (result: VerifyResult) => void {
+  let first: string | undefined;
+  return ({ claims: { platform_data: fields }, checks }) => {
+    // A host can mask an id with zeros.
+    const field = CHIP_FIELDS.find((name) => /[^0]/.test(String(fields[name] ?? '')));
+    if (!field) violation('this evidence names no chip, so --watch could not tell one machine from another');
+    const chip = `${field} ${fields[field]}`;
+    first ??= chip;
+    if (chip === first || checks.some(({ name, status }) => name === `rule:${field}` && status === 'passed')) return;
+    violation(
+      `the gate has moved to the ${chip}; if you expected that, pin it in the policy, or start the command again`,
+    );
+  };
+}
+
+async function messageFor({ data = {}, hpke_key: key }: VerifyResult, owner: Owner): Promise<string> {
+  const { owner: expected, secrets: names } = isObject(data.locked) ? data.locked : {};
+  if (!key || !Array.isArray(names)) fail('unsupported', 'the gate is locked in a way that this release does not know');
+  if (expected !== owner.publicKey) {
+    throw new UsageError(
+      `the gate's secrets.owner-public-key is ${quoted(expected)}, not the signer's ${owner.publicKey}`,
+    );
+  }
+  const missing = names.filter((name) => !owner.secrets.has(name));
+  if (missing.length > 0) throw new UsageError(`the gate needs secrets that the file lacks: ${missing.join(', ')}`);
+  const asked = new Map([...owner.secrets].filter(([name]) => names.includes(name)));
+  const recipient = { hpke_key: key, config_digest: String(data.config_digest) };
+  const message = await sealSecrets(asked, recipient, owner.privateKey);
+  if (message.length <= MAX_UNLOCK_BYTES) return message;
+  throw new UsageError(`the sealed secrets are over the ${MAX_UNLOCK_BYTES} bytes that a gate takes`);
+}
+
+/**
+ * Returns a function that verifies the gate and unlocks it, and resolves to whether it was locked. With `watching`, it
+ * may be called again and again, and keeps to known chips.
+ */
+export function createUnlocker(
+  url: URL,
+  options: ServerOptions,
+  owner: Owner,
+  watching: boolean,
+): () => Promise<boolean> {
+  const written = readPolicies(options);
+  requirePins(written, 'give a --policy that covers the workload, as "teegate measure" writes it');
+  const judge: Judge = (verifyWith) => meetOne(written.map(forUnlocking), verifyWith);
+  const requireKnownChip = watching ? chipGuard() : undefined;
+  /** A locked gate always has a new certificate, so this one needs no evidence again. */
+  let serving: Buffer | undefined;
+
+  async function unlock(connection: TlsConnection): Promise<boolean> {
+    if (serving?.equals(connection.certificate)) return false;
+    const { result } = await prove(url, connection, { ...options, fallback: false }, { judge, absent: [] });
+    requireKnownChip?.(result);
+    if (result.data?.locked === undefined) {
+      serving = connection.certificate;
+      return false;
+    }
+    const message = await messageFor(result, owner);
+    const reply = await inTime({ timeoutMs: START_MS }, () => ask(connection, url, UNLOCK_PATH, message));
+    if (reply.status === 204) return true;
+    const problem = describeReply(UNLOCK_PATH, reply);
+    if (reply.status === 400) throw new UsageError(problem);
+    return fail(reply.status === 503 ? 'collateral-unavailable' : 'unsupported', problem);
+  }
+  return () =>
+    dialUntil(url, options, (connection) => unlock(connection).finally(() => connection.socket.destroy())).catch(
+      (cause: unknown) => {
+        throw asVerdict(cause, `cannot unlock ${url.host}`);
+      },
+    );
+}

@@ -1,0 +1,71 @@
+/** Where a config names secrets, and the config that their values make of it. */
+import { isDeepStrictEqual } from 'node:util';
+import { readingFrom, UsageError } from '../util/errors.ts';
+import { headers } from './credential-fields.ts';
+import { parseAs } from './field.ts';
+import { valueAt } from './layer.ts';
+import { looksLikeReference, referredName } from './reference.ts';
+import { type Config, SETTINGS } from './schema.ts';
+
+/** By name. */
+export type Secrets = Map<string, string>;
+
+interface Place {
+  path: string[];
+  /** Checks a value as if the config had it there. */
+  parse(value: string): unknown;
+}
+
+/** Every place that can take a secret. None of them says where anything is sent. */
+function credentialPlaces(config: Config): Place[] {
+  const settings = [...SETTINGS].filter(([, { secret }]) => secret);
+  const entries = (config.upstreams ?? []).map((_, index) => ['upstreams', String(index)]);
+  return [
+    ...settings.map(([name, { kind }]): Place => ({ path: name.split('.'), parse: (value) => parseAs(kind, value) })),
+    ...[['upstream'], ['key-server'], ['usage'], ...entries].flatMap((section) =>
+      Object.keys(valueAt(config, [...section, 'headers']) as object).map(
+        (name): Place => ({
+          path: [...section, 'headers', name],
+          parse: (value) => valueAt(parseAs(headers, { [name]: value }), [name]),
+        }),
+      ),
+    ),
+  ];
+}
+
+function referencesIn(config: Config): (Place & { name: string })[] {
+  return credentialPlaces(config).flatMap((place) => {
+    const name = referredName(valueAt(config, place.path));
+    return name ? { ...place, name } : [];
+  });
+}
+
+/** A gate starts locked if there are any. */
+export function secretNames(config: Config): string[] {
+  return [...new Set(referencesIn(config).map(({ name }) => name))].sort();
+}
+
+/** A copy with the values in place. It is for use alone: the digest is always of the config that has the names. */
+export function withSecrets(config: Config, secrets: Secrets): Config {
+  const references = referencesIn(config);
+  const filled = references.length > 0 ? structuredClone(config) : config;
+  for (const { path, parse, name } of references) {
+    const value = readingFrom(`the secret ${name}, for ${path.join('.')}`, () => {
+      const given = secrets.get(name);
+      if (given === undefined) throw new Error('it is missing');
+      if (looksLikeReference(given)) throw new Error('expected a value, found the name of a secret');
+      return parse(given);
+    });
+    Object.assign(valueAt(filled, path.slice(0, -1)) as object, { [String(path.at(-1))]: value });
+  }
+  return filled;
+}
+
+/** The owner gave each secret for one destination, and whoever can reload the config may not choose another. */
+export function requireSameDestinations(current: Config, next: Config): void {
+  for (const { path } of [...referencesIn(current), ...referencesIn(next)]) {
+    const section = path.slice(0, 1);
+    if (isDeepStrictEqual(valueAt(current, section), valueAt(next, section))) continue;
+    throw new UsageError(`${section}: a section that names a secret cannot be reloaded; restart the gate to change it`);
+  }
+}
