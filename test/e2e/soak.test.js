@@ -16,6 +16,8 @@ import { freePort, listen } from '../support/servers.js';
 import { startRedis } from '../support/services.js';
 
 const SECONDS = Number(process.env.SOAK_SECONDS ?? 15);
+/** Enough that a worker reads its streams once in each interval. Each has a key, so a 429 shows a place that was not freed. */
+const CALLERS = 64;
 const total = (values) => values.reduce((a, b) => a + b);
 const OURS = '/.well-known/teegate-attestation';
 
@@ -63,12 +65,12 @@ async function ask(port, path, { body, cancelAfterMs, ...options }) {
 
 function startLoad(port, counts) {
   const refusable = [newKey({ issuedAt: new Date(0) }), issueKey(createSigner()), ''];
-  const keys = Array.from({ length: 50 }, () => newKey());
+  const keys = Array.from({ length: CALLERS }, () => newKey());
   let running = true;
 
-  async function step(turn, session) {
+  async function step(turn, session, key) {
     const body = randomUUID().repeat(turn % 7 === 0 ? 3000 : 1);
-    const headers = bearer(keys[turn % keys.length]);
+    const headers = bearer(key);
     if (turn % 10 === 1) {
       const wrongPath = turn % 4 === 1;
       const credential = wrongPath ? headers : bearer(refusable[turn % 3]);
@@ -97,14 +99,13 @@ function startLoad(port, counts) {
     return 'wrong';
   }
 
-  // Enough that a worker reads its streams once in each interval.
-  const callers = Array.from({ length: 64 }, async (_, caller) => {
+  const callers = Array.from({ length: CALLERS }, async (_, caller) => {
     let session;
     for (let turn = caller; running; turn++) {
       if (caller % 2 && (!session || session.closed || session.destroyed)) {
         session = connect(`https://127.0.0.1:${port}`, { rejectUnauthorized: false }).on('error', () => {});
         if ((await inTime(once(session, 'connect').catch(() => {}))) === 'hung') counts.hung++;
-      } else counts[(await inTime(step(turn, session))) ?? 'flagged']++;
+      } else counts[(await inTime(step(turn, session, keys[caller]))) ?? 'flagged']++;
     }
     session?.destroy();
   });
