@@ -3,6 +3,7 @@ import { readPemFile } from '../disk/read.ts';
 import type { FetchOptions, Reply } from '../net/http.ts';
 import { fetchBytes, retryAfterMs } from '../net/http.ts';
 import { UsageError } from '../util/errors.ts';
+import { mayProxy } from '../util/url.ts';
 
 /** A vendor's service answered, but not with what was asked for. */
 export class ServiceError extends Error {
@@ -56,7 +57,8 @@ export function createGet(allowProxy: boolean | undefined, caFile: string | unde
       retries: 2,
       pauseAfter,
       tls: { ca },
-      allowProxy,
+      // Plain HTTP to loopback may carry NVIDIA's service key.
+      allowProxy: /^https:/i.test(String(url)) ? allowProxy : mayProxy(String(url), allowProxy === true),
     });
     if (reply.status === 200) return reply;
     throw new ServiceError(new URL(url), reply.status, Math.min(pauseAfter(reply) ?? 0, MAX_PAUSE_MS));

@@ -1,8 +1,11 @@
 /** The top-level `allowProxy` reaches the source that asks the vendors. */
+import { createServer } from 'node:http';
 import { expect, it, onTestFinished, vi } from 'vitest';
+import { createGet } from '../../src/collateral/service.ts';
 import { verifyTrusted } from '../../src/trust/verify.ts';
 import { ca, openImpostor, snp } from '../support/impostors.js';
 import { openProxy, proxyEnv } from '../support/proxy.js';
+import { listen } from '../support/servers.js';
 
 const standIn = vi.hoisted(() => ({ url: '' }));
 
@@ -25,4 +28,13 @@ it('asks the vendor through the proxy only if that is allowed', async () => {
   }
   expect(await wasProxied(verifyTrusted(snp.report(), options))).toBe(false);
   expect(await wasProxied(verifyTrusted(snp.report(), { ...options, allowProxy: true }))).toBe(true);
+});
+
+it('does not show a proxy the service key of a plain mirror on loopback', async () => {
+  const proxy = await openProxy();
+  const port = await listen(createServer((req, res) => res.end(req.headers.authorization)));
+  for (const [name, value] of Object.entries(proxyEnv({ HTTP_PROXY: proxy.url }))) vi.stubEnv(name, value);
+  onTestFinished(vi.unstubAllEnvs);
+  const { body } = await createGet(true)(`http://127.0.0.1:${port}/`, { headers: { authorization: 'Bearer key' } });
+  expect([String(body), proxy.asked, proxy.heard()]).toEqual(['Bearer key', [], '']);
 });
