@@ -26,6 +26,11 @@ export const requireUpstream: Step = ({ exchange, context }) => {
   if (context.replicas.all.length === 0) return exchange.refuse('not_found');
 };
 
+/** Its reply repeats the request (RFC 9110, section 9.3.8), with the credentials that the gate has added. */
+export const refuseTrace: Step = ({ exchange }) => {
+  if (exchange.method === 'TRACE') return exchange.refuse('method_not_allowed');
+};
+
 export const checkOrigin: Step = ({ exchange, context }) => {
   applyCors(exchange, context.rules.config.cors.origins);
 };

@@ -6,7 +6,15 @@ import { prepare } from './inference/prepare.ts';
 import { readFields } from './inference/reading.ts';
 import { awaitServer, checkFraming, checkRoute, listModels, receiveWhole, streamUnread } from './inference/route.ts';
 import { send } from './inference/send.ts';
-import { checkOrigin, openSealed, readPath, requireUpstream, requireVerified, serveOwnRoute } from './opening.ts';
+import {
+  checkOrigin,
+  openSealed,
+  readPath,
+  refuseTrace,
+  requireUpstream,
+  requireVerified,
+  serveOwnRoute,
+} from './opening.ts';
 import type { Step } from './runner.ts';
 
 export const STEPS: Step[] = [
@@ -14,6 +22,7 @@ export const STEPS: Step[] = [
   readPath,
   serveOwnRoute,
   requireUpstream,
+  refuseTrace,
   checkOrigin,
   openSealed,
   requireVerified,
