@@ -1,7 +1,7 @@
 /** Where a config names secrets, and the config that their values make of it. */
-import { isDeepStrictEqual } from 'node:util';
 import { readingFrom, UsageError } from '../util/errors.ts';
 import { headers } from './credential-fields.ts';
+import { configDigest } from './digest.ts';
 import { parseAs } from './field.ts';
 import { valueAt } from './layer.ts';
 import { looksLikeReference, referredName } from './reference.ts';
@@ -61,11 +61,12 @@ export function withSecrets(config: Config, secrets: Secrets): Config {
   return filled;
 }
 
-/** The owner gave each secret for one destination, and whoever can reload the config may not choose another. */
-export function requireSameDestinations(current: Config, next: Config): void {
-  for (const { path } of [...referencesIn(current), ...referencesIn(next)]) {
-    const section = path.slice(0, 1);
-    if (isDeepStrictEqual(valueAt(current, section), valueAt(next, section))) continue;
-    throw new UsageError(`${section}: a section that names a secret cannot be reloaded; restart the gate to change it`);
-  }
+/**
+ * The owner signs the secrets over to one config. Whoever can reload may not choose another, since any section can bear
+ * on them: a path or a signer decides who may send what under the upstream's credential.
+ */
+export function requireSameConfig(current: Config, next: Config): void {
+  if (secretNames(current).length + secretNames(next).length === 0) return;
+  if (configDigest(current) === configDigest(next)) return;
+  throw new UsageError('a config that names a secret cannot change its digest in a reload; restart the gate instead');
 }

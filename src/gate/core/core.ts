@@ -10,7 +10,7 @@ import type { IdentitySource } from '../../certs/source.ts';
 import { findWarnings } from '../../config/conflicts.ts';
 import { applyReload } from '../../config/reload.ts';
 import type { Config } from '../../config/schema.ts';
-import { requireSameDestinations, type Secrets } from '../../config/secrets.ts';
+import { requireSameConfig, type Secrets } from '../../config/secrets.ts';
 import { withTinfoilDocument } from '../../tinfoil/gate/presentation.ts';
 import { every } from '../../util/deadline.ts';
 import { messageOf } from '../../util/errors.ts';
@@ -164,7 +164,7 @@ export class Core {
   reload(wanted: Config): Promise<void> {
     return this.#inTurn(async () => {
       const { config: written, ignored } = applyReload(this.written, wanted);
-      requireSameDestinations(this.written, written);
+      requireSameConfig(this.written, written);
       const config = configInForce(written, this.#secrets);
       const known = findWarnings(this.written);
       await checkReloadableFiles(config);
