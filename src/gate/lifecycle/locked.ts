@@ -9,9 +9,10 @@ import type { Config } from '../../config/schema.ts';
 import { type Secrets, secretNames, withSecrets } from '../../config/secrets.ts';
 import type { Exchange } from '../../http/accept/exchange.ts';
 import { createHttpServer } from '../../http/accept/server.ts';
+import { gather } from '../../http/forward/held.ts';
+import { receiveBody } from '../../http/forward/request-body.ts';
 import { ATTESTATION_PATH, UNLOCK_PATH } from '../../protocol/names.ts';
 import { MAX_UNLOCK_BYTES, openSecrets } from '../../sealed/unlock.ts';
-import { readCapped } from '../../util/capped.ts';
 import { messageOf } from '../../util/errors.ts';
 import type { Log } from '../../util/log.ts';
 import { Core } from '../core/core.ts';
@@ -57,19 +58,22 @@ export async function runLocked(
     const context = { state: core.state, core: { document: core.attestor.answer.bind(core.attestor) } };
     async function answer(): Promise<void> {
       if (path === ATTESTATION_PATH) return findRoute(path, exchange)?.(exchange, context);
-      return path === UNLOCK_PATH && exchange.method === 'POST' ? unlock(exchange) : unavailable(exchange);
+      return path === UNLOCK_PATH && exchange.method === 'POST' ? receive(exchange) : unavailable(exchange);
     }
     answer().catch(() => exchange.refuse('internal_error'));
   }
 
+  /** Anybody may send one, so it shares the limits on memory of any other body. */
+  function receive(exchange: Exchange): void {
+    receiveBody(exchange, MAX_UNLOCK_BYTES, undefined, ({ body }) =>
+      gather(exchange, body ?? [], (pieces) => {
+        unlock(exchange, Buffer.concat(pieces)).catch(() => exchange.refuse('internal_error'));
+      }),
+    );
+  }
+
   /** Answers once the gate has started, so that the owner hears whether it did. */
-  async function unlock(exchange: Exchange): Promise<void> {
-    if (Number(exchange.headers['content-length']) > MAX_UNLOCK_BYTES) return exchange.refuse('body_too_large');
-    exchange.receiveBy = performance.now() + config.limits['body-timeout'];
-    const message = exchange.body ? await readCapped(exchange.body, MAX_UNLOCK_BYTES) : new Uint8Array();
-    exchange.receiveBy = 0;
-    if (!exchange.awaitsReply) return;
-    if (!message) return exchange.refuse('body_too_large');
+  async function unlock(exchange: Exchange, message: Buffer): Promise<void> {
     const signedFor = core.written;
     let secrets: Secrets;
     try {
