@@ -4,10 +4,9 @@ import { UNLOCK_PATH } from '../protocol/names.ts';
 import { MAX_UNLOCK_BYTES, sealSecrets } from '../sealed/unlock.ts';
 import { readPolicies } from '../trust/verify.ts';
 import { UsageError } from '../util/errors.ts';
-import { isObject } from '../util/object.ts';
+import { isObject, type JsonObject } from '../util/object.ts';
 import { quoted } from '../util/text.ts';
 import { fail, violation } from '../verify/core/fail.ts';
-import { readRules } from '../verify/policy/rules.ts';
 import { meetOne } from '../verify/policy/several.ts';
 import type { Policy, VerifyResult } from '../verify/types.ts';
 import { describeReply } from './endpoints.ts';
@@ -28,27 +27,40 @@ export interface Owner {
   secrets: Map<string, string>;
 }
 
+/** Fields may be nested or dotted. The other rules stay as written, since one field may have two of a kind. */
+function withoutGpus(rules: JsonObject, prefix = ''): JsonObject | undefined {
+  const kept = Object.entries(rules).flatMap(([name, value]) => {
+    const field = `${prefix}${name.trim()}.`;
+    const rest = field === 'data.' ? withoutGpus(value as JsonObject, field) : value;
+    return rest === undefined || field.startsWith('data.gpus.') ? [] : [[name, rest]];
+  });
+  return kept.length > 0 ? Object.fromEntries(kept) : undefined;
+}
+
 /** A locked gate has not attested its GPUs yet. Whatever the policy would settle for, secrets need the workload pinned. */
-function forUnlocking({ gpus, validation_rules: written, ...policy }: Policy): Policy {
-  const rules: Record<string, object> = {};
-  for (const { field, kind, values } of readRules(written).filter(({ field }) => !field.startsWith('data.gpus.')))
-    rules[field] = { ...rules[field], [kind]: kind.endsWith('_list') ? values : values[0] };
-  return { ...policy, ...(Object.keys(rules).length > 0 && { validation_rules: rules }), 'must-cover': 'workload' };
+function forUnlocking({ gpus, validation_rules: rules = {}, ...policy }: Policy): Policy {
+  return { ...policy, validation_rules: withoutGpus(rules), 'must-cover': 'workload' };
 }
 
 /**
  * The host can start the same image on a machine that it has broken into, and lead an unattended command there. So the
- * function returned accepts only a chip that the policy pins, or else the first that it is shown.
+ * function returned accepts only a chip that the policy pins, or else the first that it is shown, if that is locked.
+ * Anybody can start a gate that is not.
  */
 function chipGuard(): (result: VerifyResult) => void {
   let first: string | undefined;
-  return ({ claims: { platform_data: fields }, checks }) => {
+  return ({ claims: { platform_data: fields }, checks, data }) => {
     // A host can mask an id with zeros.
     const field = CHIP_FIELDS.find((name) => /[^0]/.test(String(fields[name] ?? '')));
     if (!field) violation('this evidence names no chip, so --watch could not tell one machine from another');
     const chip = `${field} ${fields[field]}`;
+    const isPinned = checks.some(({ name, status }) => name === `rule:${field}` && status === 'passed');
+    if (!first && !isPinned && data?.locked === undefined)
+      violation(
+        `the gate is not locked, so to watch it, pin its ${field} in the policy; this one has ${fields[field]}`,
+      );
     first ??= chip;
-    if (chip === first || checks.some(({ name, status }) => name === `rule:${field}` && status === 'passed')) return;
+    if (isPinned || chip === first) return;
     violation(
       `the gate has moved to the ${chip}; if you expected that, pin it in the policy, or start the command again`,
     );

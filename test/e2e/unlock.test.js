@@ -34,6 +34,8 @@ import { PEBBLE, saveIdentity, startPebble, startService } from '../support/serv
 
 const [EVIDENCE, UNLOCK] = ['/.well-known/teegate-attestation', '/.well-known/teegate-unlock'];
 const TOKEN = 'Bearer hunter2';
+const REVOKED = 'ab'.repeat(16);
+const FULL = Buffer.alloc(2 ** 17, 'a');
 const owner = createSigner();
 const OWNED = { secrets: { 'owner-public-key': owner.publicKey } };
 const LOCKED = { ...OWNED, upstream: { headers: { authorization: 'secret:token' } } };
@@ -135,6 +137,10 @@ it('a locked gate verifies as locked, meets no demand for GPUs, and is sent noth
 it('the command gives nothing to other software or another owner, and a bad secret leaves the gate locked', async () => {
   const gate = await spawnGate(LOCKED);
   const { measurements } = POLICY;
+  const twice = {
+    data: { config_digest: { deny_list: [(await stated(gate)).config_digest] } },
+    'data.config_digest': { deny_list: ['00'.repeat(32)] },
+  };
   const cases = [
     [{ policy: { ...POLICY, measurements: ['00'.repeat(48)] } }, 1, 'is not one of those pinned'],
     [{ policy: { measurements } }, 1, 'must cover the workload'],
@@ -144,6 +150,7 @@ it('the command gives nothing to other software or another owner, and a bad secr
       1,
       'data.config_digest must',
     ],
+    [{ policy: { ...POLICY, validation_rules: twice } }, 1, 'data.config_digest must not'],
     [{ policy: { platforms: ['snp'] } }, 2, 'say which software to trust'],
     [{ signer: createSigner() }, 2, "not the signer's"],
     [{ secrets: { tokn: TOKEN } }, 2, 'the file lacks: token'],
@@ -190,6 +197,8 @@ it.each(PROTOCOLS)("takes one message, its owner's for this start and config, ov
   }
   const large = { body: 'a'.repeat(2 ** 17 + 1), headers: { 'content-length': 2 ** 17 + 1 }, protocol };
   expect((await send(gate.port, UNLOCK, large)).status).toBe(413);
+  const unannounced = protocol === 'h2' ? {} : { 'transfer-encoding': 'chunked' };
+  expect((await send(gate.port, UNLOCK, { ...large, headers: unannounced })).status).toBe(413);
 
   expect((await post(good)).status).toBe(204);
   expect((await post(good)).status).toBe(404);
@@ -207,25 +216,47 @@ it.each([1, 2])('a reload keeps the secrets where the owner sent them, with %i w
   const gate = await spawnGate({ ...LOCKED, ...keyed('/own'), workers, 'public-paths': ['/'] });
   const digest = async () => JSON.parse((await teegate(['check', '--json', '-c', gate.file])).stdout).config_digest;
 
-  expect(await reload(gate, { paths: ['/', '/first'] })).toBeUndefined();
-  const whileLocked = await digest();
-  expect((await stated(gate)).config_digest).toBe(whileLocked);
+  const signed = await digest();
+  expect(await reload(gate, { paths: ['/', '/first'] })).toContain('names a secret');
   await unlock(gate, { secrets: { token: TOKEN, keys: 'for-keys', spare: 'unused' } });
-  expect((await stated(gate)).config_digest).toBe(whileLocked);
 
-  expect(await reload(gate, { paths: ['/', '/second'] })).toBeUndefined();
-  const reloaded = await digest();
+  expect(await reload(gate, { 'revoked-keys': [REVOKED] })).toBeUndefined();
   const moves = [
+    // The upstream's secret would go with anyone's request, to routes that the owner kept shut.
+    { 'public-paths': ['/*'] },
+    { 'api-signer-public-key': createSigner().publicKey },
     keyed('/other'),
     keyed('/own', 'token'),
     { upstream: { headers: { 'x-api-key': 'secret:keys' } } },
     { upstream: {} },
   ];
-  for (const changes of moves) expect(await reload(gate, changes)).toContain('names a secret cannot be reloaded');
-  expect((await stated(gate)).config_digest).toBe(reloaded);
+  for (const changes of moves) expect(await reload(gate, changes)).toContain('names a secret');
+  expect((await stated(gate)).config_digest).toBe(signed);
+  expect((await send(gate.port, '/second')).status).toBe(401);
   expect(await forwarded(gate)).toBe(TOKEN);
   expect((await send(gate.port, '/second', { headers: { authorization: 'Bearer customer' } })).status).toBe(200);
   expect(asked).toEqual([['/own', 'for-keys']]);
+});
+
+it.each(PROTOCOLS)('forwards no TRACE, whose reply would show the secret to its caller, over %s', async (protocol) => {
+  const gate = await spawnGate(LOCKED);
+  await unlock(gate);
+  const { status, text } = await send(gate.port, '/', { method: 'TRACE', protocol });
+  expect([status, text.includes('hunter2'), gate.upstream.requests.length]).toEqual([405, false, 0]);
+});
+
+it('holds only so much of the messages that a stranger never finishes', async () => {
+  const gate = await spawnGate({ ...LOCKED, limits: { 'body-timeout': '1h' } });
+  const sessions = Array.from({ length: 9 }, () => http2Session(gate.port, { maxSessionMemory: 64 }));
+  const statuses = new Set();
+  for (const session of sessions)
+    for (let stream = 0; stream < 128; stream++) {
+      const upload = session.request({ ':path': UNLOCK, ':method': 'POST' }).on('error', () => {});
+      upload.on('response', (head) => statuses.add(head[':status'])).write(FULL);
+    }
+  await eventually(() => [...statuses]).toEqual([503]);
+  for (const session of sessions) session.destroy();
+  await eventually(() => unlock(gate)).toEqual(UNLOCKED);
 });
 
 it('starts once if the message comes twice at once', async () => {
@@ -307,6 +338,14 @@ describe('--watch', () => {
     await kill(first);
     const second = await start(port, 'tdx');
     await eventually(() => forwarded(second)).toBe(TOKEN);
+  });
+
+  it('takes on a gate that it did not unlock only if the policy pins its chip', async () => {
+    const gate = await spawnGate({}, echo, { args: ['--simulate', 'tdx'] });
+    const unpinned = watch(gate, { policy: await tdxPolicy([]) });
+    await eventually(unpinned).not.toBe('');
+    expect(unpinned()).toContain('pin its ppid');
+    await eventually(watch(gate, { policy: await tdxPolicy(['ppid']) })).toBe('The gate is not locked.\n');
   });
 
   it('ends if its first try is refused', async () => {

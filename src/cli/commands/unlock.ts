@@ -58,7 +58,10 @@ export function define(command: Command): void {
     .argument('<url>', "the gate's https: URL")
     .requiredOption('--signer <file>', 'the signer whose public key is secrets.owner-public-key', once)
     .requiredOption('--secrets <file>', 'YAML, from names to values, or - for standard input', once)
-    .option('--watch', 'unlock it again after each restart, on the first chip or one that the policy pins')
+    .option(
+      '--watch',
+      'unlock it again after each restart, on the chip that it unlocked first or one that the policy pins',
+    )
     .option('--timeout <duration>', 'for connecting, and for each request for evidence (default: 30s)');
   addPolicyFlags(command, { saved: false }).addHelpText('after', HELP).action(run);
 }
