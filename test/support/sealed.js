@@ -39,7 +39,8 @@ export async function openRelay(gate, meddle) {
     if (req.method === 'POST') relay.posts.push(body);
     if (req.url.split('?')[0] === relay.hidden) res.writeHead(404).end();
     else if (req.method === 'POST' && relay.meddle) await relay.meddle({ res, ask, pass });
-    else pass(await ask());
+    // A client that leaves cancels the question.
+    else await ask().then(pass, () => res.destroy());
   });
   return Object.assign(relay, { url: `https://127.0.0.1:${await listen(server)}` });
 }
