@@ -14,8 +14,7 @@ import { avoiding, BODY_HEADER, BODYLESS, type WrongKey, wrongKeyIn } from './re
 const MAX_HEAD_BYTES = 2 ** 17;
 
 interface Sealed {
-  /** Chromium sends a large `Blob` much faster than the same bytes in an array. */
-  body: Blob;
+  bytes: Uint8Array;
   openerFor(nonce: Uint8Array): Promise<ChunkOpener>;
 }
 
@@ -44,7 +43,7 @@ async function seal(message: Uint8Array, key: string): Promise<Sealed> {
   const client = new ChunkedOHTTPClient(createSuite(), config, { maxMessageSize: Number.MAX_SAFE_INTEGER });
   const context = await client.createRequestContext();
   return {
-    body: new Blob([context.header, ...(await sealFrames(context, message, true))] as Uint8Array<ArrayBuffer>[]),
+    bytes: concat(context.header, ...(await sealFrames(context, message, true))),
     openerFor: (nonce) => context.createResponseContext(nonce),
   };
 }
@@ -127,7 +126,7 @@ export function sealedSender(
       {
         method: 'POST',
         headers: { 'content-type': MediaType.CHUNKED_REQUEST },
-        body: sealed.body,
+        body: sealed.bytes as Uint8Array<ArrayBuffer>,
         credentials: 'omit',
         referrerPolicy: 'no-referrer',
         signal,
