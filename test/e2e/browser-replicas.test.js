@@ -11,8 +11,8 @@ const promptsOf = (gates) =>
   gates.flatMap(({ upstream }) => upstream.requests.filter(({ method }) => method === 'POST'));
 
 /** The client pins only the SEV-SNP replicas. */
-function openReplicas(platforms) {
-  return Promise.all(platforms.map((platform) => openGate({ cors: { origins: ['*'] } }, app, platform)));
+function openReplicas(platforms, settings) {
+  return Promise.all(platforms.map((platform) => openGate({ cors: { origins: ['*'] }, ...settings }, app, platform)));
 }
 
 function inTurn(list) {
@@ -77,7 +77,8 @@ describeWith(['chromium'], 'the browser client behind four replicas', () => {
   }
 
   it('loses no request while every replica is replaced, some by one that is not pinned', async () => {
-    const gates = await openReplicas(['snp', 'snp', 'snp', 'snp']);
+    // A request that is cut off at the end of the drain is sent again, and would run twice.
+    const gates = await openReplicas(['snp', 'snp', 'snp', 'snp'], { 'drain-timeout': '10s' });
     const successors = await openReplicas(['tdx', 'snp', 'tdx', 'snp']);
     const ports = gates.map(({ port }) => port);
     const ask = await openApp('its own', await openBalancer(inTurn(ports)));
