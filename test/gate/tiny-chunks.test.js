@@ -19,7 +19,9 @@ const [DATA, HEADERS, SETTINGS, PING] = [0, 1, 4, 6];
 it('holds full HTTP/2 windows of one-byte frames within a heap of 64 MB', { timeout: 120_000 }, async () => {
   // The gate reads no body until it knows the key.
   const keyServer = await listen(createServer(() => {}));
-  const settings = { 'key-server': { url: `http://127.0.0.1:${keyServer}`, timeout: '1m' } };
+  // Node 24 counts each frame against the session's memory, which grows with this limit, and would stop reading.
+  const limits = { 'http2-streams': 1000 };
+  const settings = { 'key-server': { url: `http://127.0.0.1:${keyServer}`, timeout: '1m' }, limits };
   const gate = await spawnGate(settings, undefined, { nodeArgs: ['--max-old-space-size=64'] });
   const fields = { ':method': 'POST', ':scheme': 'https', ':path': '/', ':authority': 'a', authorization: 'Bearer a' };
   const block = Object.entries(fields).flatMap((pair) => [0, ...pair.flatMap((s) => [s.length, ...Buffer.from(s)])]);
