@@ -14,6 +14,7 @@ import { avoiding, BODY_HEADER, BODYLESS, type WrongKey, wrongKeyIn } from './re
 const MAX_HEAD_BYTES = 2 ** 17;
 
 interface Sealed {
+  /** Chromium would send a `Blob` faster, but can leave one pending for ever while replicas close connections. */
   bytes: Uint8Array;
   openerFor(nonce: Uint8Array): Promise<ChunkOpener>;
 }
