@@ -8,7 +8,7 @@ import { ATTESTATION_PATH } from '../protocol/names.ts';
 import { sendWithEhbp } from '../tinfoil/client/ehbp.ts';
 import { TINFOIL_PATH } from '../tinfoil/names.ts';
 import { messageOf, UsageError } from '../util/errors.ts';
-import { isObject, tryJson } from '../util/object.ts';
+import { jsonOf } from '../util/object.ts';
 import { checkOptions, type OptionTable, pickOptions } from '../util/options.ts';
 import { fail } from '../verify/core/fail.ts';
 import { VerificationError } from '../verify/errors.ts';
@@ -43,11 +43,6 @@ export interface AttestedOptions extends Requirements {
 const OPTIONS: OptionTable<AttestedOptions> = { ...REQUIREMENTS, fallback: 'switch' };
 
 type Reply = Awaited<ReturnType<typeof askWithNonce>>;
-
-function keyClaimedBy({ body }: Reply): string {
-  const document = tryJson(new TextDecoder().decode(body));
-  return claimedKey(isObject(document) && document.data);
-}
 
 /**
  * Returns a `fetch` that verifies a gate, and only then sends it requests that no one else can read. A gate's reply is
@@ -87,7 +82,7 @@ export function attestedFetch(given: AttestedOptions = {}): AttestedFetch {
     const reply = fallsBack ? await ask(TINFOIL_PATH) : first;
     if (reply.status !== 200) unavailable(`${fallsBack ? TINFOIL_PATH : ATTESTATION_PATH} answered ${reply.status}`);
     return judge(origin, reply, gpus, fallsBack).catch((error: unknown) => {
-      const key = keyClaimedBy(reply);
+      const key = claimedKey(jsonOf(reply.body).data);
       if (key && error instanceof VerificationError) return { key, error };
       throw error;
     });

@@ -1,7 +1,7 @@
 /** Where servers keep their evidence, what each place can prove, and when a weaker one may be used. */
 import { API_V1_PATH, ATTESTATION_PATH } from '../protocol/names.ts';
 import { GATE_ITEM, TINFOIL_PATH, TINFOIL_V3 } from '../tinfoil/names.ts';
-import { isObject, type JsonObject, tryJson } from '../util/object.ts';
+import { isObject, jsonOf } from '../util/object.ts';
 import { fail } from '../verify/core/fail.ts';
 import { asArray, asBase64, parseObject } from '../verify/core/json.ts';
 import { VerificationError } from '../verify/errors.ts';
@@ -65,11 +65,6 @@ const NO_SUCH_ENDPOINT = new Set([200, 301, 302, 303, 307, 308, 401, 403, 404, 4
 
 /** sev-shim's v1 has no room for a mark, but it names the certificate, and a gate's own bears one. */
 export const SELF_SIGNED_BY_GATE = 'CN=teegate';
-
-function jsonOf(body: Uint8Array): JsonObject {
-  const value = tryJson(new TextDecoder().decode(body));
-  return isObject(value) ? value : {};
-}
 
 /** The server's rate limit has refused the request for evidence. */
 export class ThrottledError extends VerificationError {

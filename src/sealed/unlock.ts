@@ -6,7 +6,7 @@ import type { CryptoKey, KeyObject } from 'jose';
 import { CompactSign } from 'jose/jws/compact/sign';
 import { compactVerify } from 'jose/jws/compact/verify';
 import { fromBase64, fromHex, toBase64Url, toHex, utf8 } from '../util/bytes.ts';
-import { isObject, tryJson } from '../util/object.ts';
+import { jsonOf } from '../util/object.ts';
 import { createSuite } from './suite.ts';
 
 /** The JWS's `typ` and HPKE's `info`. Nothing else that a signer signs, or that a gate opens, has this label. */
@@ -25,11 +25,6 @@ interface LockedGate {
   /** Raw X25519 keys. */
   hpke: { publicKey: Uint8Array; privateKey: Uint8Array };
   configDigest: string;
-}
-
-function jsonOf(bytes: Uint8Array): Record<string, unknown> {
-  const value = tryJson(new TextDecoder().decode(bytes));
-  return isObject(value) ? value : {};
 }
 
 export async function sealSecrets(

@@ -2,14 +2,23 @@
 
 const MAX_VALUES = 200_000;
 
+/** Whether an odd number of backslashes stands before `at`, counting no further back than `from`. */
+export function isEscaped(text: string, from: number, at: number): boolean {
+  let first = at;
+  while (first > from && text.charCodeAt(first - 1) === 0x5c) first--;
+  return (at - first) % 2 === 1;
+}
+
+/** The quote that ends a string, or -1. `from` is within the string, and not within an escape. */
+export function closingQuote(text: string, from: number): number {
+  let quote = text.indexOf('"', from);
+  while (quote !== -1 && isEscaped(text, from, quote)) quote = text.indexOf('"', quote + 1);
+  return quote;
+}
+
 /** The place after the string that begins at `start`, or the end of the text if it is never closed. */
 export function endOfString(text: string, start: number): number {
-  for (let end = text.indexOf('"', start + 1); end !== -1; end = text.indexOf('"', end + 1)) {
-    let escapes = 0;
-    while (text[end - 1 - escapes] === '\\') escapes++;
-    if (escapes % 2 === 0) return end + 1;
-  }
-  return text.length;
+  return closingQuote(text, start + 1) + 1 || text.length;
 }
 
 /** `JSON.parse`, but it throws a `RangeError` for a text with too many values, before it has made any. */

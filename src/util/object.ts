@@ -19,3 +19,9 @@ export function tryJson(text: string): unknown {
     return undefined;
   }
 }
+
+/** The JSON object in these bytes, or an empty one if they hold anything else. */
+export function jsonOf(bytes: Uint8Array): JsonObject {
+  const value = tryJson(new TextDecoder().decode(bytes));
+  return isObject(value) ? value : {};
+}

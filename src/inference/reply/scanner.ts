@@ -2,8 +2,8 @@
  * Picks the counts out of a JSON object that arrives in pieces, keeping nothing else of it. It follows strings and
  * nesting, so nothing that a model writes can pass for a count. The text is bytes as Latin-1.
  */
+import { isEscaped } from '../../util/json.ts';
 import { words } from '../apis/members.ts';
-import { isEscaped } from '../request/outline.ts';
 
 const MAX_NAME_LENGTH = 20;
 const MAX_VALUE_LENGTH = 2 ** 14;

@@ -5,6 +5,7 @@
  */
 import { isUtf8 } from 'node:buffer';
 import { hash } from 'node:crypto';
+import { closingQuote, isEscaped } from '../../util/json.ts';
 import type { Work } from '../../util/turns.ts';
 import { BadBody, fold } from './fields.ts';
 import { Node } from './node.ts';
@@ -52,20 +53,6 @@ function decodedMember(json: string, offset: number): Node {
   return name.length > MAX_KEPT_LENGTH
     ? new Node(offset, `#${hash('sha256', name)}`)
     : new Node(offset, name, fold(name));
-}
-
-/** Whether an odd number of backslashes stands before `at`, counting no further back than `from`. */
-export function isEscaped(text: string, from: number, at: number): boolean {
-  let first = at;
-  while (first > from && text.charCodeAt(first - 1) === 0x5c) first--;
-  return (at - first) % 2 === 1;
-}
-
-/** The quote that ends a string, or -1. `from` is within the string, and not within an escape. */
-function closingQuote(text: string, from: number): number {
-  let quote = text.indexOf('"', from);
-  while (quote !== -1 && isEscaped(text, from, quote)) quote = text.indexOf('"', quote + 1);
-  return quote;
 }
 
 /** Where a match of `pattern` at `at` ends, or -1. */
