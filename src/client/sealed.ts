@@ -14,7 +14,7 @@ import { avoiding, BODY_HEADER, BODYLESS, type WrongKey, wrongKeyIn } from './re
 const MAX_HEAD_BYTES = 2 ** 17;
 
 interface Sealed {
-  /** Chromium would send a `Blob` faster, but can leave one pending for ever while replicas close connections. */
+  /** Chromium would send a `Blob` faster, but such a request hangs far more often while replicas are replaced. */
   bytes: Uint8Array;
   openerFor(nonce: Uint8Array): Promise<ChunkOpener>;
 }
