@@ -88,10 +88,25 @@ function inferenceRules(config: Config): ConflictRule[] {
   ];
 }
 
+function conflictsIn(rules: ConflictRule[]): Conflict[] {
+  return rules.filter(([broken]) => broken).map(([, setting, message]) => ({ setting, message }));
+}
+
+/** For a gate that starts locked. */
+export function findLockConflicts({ secrets, 'behind-envoy': envoy }: Config): Conflict[] {
+  return conflictsIn([
+    [
+      !secrets['owner-public-key'],
+      'secrets.owner-public-key',
+      'required, since the gate needs a secret; "teegate keys new-signer" makes one',
+    ],
+    [envoy, 'behind-envoy', 'such a gate cannot prove a connection, so it cannot be given secrets'],
+  ]);
+}
+
 export function findConflicts(config: Config): Conflict[] {
   const { acme, attestation, collateral, tls, mtls, upstream, jwt, dependencies, endorsements, domain } = config;
   const envoy = config['behind-envoy'];
-  const isLocked = secretNames(config).length > 0;
   const upstreams = [config['upstream-port'], upstream.url, upstream.socket].filter(Boolean).length;
   const jwks = [jwt['jwks-url'], jwt['jwks-file']].filter(Boolean).length;
   const privateFiles = [mtls.cert, mtls.key, mtls.ca].filter(Boolean).length;
@@ -153,12 +168,6 @@ export function findConflicts(config: Config): Conflict[] {
     ...serviceRules(config['key-server'], 'key-server'),
     ...redisRules(config),
     [
-      isLocked && !config.secrets['owner-public-key'],
-      'secrets.owner-public-key',
-      'required, since the config names a secret; "teegate keys new-signer" makes one',
-    ],
-    [isLocked && envoy, 'behind-envoy', 'such a gate cannot prove a connection, so it cannot be given secrets'],
-    [
       collateral['nvidia-key'] &&
         [collateral['rim-url'], collateral['ocsp-url']].some((url) => url && isRemotePlainHttp(new URL(url))),
       'collateral.nvidia-key',
@@ -187,16 +196,16 @@ export function findConflicts(config: Config): Conflict[] {
     ],
     [!isRegExp(endorsements['signer-uri-regex'] ?? ''), 'endorsements.signer-uri-regex', 'not a regular expression'],
   ];
-  return rules.filter(([broken]) => broken).map(([, setting, message]) => ({ setting, message }));
+  return [...conflictsIn(rules), ...(secretNames(config).length > 0 ? findLockConflicts(config) : [])];
 }
 
 /** What is allowed but should not go unnoticed. */
-export function findWarnings(config: Config): string[] {
+export function findWarnings(config: Config, isLocked: boolean = secretNames(config).length > 0): string[] {
   const proxying = !config['behind-envoy'];
   const warnings: [applies: unknown, message: string][] = [
     [proxying && !requiresCredentials(config), 'no signer, key server or JWKS is set, so no request needs a key'],
     [
-      config.secrets['owner-public-key'] && secretNames(config).length === 0,
+      config.secrets['owner-public-key'] && !isLocked,
       'secrets.owner-public-key is set, but no setting is secret:NAME, so the gate starts unlocked',
     ],
     [

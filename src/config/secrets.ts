@@ -1,6 +1,6 @@
 /** Where a config names secrets, and the config that their values make of it. */
 import { readingFrom, UsageError } from '../util/errors.ts';
-import { headers } from './credential-fields.ts';
+import { CREDENTIAL_HEADER, headers } from './credential-fields.ts';
 import { configDigest } from './digest.ts';
 import { parseAs } from './field.ts';
 import { valueAt } from './layer.ts';
@@ -23,12 +23,14 @@ function credentialPlaces(config: Config): Place[] {
   return [
     ...settings.map(([name, { kind }]): Place => ({ path: name.split('.'), parse: (value) => parseAs(kind, value) })),
     ...[['upstream'], ['key-server'], ['usage'], ...entries].flatMap((section) =>
-      Object.keys(valueAt(config, [...section, 'headers']) as object).map(
-        (name): Place => ({
-          path: [...section, 'headers', name],
-          parse: (value) => valueAt(parseAs(headers, { [name]: value }), [name]),
-        }),
-      ),
+      Object.keys(valueAt(config, [...section, 'headers']) as object)
+        .filter((name) => CREDENTIAL_HEADER.test(name))
+        .map(
+          (name): Place => ({
+            path: [...section, 'headers', name],
+            parse: (value) => valueAt(parseAs(headers, { [name]: value }), [name]),
+          }),
+        ),
     ),
   ];
 }
@@ -43,6 +45,21 @@ function referencesIn(config: Config): (Place & { name: string })[] {
 /** A gate starts locked if there are any. */
 export function secretNames(config: Config): string[] {
   return [...new Set(referencesIn(config).map(({ name }) => name))].sort();
+}
+
+/** Redis takes a user's name beside `redis-password`. To any other service, a name alone is a token. */
+function hasCredential(value: unknown): boolean {
+  if (typeof value !== 'string' || !URL.canParse(value)) return false;
+  const { protocol, username, password, searchParams } = new URL(value);
+  return Boolean(password || searchParams.has('password') || (username && !protocol.startsWith('redis')));
+}
+
+/** The dotted names of the settings that hold a credential itself, which whoever reads the config learns. */
+export function clearCredentials(config: Config): string[] {
+  const isLiteral = (value: unknown): boolean => value !== undefined && !referredName(value);
+  const literals = credentialPlaces(config).filter(({ path }) => isLiteral(valueAt(config, path)));
+  const urls = [...SETTINGS.keys()].filter((name) => hasCredential(valueAt(config, name.split('.'))));
+  return [...new Set([...literals.map(({ path }) => path.join('.')), ...urls])].sort();
 }
 
 /** A copy with the values in place. It is for use alone: the digest is always of the config that has the names. */
@@ -66,7 +83,6 @@ export function withSecrets(config: Config, secrets: Secrets): Config {
  * on them: a path or a signer decides who may send what under the upstream's credential.
  */
 export function requireSameConfig(current: Config, next: Config): void {
-  if (secretNames(current).length + secretNames(next).length === 0) return;
   if (configDigest(current) === configDigest(next)) return;
   throw new UsageError('a config that names a secret cannot change its digest in a reload; restart the gate instead');
 }

@@ -1,7 +1,9 @@
 /** Gates that start locked, and `teegate unlock`, as processes. */
-import { spawn } from 'node:child_process';
+import { execFileSync, spawn } from 'node:child_process';
+import { createHash } from 'node:crypto';
 import { once } from 'node:events';
-import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { existsSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { readFile } from 'node:fs/promises';
 import { createServer } from 'node:http';
 import { join } from 'node:path';
 import { CompactSign } from 'jose';
@@ -43,7 +45,11 @@ const POLICY = { measurements: [(await simulateSnp()).measurement], 'pins-cover'
 
 function argumentsFor({ url }, { policy = POLICY, signer = owner, secrets = { token: TOKEN } } = {}) {
   const folder = scratch();
-  const files = { policy: stringify(policy), signer: serializeSigner(signer), secrets: stringify(secrets) };
+  const files = {
+    policy: stringify(policy),
+    signer: serializeSigner(signer),
+    secrets: typeof secrets === 'string' ? secrets : stringify(secrets),
+  };
   const flags = Object.entries(files).flatMap(([name, text]) => {
     writeFileSync(join(folder, name), text);
     return [`--${name}`, join(folder, name)];
@@ -285,13 +291,125 @@ it('a gate that cannot start with its secrets says so to the owner, and exits', 
 });
 
 it('a locked gate stops at SIGTERM, and startGate can be unlocked too', async () => {
-  const [spawned, own] = [await spawnGate(LOCKED), await openGate(LOCKED)];
+  const patient = { ...LOCKED, 'drain-delay': '1h', 'drain-timeout': '1h', workers: 2 };
+  const [spawned, own] = [await spawnGate(patient), await openGate(LOCKED)];
+  const session = http2Session(spawned.port);
+  session
+    .request({ ':path': UNLOCK, ':method': 'POST' })
+    .on('error', () => {})
+    .write('never ended');
+  await send(spawned.port, '/', { session });
   spawned.child.kill('SIGTERM');
   expect(await spawned.exited).toBe(0);
   expect(await unlock(own)).toEqual(UNLOCKED);
   expect(await forwarded(own)).toBe(TOKEN);
   await own.close();
   await expect(send(own.port, '/')).rejects.toThrow('ECONNREFUSED');
+});
+
+describe("the image's flags", () => {
+  const KEY = 'aB'.repeat(32);
+  const sha256 = (key) => createHash('sha256').update(key.toLowerCase()).digest('hex');
+  const flagsFor = (file, key) => [
+    '--simulate',
+    '--ready-file',
+    file,
+    ...(key ? ['--model-key-sha256', sha256(key)] : []),
+  ];
+
+  it.each([1, 2])('write an empty line to a FIFO once all ports are held, with %i workers', async (workers) => {
+    const [fifo, main, metrics, own, absent] = [
+      join(scratch(), 'ready'),
+      await freePort(),
+      await freePort(),
+      await freePort(),
+      await freePort(),
+    ];
+    execFileSync('mkfifo', [fifo]);
+    const mtls = { ...saveIdentity(createCa().issue('gate')), 'listen-port': own };
+    const settings = { workers, mtls, 'listen-port': main, 'metrics-port': metrics, 'upstream-port': absent };
+    const starting = spawnGate(settings, null, { args: flagsFor(fifo) });
+    expect(await readFile(fifo, 'utf8')).toBe('\n');
+    for (const port of [main, metrics, own])
+      expect((await once(createServer().listen(port, '127.0.0.1'), 'error'))[0].code).toBe('EADDRINUSE');
+    await starting;
+  });
+
+  it.each([
+    [1, OWNED, ['model-key']],
+    [2, LOCKED, ['model-key', 'token']],
+  ])(
+    "take only the model's own key, and give it to the file alone, with %i workers",
+    async (workers, config, names) => {
+      const file = join(scratch(), 'ready');
+      const settings = { ...config, workers, verbose: true, attestation: { gpus: 1 } };
+      const gate = await spawnGate(settings, echo, { args: flagsFor(file, KEY) });
+      const give = (key) => unlock(gate, { secrets: { token: TOKEN, 'model-key': key } });
+      const refused = [
+        [undefined, 'the file lacks: model-key'],
+        ['cd'.repeat(32), "model-key: it is not the key that this image's model"],
+        ...[KEY.slice(1), `${KEY}\n`].map((key) => [key, 'model-key: expected exactly 64 hex digits']),
+      ];
+      for (const [key, message] of refused)
+        expect(await give(key)).toEqual({ status: 2, stdout: '', stderr: expect.stringContaining(message) });
+      const data = await stated(gate);
+      expect((await send(gate.port, UNLOCK, { body: await messageFor(data) })).text).toContain(
+        'model-key: it is missing',
+      );
+      expect([data.locked.secrets, existsSync(file)]).toEqual([names, false]);
+      expect(await reload(gate, { paths: ['/other'] })).toContain('cannot change its digest');
+
+      expect(await give(KEY)).toEqual(UNLOCKED);
+      expect(readFileSync(file, 'utf8')).toBe(`${KEY.toLowerCase()}\n`);
+      expect(await reload(gate, { paths: ['/other'] })).toContain('cannot change its digest');
+      const after = await stated(gate);
+      expect([after.config_digest, after.gpus.count]).toEqual([data.config_digest, 1]);
+      expect([gate.output(), JSON.stringify(after), (await send(gate.port, '/')).text].join()).not.toMatch(/(ab){16}/i);
+      expect(gate.output()).not.toContain('starts unlocked');
+    },
+  );
+
+  it.each(['01'.repeat(32), `1E${'9'.repeat(62)}`])('take the key %s, which YAML reads as a number', async (key) => {
+    const file = join(scratch(), 'ready');
+    const gate = await spawnGate(OWNED, echo, { args: flagsFor(file, key) });
+    expect(await unlock(gate, { secrets: `model-key: ${key}` })).toEqual(UNLOCKED);
+    expect(readFileSync(file, 'utf8')).toBe(`${key.toLowerCase()}\n`);
+  });
+
+  it.each([
+    [{}, flagsFor('ready', KEY), /2: .*secrets.owner-public-key: required/],
+    [OWNED, ['--model-key-sha256', sha256(KEY)], /2: .*needs --ready-file/],
+    [OWNED, [...flagsFor('ready'), '--model-key-sha256', ''], /2: .*expected 64 hex digits/],
+    [{}, flagsFor(''), /2: .*expected a path/],
+    [{ ...OWNED, upstream: { headers: { cookie: 'secret:model-key' } } }, flagsFor('ready', KEY), /2: .*another name/],
+    [{}, flagsFor('/absent/ready'), /1: .*cannot write --ready-file/s],
+  ])('stop a gate that could not do as they ask (%#)', async (settings, args, message) => {
+    await expect(spawnGate(settings, echo, { args })).rejects.toThrow(message);
+  });
+});
+
+it('check --json names the credentials that are in clear, and the owner', async () => {
+  async function check(settings) {
+    const file = join(scratch(), 'config.yaml');
+    writeFileSync(file, stringify(settings));
+    return JSON.parse((await teegate(['check', '--json', '-c', file])).stdout);
+  }
+  const headers = { Authorization: TOKEN, 'x-api-key': 'secret:key', 'x-region': 'eu' };
+  const mixed = await check({
+    ...OWNED,
+    upstreams: [{ url: 'http://127.0.0.1:1', models: ['m'], headers }],
+    'redis-url': 'rediss://gate@redis.test',
+    'redis-password': 'hunter2',
+    collateral: { 'nvidia-key': 'secret:nvidia' },
+    'key-server': { url: 'https://gate:hunter2@keys.test' },
+    usage: { url: 'https://hunter2@usage.test' },
+  });
+  const names = ['key-server.url', 'redis-password', 'upstreams.0.headers.authorization', 'usage.url'];
+  expect([mixed.clear_credentials, mixed.config.secrets]).toEqual([names, OWNED.secrets]);
+  expect(JSON.stringify(mixed)).not.toContain('hunter2');
+  const query = await check({ 'upstream-port': 1, 'redis-url': 'rediss://redis.test?password=hunter2' });
+  expect([query.clear_credentials, query.config.secrets]).toEqual([['redis-url'], {}]);
+  expect((await check({ ...LOCKED, 'upstream-port': 1 })).clear_credentials).toEqual([]);
 });
 
 describe('--watch', () => {

@@ -1,7 +1,7 @@
 import type { Command } from 'commander';
 import { findWarnings } from '../../config/conflicts.ts';
 import { configDigest, publicConfig } from '../../config/digest.ts';
-import { secretNames } from '../../config/secrets.ts';
+import { clearCredentials, secretNames } from '../../config/secrets.ts';
 import { checkFiles } from '../../gate/core/preflight.ts';
 import { UsageError } from '../../util/errors.ts';
 import { addConfigFlags, type ConfigFlags, readConfig } from '../flags/config.ts';
@@ -15,7 +15,14 @@ async function check(flags: ConfigFlags & { json?: boolean }): Promise<void> {
     const digest = configDigest(config);
     const secrets = secretNames(config);
     if (flags.json)
-      return printJson({ valid: true, warnings, secrets, config_digest: digest, config: publicConfig(config) });
+      return printJson({
+        valid: true,
+        warnings,
+        secrets,
+        clear_credentials: clearCredentials(config),
+        config_digest: digest,
+        config: publicConfig(config),
+      });
     for (const warning of warnings) console.error(`warning: ${warning}`);
     print(`The config is valid. Its digest is ${digest}.`);
     if (secrets.length > 0) print(`The gate starts locked, until "teegate unlock" gives it ${secrets.join(', ')}.`);

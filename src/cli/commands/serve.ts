@@ -1,5 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { type Command, Option } from 'commander';
+import type { ImageOptions } from '../../gate/lifecycle/image.ts';
 import { createLog } from '../../gate/lifecycle/log.ts';
 import { runGate } from '../../gate/lifecycle/start.ts';
 import { messageOf } from '../../util/errors.ts';
@@ -14,12 +15,12 @@ Examples:
   teegate -c config.yaml
   teegate -c config.yaml --simulate tdx`;
 
-async function serve(flags: ConfigFlags & { simulate?: 'snp' | 'tdx' }): Promise<void> {
+async function serve(flags: ConfigFlags & ImageOptions & { simulate?: 'snp' | 'tdx' }): Promise<void> {
   const config = await readConfig(flags);
   const log = createLog(config);
   // A log reader that goes away must not take the gate with it.
   process.stderr.on('error', () => {});
-  const starting = runGate(config, flags.simulate, log);
+  const starting = runGate(config, flags.simulate, log, flags);
   let reloading: Promise<unknown> = starting.catch(() => {});
   process.on('SIGHUP', () => {
     reloading = reloading
@@ -47,6 +48,8 @@ export function define(command: Command): void {
   const simulate = new Option('--simulate [platform]', 'run on a simulated TEE, whose evidence proves nothing');
   addConfigFlags(command)
     .addOption(simulate.choices(['snp', 'tdx']).preset('snp'))
+    .addOption(new Option('--ready-file <path>', "for the image's init").hideHelp())
+    .addOption(new Option('--model-key-sha256 <hex>', "for the image's init").hideHelp())
     .addHelpText('after', HELP)
     .action(serve);
 }

@@ -10,7 +10,7 @@ import type { IdentitySource } from '../../certs/source.ts';
 import { findWarnings } from '../../config/conflicts.ts';
 import { applyReload } from '../../config/reload.ts';
 import type { Config } from '../../config/schema.ts';
-import { requireSameConfig, type Secrets } from '../../config/secrets.ts';
+import { requireSameConfig, type Secrets, secretNames } from '../../config/secrets.ts';
 import { withTinfoilDocument } from '../../tinfoil/gate/presentation.ts';
 import { every } from '../../util/deadline.ts';
 import { messageOf } from '../../util/errors.ts';
@@ -21,7 +21,7 @@ import { describeMachine, tlsStatement } from './attestation/statement.ts';
 import { openTrust, readProvenance, type TrustServices } from './attestation/trust.ts';
 import { createProbe, type ProbeUpstream } from './crowding.ts';
 import { checkGpuCount, type GpuCounter } from './gpus.ts';
-import { configInForce, lockStatement } from './lock.ts';
+import { configInForce, isLock, type Lock, lockStatement } from './lock.ts';
 import { checkReloadableFiles } from './preflight.ts';
 import { findServers, type ServerFinder } from './server-finder.ts';
 import type { Fronts, Prerequisite, State, UpstreamServices } from './state.ts';
@@ -67,7 +67,7 @@ export class Core {
   written: Config;
   readonly attestor: Attestor;
   readonly probe: ProbeUpstream;
-  readonly #secrets: Secrets | 'locked';
+  readonly #secrets: Secrets | Lock;
   readonly #device: Device;
   readonly #gpus: Gpus | undefined;
   readonly #trust: TrustServices;
@@ -80,7 +80,7 @@ export class Core {
   /** Changes happen one at a time. */
   #turn: Promise<unknown> = Promise.resolve();
 
-  private constructor(written: Config, secrets: Secrets | 'locked', state: State, attested: DocumentSources, log: Log) {
+  private constructor(written: Config, secrets: Secrets | Lock, state: State, attested: DocumentSources, log: Log) {
     this.state = state;
     this.written = written;
     this.#secrets = secrets;
@@ -96,7 +96,7 @@ export class Core {
   /** Resolves once the identities that are at hand have been attested. */
   static async open(
     written: Config,
-    secrets: Secrets | 'locked',
+    secrets: Secrets | Lock,
     device: Device,
     gpus: Gpus | undefined,
     sources: IdentitySources,
@@ -107,7 +107,7 @@ export class Core {
     const state: State = { config, reloads: 0, hpke: generateHpkeKeys(), halted };
     const provenance = await readProvenance(config);
     const trust = await openTrust(config, provenance, device.simulated, () => core.state, log);
-    const [hpkeKey, locked] = [state.hpke.publicKey, secrets === 'locked' ? lockStatement(written) : undefined];
+    const [hpkeKey, locked] = [state.hpke.publicKey, isLock(secrets) ? lockStatement(written, secrets) : undefined];
     const describe = await describeMachine(config, device.platform, provenance, hpkeKey, locked);
     const core: Core = new Core(written, secrets, state, { device, gpus, trust, describe, hpkeKey }, log);
     for (const role of ROLES) {
@@ -164,7 +164,8 @@ export class Core {
   reload(wanted: Config): Promise<void> {
     return this.#inTurn(async () => {
       const { config: written, ignored } = applyReload(this.written, wanted);
-      requireSameConfig(this.written, written);
+      const hasSecrets = isLock(this.#secrets) || this.#secrets.size > 0;
+      if (hasSecrets || secretNames(written).length > 0) requireSameConfig(this.written, written);
       const config = configInForce(written, this.#secrets);
       const known = findWarnings(this.written);
       await checkReloadableFiles(config);
@@ -233,7 +234,7 @@ export class Core {
 
   #adopt(role: Role, offered: Identity): Promise<void> {
     return this.#inTurn(async () => {
-      const served = role === 'public' && !this.state.config['behind-envoy'] && this.#secrets !== 'locked';
+      const served = role === 'public' && !this.state.config['behind-envoy'] && !isLock(this.#secrets);
       const shown = served ? await withTinfoilDocument(offered, this.#device, this.state) : { identity: offered };
       await this.attestor.prepare(tlsStatement(shown.identity));
       const { fingerprint, origin, notAfter } = shown.identity;

@@ -6,7 +6,7 @@ import type { Device } from '../../attest/types.ts';
 import { selfSignedSource } from '../../certs/source.ts';
 import { configDigest } from '../../config/digest.ts';
 import type { Config } from '../../config/schema.ts';
-import { type Secrets, secretNames, withSecrets } from '../../config/secrets.ts';
+import type { Secrets } from '../../config/secrets.ts';
 import type { Exchange } from '../../http/accept/exchange.ts';
 import { createHttpServer } from '../../http/accept/server.ts';
 import { gather } from '../../http/forward/held.ts';
@@ -16,6 +16,7 @@ import { MAX_UNLOCK_BYTES, openSecrets } from '../../sealed/unlock.ts';
 import { messageOf } from '../../util/errors.ts';
 import type { Log } from '../../util/log.ts';
 import { Core } from '../core/core.ts';
+import type { Lock } from '../core/lock.ts';
 import type { Ports, State } from '../core/state.ts';
 import { readAll, render, snapshotOf } from '../metrics/metric.ts';
 import { routeFinder } from '../routes/routes.ts';
@@ -31,12 +32,13 @@ const CLOSE_MS = 1000;
 /** `start` starts the gate that serves, which takes the device over. */
 export async function runLocked(
   written: Config,
+  lock: Lock,
   device: Device,
   log: Log,
   start: (config: Config, unlocked: Unlocked) => Promise<RunningGate>,
 ): Promise<RunningGate> {
   const sources = { public: await selfSignedSource(written.tls['self-signed-lifetime'], log) };
-  const core = await Core.open(written, 'locked', device, undefined, sources, log);
+  const core = await Core.open(written, lock, device, undefined, sources, log);
   const { config } = core.state;
   const findRoute = routeFinder(config);
   const http = createHttpServer(config.limits, { request: serve, closed() {} }, 1000);
@@ -80,7 +82,7 @@ export async function runLocked(
       const owner = String(signedFor.secrets['owner-public-key']);
       secrets = await openSecrets(message, { owner, hpke: core.state.hpke, configDigest: configDigest(signedFor) });
       // A bad value leaves the gate locked, so that the owner can try again.
-      withSecrets(signedFor, secrets);
+      lock.check(secrets);
     } catch (error) {
       return exchange.refuse('bad_request', { message: messageOf(error) });
     }
@@ -127,7 +129,7 @@ export async function runLocked(
     throw error;
   }
   core.run(sources, { update, async stage() {}, makeRoom() {} }, undefined);
-  log.warn({ secrets: secretNames(written) }, LOCKED);
+  log.warn({ secrets: lock.names }, LOCKED);
   log.info({ port: ports.main, platform: device.platform, locked: true }, 'listening');
 
   return {

@@ -9,7 +9,7 @@ import { optionalAuthorities } from '../../certs/files.ts';
 import { findWarnings } from '../../config/conflicts.ts';
 import { upstreamsOf } from '../../config/inference.ts';
 import type { Config } from '../../config/schema.ts';
-import { type Secrets, secretNames } from '../../config/secrets.ts';
+import type { Secrets } from '../../config/secrets.ts';
 import { loadUndici } from '../../net/agent.ts';
 import type { Log } from '../../util/log.ts';
 import { usualQuota } from '../admit/rules.ts';
@@ -27,6 +27,7 @@ import { openBilling } from '../core/usage/billing.ts';
 import { healthOf } from '../routes/health.ts';
 import { serveHttpChallenges, serveOperations } from '../routes/side-ports.ts';
 import { openFront } from './front.ts';
+import { type ImageOptions, lockOf, sayReady } from './image.ts';
 import type { RunningGate, Unlocked } from './running.ts';
 import { openWorkers } from './workers/primary.ts';
 
@@ -68,6 +69,7 @@ async function serve(
   device: Device,
   simulate: Simulated,
   log: Log,
+  image: ImageOptions,
   unlocked?: Unlocked,
 ): Promise<RunningGate> {
   const undo: (() => unknown)[] = [() => device.close()];
@@ -136,6 +138,7 @@ async function serve(
     core.run(sources, fronts, countGpus);
     // What changed while the fronts were starting.
     if (config.upstreams && upstream) await core.leaveOut(upstream.down());
+    await sayReady(image, secrets);
     undo.push(() => core.leave());
     const { main: port, mtls } = fronts.ports;
     log.info({ port, mtls_port: mtls, platform: device.platform, workers: config.workers }, 'listening');
@@ -147,18 +150,24 @@ async function serve(
 }
 
 /** Resolves once the gate listens, which it does while it is locked too. */
-export async function runGate(config: Config, simulate: Simulated, log: Log): Promise<RunningGate> {
+export async function runGate(
+  config: Config,
+  simulate: Simulated,
+  log: Log,
+  image: ImageOptions = {},
+): Promise<RunningGate> {
+  const lock = lockOf(config, image);
   preloadIdentity(config);
   await loadUndici();
   await checkReloadableFiles(config);
-  const locked = secretNames(config).length > 0 ? await import('./locked.ts') : undefined;
+  const locked = lock && (await import('./locked.ts'));
   const device = await openDevice(deviceOptions(config, simulate, log));
   if (device.simulated) log.warn({}, 'the TEE is SIMULATED: its evidence proves nothing');
-  for (const warning of findWarnings(config)) log.warn({}, warning);
-  if (!locked) return serve(config, device, simulate, log);
+  for (const warning of findWarnings(config, Boolean(lock))) log.warn({}, warning);
+  if (!locked) return serve(config, device, simulate, log, image);
   const start = (written: Config, unlocked: Unlocked): Promise<RunningGate> =>
-    serve(written, device, simulate, log, unlocked);
-  return locked.runLocked(config, device, log, start).catch(async (error: unknown) => {
+    serve(written, device, simulate, log, image, unlocked);
+  return locked.runLocked(config, lock, device, log, start).catch(async (error: unknown) => {
     await device.close();
     throw error;
   });
