@@ -55,11 +55,13 @@ function hasLeftVm({ data }: Partial<VerifyResult>): boolean {
   return origin !== 'generated' || stored !== false || data?.behind_envoy === true;
 }
 
-/** Whether a replica that failed so may have its key in common with others. One that is down shows no evidence. */
+/** Whether a replica that failed so may have its key in common with others. Only genuine evidence can tell. */
 function mayBeShared(error: unknown, { certificate }: TlsConnection): boolean {
-  if (!(error instanceof VerificationError)) return false;
-  if (error.partial) return hasLeftVm(error.partial);
-  return error.code === 'collateral-unavailable' && new X509Certificate(certificate).issuer !== SELF_SIGNED_BY_GATE;
+  const isVerdict = error instanceof VerificationError;
+  if (isVerdict && error.partial?.signature_valid) return hasLeftVm(error.partial);
+  // No gate sends malformed evidence, and `onVerified` refuses only after the evidence has told.
+  const mayBeGate = isVerdict ? error.code !== 'malformed' : !isRefusal(error);
+  return mayBeGate && new X509Certificate(certificate).issuer !== SELF_SIGNED_BY_GATE;
 }
 
 export class AttestedConnector {
@@ -71,6 +73,8 @@ export class AttestedConnector {
   readonly #gates = new Set<string>();
   /** Origins that have once put a nonce in Tinfoil's format, and so may never ignore one. */
   readonly #fresh = new Set<string>();
+  /** Certificates whose key is known to have left the VM. */
+  readonly #shared = new LRUCache<string, true>({ max: MAX_KEYS });
   readonly #gpus: GpuMemory = new LRUCache({ max: MAX_KEYS });
   readonly #turns = new Turns();
   #current: { since: number; until?: number; open: OpenSocket } | undefined;
@@ -134,24 +138,24 @@ export class AttestedConnector {
     const { url, proofs, turn, refused } = search;
     const name = nameOf(url, connection);
     if (refused.has(name)) throw refused.get(name);
-    let keySuffices: boolean | undefined;
+    // Replicas that share a key may differ, so the failure of one says nothing of a connection that may lead to another.
+    const isShared = (error: unknown): boolean => this.#shared.has(name) || mayBeShared(error, connection);
     try {
       const known = proofs.get(name);
-      keySuffices = known && (await known);
+      const keySuffices =
+        known && (await known.catch((error) => (isShared(error) ? undefined : Promise.reject(error))));
       if (keySuffices) return;
       // A server closes a connection that stays silent, so one that must wait is dialled again in its turn.
       await turn.take(() => connection.socket.destroy());
       requireOpen(url, connection);
       const attempt = this.#attest(connection, search).then((result) => !hasLeftVm(result));
-      if (!known && !this.#options.attestEveryConnection) {
+      if (keySuffices === undefined && !this.#options.attestEveryConnection) {
         proofs.set(name, attempt);
         attempt.catch(() => proofs.delete(name));
       }
       await attempt;
     } catch (error) {
-      // Replicas that share a key may differ, and only their evidence tells them apart.
-      const isShared = keySuffices === false || mayBeShared(error, connection);
-      if (isRefusal(error) && !isShared) refused.set(name, error);
+      if (isRefusal(error) && !isShared(error)) refused.set(name, error);
       throw error;
     }
   }
@@ -160,6 +164,7 @@ export class AttestedConnector {
     const { url } = search;
     const fallback = this.#gates.has(url.host) ? false : this.#options.fallback;
     const { result, proves } = await prove(url, connection, { ...this.#options, fallback }, search);
+    if (hasLeftVm(result)) this.#shared.set(nameOf(url, connection), true);
     if (proves === 'connection') this.#gates.add(url.host);
     if (proves === 'fresh-key') this.#fresh.add(url.host);
     if (proves === 'key') this.#requireStaleAllowed(url);

@@ -57,6 +57,40 @@ it('a client pinned to one of two replicas that share a key sends nothing to the
   expect(gates[1].upstream.requests).toEqual([]);
 });
 
+describe('of two replicas that share a key', () => {
+  /** Two callers at once, behind a round-robin balancer. In each round the first to connect meets the bad replica. */
+  async function inStep(bad, good, options) {
+    let dials = 0;
+    const { url } = await openBalancer(() => [bad, good][dials++ % 2].port);
+    const { post } = client(options);
+    return Promise.all([post(url), post(url)]);
+  }
+
+  it('one that is unpinned fails no connection but its own', async () => {
+    const good = await openGateWithKey();
+    const { cert, key } = pemFiles(good.identity);
+    const bad = await openGate({ tls: { cert, key } }, echo, 'tdx');
+    expect(await inStep(bad, good)).toEqual([200, 200]);
+    expect(bad.upstream.requests).toEqual([]);
+  });
+
+  it.each([503, 400])('one that answers %i fails no connection but its own', async (status) => {
+    const good = await openGateWithKey();
+    const bad = await openImpostor(good.identity, () => ({ status }));
+    expect(await inStep(bad, good)).toEqual([200, 200]);
+  });
+
+  it('one that onVerified refuses fails no connection but its own', async () => {
+    const good = await openGateWithKey();
+    const { cert, key } = pemFiles(good.identity);
+    const bad = await openGate({ tls: { cert, key } });
+    const { data: pinned } = await verifyServer(good.url, OPTIONS);
+    const onVerified = ({ data }) => expect(data.config_digest).toBe(pinned.config_digest);
+    expect(await inStep(bad, good, { onVerified })).toEqual([200, 200]);
+    expect(bad.upstream.requests).toEqual([]);
+  });
+});
+
 describe('a burst of connections', () => {
   it('is proven one by one, and outlasts both the rate limit and its own timeout', async () => {
     const gate = await openGateWithKey({ attestation: { 'rate-limit': 10 } }, together(90));
