@@ -19,14 +19,15 @@ export function answerPreflight(exchange: Exchange): undefined {
   exchange.reply(204, headers, '');
 }
 
-/** Adds headers to a reply that has yet to be made, and lets a page read them. */
+/** Lets a page read these headers of a reply that has yet to be made. */
+export function expose(exchange: Exchange, names: string): void {
+  exchange.addedHeaders = exchange.addedHeaders?.map((text) => (text.startsWith(EXPOSED) ? `${text}, ${names}` : text));
+}
+
+/** Adds headers to such a reply, and lets a page read them. */
 export function addHeaders(exchange: Exchange, headers: HeaderList): void {
-  const earlier = exchange.addedHeaders ?? [];
-  const names = headers.filter((_, at) => at % 2 === 0).join(', ');
-  exchange.addedHeaders = [
-    ...earlier.map((text) => (text.startsWith(EXPOSED) ? `${text}, ${names}` : text)),
-    ...headers,
-  ];
+  expose(exchange, headers.filter((_, at) => at % 2 === 0).join(', '));
+  exchange.addedHeaders = [...(exchange.addedHeaders ?? []), ...headers];
 }
 
 function isForeignWebSocket({ headers, host }: Exchange): boolean {

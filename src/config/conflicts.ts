@@ -79,6 +79,8 @@ function inferenceRules(config: Config): ConflictRule[] {
       ...upstreamRules(entry, `upstreams.${index}`),
     ]),
     [usage.enabled === false && countsTokens(config), 'usage.enabled', 'usage.url and limits on tokens need counting'],
+    [usage.enabled === false && config.receipts, 'usage.enabled', 'receipts need counting'],
+    [config['behind-envoy'] && config.receipts, 'behind-envoy', 'such a gate sees no reply, so remove receipts'],
     ...serviceRules(usage, 'usage'),
     [
       config['behind-envoy'] && (countsTokens(config) || upstreams || config['isolate-callers']),

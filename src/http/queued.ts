@@ -10,6 +10,12 @@ export function bytesOf(piece: Piece): Uint8Array {
   return typeof piece === 'string' ? Buffer.from(piece, 'latin1') : piece;
 }
 
+export function textOf(piece: Piece): string {
+  return typeof piece === 'string'
+    ? piece
+    : Buffer.from(piece.buffer, piece.byteOffset, piece.length).toString('latin1');
+}
+
 /**
  * A piece of a body, fit to wait behind `backlog` bytes. Small buffers are cut from shared slabs, and a peer that
  * stops reading would hold a whole slab for each piece, however small.

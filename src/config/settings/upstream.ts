@@ -174,6 +174,11 @@ export const UPSTREAM = {
     reloads: true,
     about: "How often a stream's waiting events are sent. 0 sends each at once.",
   },
+  receipts: {
+    kind: is.flag,
+    default: false,
+    about: 'Signs a [receipt](receipts.md) for each caller who asks.',
+  },
   'verification-page': {
     kind: is.flag,
     default: false,

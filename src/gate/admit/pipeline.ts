@@ -4,6 +4,7 @@ import { findBudget, openAccount } from './inference/account.ts';
 import { awaitReplica, findModel, followStoredResponse, leaveOutUnhealthy } from './inference/placement.ts';
 import { prepare } from './inference/prepare.ts';
 import { readFields } from './inference/reading.ts';
+import { beginReceipt, readAsk } from './inference/receipt.ts';
 import { awaitServer, checkFraming, checkRoute, listModels, receiveWhole, streamUnread } from './inference/route.ts';
 import { send } from './inference/send.ts';
 import {
@@ -31,6 +32,7 @@ export const STEPS: Step[] = [
   checkPath,
   limitRate,
   reportAdmitted,
+  readAsk,
   findBudget,
   // What is it to this server? A request whose body need not be read ends at `streamUnread`.
   listModels,
@@ -39,6 +41,7 @@ export const STEPS: Step[] = [
   checkFraming,
   streamUnread,
   receiveWhole,
+  beginReceipt,
   readFields,
   // Which replica gets it, in what form, and who pays?
   findModel,

@@ -54,6 +54,8 @@ export class GateRequest {
   rule: string | undefined = undefined;
   /** `checkKey`: absent where no key is needed. */
   caller: Caller | undefined = undefined;
+  /** `readAsk`: present if the caller asks for a receipt. */
+  salt: Uint8Array | undefined = undefined;
   /** `findBudget` */
   budget: Budget | undefined = undefined;
   /** `checkRoute`: with `upstreams`, it is what the path is on most servers, until `prepare` has chosen one. */

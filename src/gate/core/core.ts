@@ -8,6 +8,7 @@ import type { Identity } from '../../certs/identity.ts';
 import { newKeyPair } from '../../certs/key-pair.ts';
 import type { IdentitySource } from '../../certs/source.ts';
 import { findWarnings } from '../../config/conflicts.ts';
+import { configDigest } from '../../config/digest.ts';
 import { applyReload } from '../../config/reload.ts';
 import type { Config } from '../../config/schema.ts';
 import { requireSameConfig, type Secrets, secretNames } from '../../config/secrets.ts';
@@ -23,6 +24,7 @@ import { createProbe, type ProbeUpstream } from './crowding.ts';
 import { checkGpuCount, type GpuCounter } from './gpus.ts';
 import { configInForce, isLock, type Lock, lockStatement } from './lock.ts';
 import { checkReloadableFiles } from './preflight.ts';
+import { newReceiptKey } from './receipt-key.ts';
 import { findServers, type ServerFinder } from './server-finder.ts';
 import type { Fronts, Prerequisite, State, UpstreamServices } from './state.ts';
 
@@ -105,10 +107,12 @@ export class Core {
     const config = configInForce(written, secrets);
     const halted: Prerequisite[] = config.dependencies.required ? ['dependencies'] : [];
     const state: State = { config, reloads: 0, hpke: generateHpkeKeys(), halted };
+    if (config.receipts && !isLock(secrets))
+      Object.assign(state, { receiptKey: newReceiptKey(), configDigest: configDigest(written) });
     const provenance = await readProvenance(config);
     const trust = await openTrust(config, provenance, device.simulated, () => core.state, log);
     const [hpkeKey, locked] = [state.hpke.publicKey, isLock(secrets) ? lockStatement(written, secrets) : undefined];
-    const describe = await describeMachine(config, device.platform, provenance, hpkeKey, locked);
+    const describe = await describeMachine(config, device.platform, provenance, state, locked);
     const core: Core = new Core(written, secrets, state, { device, gpus, trust, describe, hpkeKey }, log);
     for (const role of ROLES) {
       const identity = sources[role]?.initial;
@@ -172,7 +176,12 @@ export class Core {
       await this.attestor.prepare(tlsStatement(this.state.public?.identity), written);
       try {
         await this.#fronts?.stage(config);
-        await this.attestor.switchConfig(written, () => this.#publish({ config, reloads: this.state.reloads + 1 }));
+        const changes = {
+          config,
+          reloads: this.state.reloads + 1,
+          configDigest: this.state.receiptKey && configDigest(written),
+        };
+        await this.attestor.switchConfig(written, () => this.#publish(changes));
         this.written = written;
       } finally {
         await this.#fronts?.stage(null);

@@ -11,6 +11,7 @@ import type { Peer } from '../../http/accept/client.ts';
 import type { Refusal } from '../../protocol/refusals.ts';
 import type { Snapshot } from '../metrics/metric.ts';
 import type { ProbeUpstream } from './crowding.ts';
+import type { ReceiptKey } from './receipt-key.ts';
 import type { Novelty, SealedStamp } from './replays.ts';
 import type { ServerFinder } from './server-finder.ts';
 import type { Accounts } from './usage/ledger.ts';
@@ -61,6 +62,9 @@ export interface State {
   public?: Presentation;
   private?: Presentation;
   hpke: HpkeKeys;
+  /** Both are present only where receipts are signed. */
+  receiptKey?: ReceiptKey;
+  configDigest?: string;
   /** While any is listed, nothing may be forwarded. */
   halted: Prerequisite[];
   /** The gate will stop after `drain-delay`, so no connection is kept for another request. */

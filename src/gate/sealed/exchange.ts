@@ -72,7 +72,7 @@ export class SealedExchange extends Exchange {
   sendContinue(): void {}
 
   /** The head does not wait for the body. */
-  flush(): void {}
+  protected flush(): void {}
 
   protected sendHead(status: number, list: HeaderList): void {
     const headers = new Headers();

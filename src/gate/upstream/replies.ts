@@ -2,12 +2,16 @@
 import { dropCorsHeaders } from '../../access/cors.ts';
 import type { Config } from '../../config/schema.ts';
 import type { Replies } from '../../http/forward/forwarding.ts';
+import { removeHeader, valueIn } from '../../http/forward/headers.ts';
 import type { Target } from '../../http/forward/upstream.ts';
+import { RECEIPT_HEADER } from '../../protocol/receipts.ts';
 import type { Log } from '../../util/log.ts';
 import { isLoopback } from '../../util/url.ts';
 
 const ABSOLUTE = /^(https?:)?\/\/([^/?#\\@]+)([/?#].*)?$/is;
 const LOOPBACK = ['localhost', '127.0.0.1', '[::1]', '0.0.0.0'];
+/** Clients read such a reply decompressed, which is not what the gate would have hashed. */
+const COMPRESSED = new Error('The upstream compressed its reply unasked, so it can have no receipt.');
 
 /** What the upstream may call itself: the `Host` that it is sent, or the address that it listens on. */
 function ownHosts({ url, host }: Target): string[] {
@@ -31,14 +35,19 @@ export function gateReplies(target: Target, timeouts: Config['upstream'], log: L
     timeouts,
     adapt(exchange, _, headers) {
       dropCorsHeaders(headers);
+      removeHeader(headers, RECEIPT_HEADER);
+      const isCompressed =
+        exchange.editor && (valueIn(headers, 'content-encoding') ?? 'identity').toLowerCase() !== 'identity';
+      if (isCompressed) throw COMPRESSED;
       for (let at = 0; at < headers.length; at += 2) {
         if (headers[at] !== 'location' && headers[at] !== 'content-location') continue;
         headers[at + 1] = towardsGate(headers[at + 1] as string, own, exchange.host);
       }
     },
     failed(exchange, refusal, error) {
-      log.warn({ request_id: exchange.id, error }, 'the upstream failed');
-      exchange.refuse(refusal);
+      const cause = error === COMPRESSED ? COMPRESSED.message : undefined;
+      log.warn({ request_id: exchange.id, error: cause ?? error }, 'the upstream failed');
+      exchange.refuse(refusal, { cause });
     },
   };
 }

@@ -2,7 +2,7 @@ import { randomUUID } from 'node:crypto';
 import type { IncomingHttpHeaders } from 'node:http';
 import type { Readable } from 'node:stream';
 import { describeRefusal, type Refusal, type RefusalDetails } from '../../protocol/refusals.ts';
-import type { Piece } from '../queued.ts';
+import { bytesOf, type Piece } from '../queued.ts';
 import type { Client } from './client.ts';
 
 /** `answered` is a reply of the gate's own, `cancelled` one that the client left, and `broken` one that the gate cut off. */
@@ -15,6 +15,20 @@ type Query = Pick<URLSearchParams, 'get' | 'getAll' | 'has'>;
 
 const NO_QUERY: Query = new URLSearchParams();
 const HOST = /^[\w.:[\]-]{1,260}$/;
+/** A reset drops what a client has not read yet, so an editor's last bytes get this much of a start. */
+const CUT_DELAY_MS = 250;
+
+/** Sees a forwarded reply as the client will, and may change it. The server's own replies pass it by. */
+export interface ReplyEditor {
+  /** May change the headers in place. If it returns true, they wait for `end`, and `chunk` must hold the whole body. */
+  head(status: number, headers: HeaderList): boolean;
+  /** Returns what is to be sent now. */
+  chunk(piece: Piece): Piece;
+  /** Resolves to the last bytes. `isCut` says that the reply has broken off. */
+  end(isCut: boolean): Promise<Piece>;
+  /** Ends the exchange after `end` has rejected. Its `status` is 0 again if the head had not been sent. */
+  failed(error: unknown): void;
+}
 
 /** Whatever is producing the reply. */
 export interface Producer {
@@ -50,6 +64,8 @@ export abstract class Exchange {
   /** Added to the reply, whoever makes it. */
   addedHeaders: HeaderList | undefined = undefined;
   producer: Producer | undefined = undefined;
+  editor: ReplyEditor | undefined = undefined;
+  #waitingHead: HeaderList | undefined = undefined;
   readonly #closeListeners: (() => void)[] = [];
   /** By when the client must send more of the body, and take more of the reply. 0 while nothing is awaited. */
   receiveBy = 0;
@@ -84,8 +100,7 @@ export abstract class Exchange {
   /** Whether the client has cancelled, though `closed` may not show it yet. */
   abstract get cancelled(): boolean;
   abstract sendContinue(): void;
-  /** Sends the head without waiting for a body. */
-  abstract flush(): void;
+  protected abstract flush(): void;
   protected abstract sendHead(status: number, headers: HeaderList): void;
   protected abstract sendChunk(chunk: Piece): boolean;
   protected abstract sendEnd(chunk?: Uint8Array): void;
@@ -95,9 +110,15 @@ export abstract class Exchange {
     if (this.cancelled) return;
     headers.push('x-request-id', this.id);
     if (this.addedHeaders) headers.push(...this.addedHeaders);
-    this.sendHead(status, headers);
+    if (this.editor?.head(status, headers)) this.#waitingHead = headers;
+    else this.sendHead(status, headers);
     this.status = status;
     this.repliedAt = performance.now();
+  }
+
+  /** Sends the head without waiting for a body. */
+  flushHead(): void {
+    if (!this.#waitingHead) this.flush();
   }
 
   /** Starts the clock on the client taking what has been written. */
@@ -108,7 +129,8 @@ export abstract class Exchange {
   /** `false` asks the producer to wait for `drained`. */
   write(chunk: Piece): boolean {
     if (this.cancelled) return false;
-    if (this.sendChunk(chunk)) return true;
+    const piece = this.editor ? this.editor.chunk(chunk) : chunk;
+    if (piece.length === 0 || this.sendChunk(piece)) return true;
     this.awaitClient();
     return false;
   }
@@ -118,11 +140,33 @@ export abstract class Exchange {
     this.outcome = outcome;
     this.receiveBy = 0;
     this.awaitClient();
-    this.sendEnd(chunk);
+    if (!this.editor) this.sendEnd(chunk);
+    else {
+      if (chunk) this.write(chunk);
+      void this.#endEdited(this.editor, false);
+    }
+  }
+
+  async #endEdited(editor: ReplyEditor, isCut: boolean): Promise<void> {
+    try {
+      const last = bytesOf(await editor.end(isCut));
+      if (this.cancelled) return;
+      if (this.#waitingHead) this.sendHead(this.status, this.#waitingHead);
+      this.#waitingHead = undefined;
+      if (!isCut) return this.sendEnd(last.length > 0 ? last : undefined);
+      if (last.length > 0) this.sendChunk(last);
+      setTimeout(() => this.break(), CUT_DELAY_MS);
+    } catch (error) {
+      if (this.#waitingHead) this.status = 0;
+      this.editor = this.#waitingHead = undefined;
+      if (!this.closed) this.outcome = undefined;
+      editor.failed(error);
+    }
   }
 
   reply(status: number, headers: HeaderList, body: Uint8Array | string, outcome: Outcome = 'answered'): undefined {
     const bytes = typeof body === 'string' ? Buffer.from(body) : body;
+    this.editor = undefined;
     if (status !== 204) headers.push('content-length', String(bytes.length));
     this.writeHead(status, headers);
     this.end(outcome, this.method === 'HEAD' || status === 204 ? undefined : bytes);
@@ -132,11 +176,20 @@ export abstract class Exchange {
   refuse(code: Refusal, details: RefusalDetails = {}): undefined {
     this.#dismissProducer();
     if (this.status !== 0) {
-      if (!this.outcome) this.break();
+      if (!this.outcome) this.cut();
       return;
     }
     const { status, headers, body } = describeRefusal(code, this.id, details);
     this.reply(status, headers, body, code);
+  }
+
+  /** Breaks a reply that cannot go on, once its editor has had the last word. */
+  cut(): void {
+    if (!this.editor || this.#waitingHead || this.cancelled) this.break();
+    else {
+      this.outcome = 'broken';
+      void this.#endEdited(this.editor, true);
+    }
   }
 
   /** Ends the exchange so that the client cannot take a part of the reply for the whole. */

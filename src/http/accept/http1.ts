@@ -51,7 +51,7 @@ export class Http1Exchange extends Exchange {
     if (this.request.httpVersion === '1.1') this.#response.writeContinue();
   }
 
-  flush(): void {
+  protected flush(): void {
     this.#response.flushHeaders();
   }
 

@@ -40,7 +40,7 @@ class Http2Exchange extends Exchange {
   }
 
   /** `respond` has sent it. */
-  flush(): void {}
+  protected flush(): void {}
 
   protected sendHead(status: number, list: HeaderList): void {
     const headers: OutgoingHttpHeaders = Object.create(null);

@@ -150,7 +150,7 @@ class Forwarding implements Borrower, Receiver, Producer {
   onRead(): void {
     if (this.#flushed || this.#exchange.status === 0) return;
     this.#flushed = true;
-    this.#exchange.flush();
+    this.#exchange.flushHead();
   }
 
   onData(chunk: Buffer): void {

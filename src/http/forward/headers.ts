@@ -1,6 +1,7 @@
 /** Which headers any proxy passes on, in each direction. */
+
+import { formatOf, type StreamFormat } from '../../protocol/streams.ts';
 import type { Exchange, HeaderList } from '../accept/exchange.ts';
-import type { StreamFormat } from './padding.ts';
 
 const HOP_BY_HOP = [
   'connection',
@@ -44,10 +45,13 @@ export interface OutwardHead {
   format: StreamFormat | undefined;
 }
 
-/** NDJSON of a declared length is a file, and must arrive as it is. */
-function formatOf(type: string, length: number): StreamFormat | undefined {
-  if (/^text\/event-stream/i.test(type)) return 'sse';
-  return length < 0 && /^application\/(x-)?(ndjson|jsonl)/i.test(type) ? 'ndjson' : undefined;
+/** The last value of this name. */
+export function valueIn(headers: HeaderList, name: string): string | undefined {
+  return headers.findLast((_, at) => at % 2 === 1 && headers[at - 1] === name);
+}
+
+export function removeHeader(headers: HeaderList, name: string): void {
+  for (let at = headers.length - 2; at >= 0; at -= 2) if (headers[at] === name) headers.splice(at, 2);
 }
 
 /** `raw` has names in lower case. */

@@ -5,7 +5,7 @@
  * The text is bytes as Latin-1. With a buffer for each batch, V8 runs full collections in place of quick ones.
  */
 
-export type StreamFormat = 'sse' | 'ndjson';
+import type { StreamFormat } from '../../protocol/streams.ts';
 
 const BYTE_ORDER_MARK = '\xef\xbb\xbf';
 /** Holds the usual event of each known server, with room for a long token. */

@@ -69,6 +69,10 @@ export class ReplyReader {
     return this.#events > 0;
   }
 
+  get sawError(): boolean {
+    return this.#failure !== undefined;
+  }
+
   /** Returns what is to be passed on. Only the unfinished last line of a stream that is edited waits. */
   read(chunk: Buffer): Buffer {
     if (!this.isStream && !this.#isJson) {

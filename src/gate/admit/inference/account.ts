@@ -16,7 +16,8 @@ export const findBudget: Step = (request) => {
 export const leastOf = (budget: Budget = {}): number =>
   Math.min(...Object.values(budget).filter((limit) => limit !== undefined));
 
-export const openAccount: Step = ({ exchange, context, caller, holder, api, budget, model, rule = '', prepared }) => {
+export const openAccount: Step = (request) => {
+  const { exchange, context, caller, holder, api, budget, model, rule = '', prepared } = request;
   if (!prepared?.counter) return;
   const { call, counter, demand } = prepared;
   const { accounts } = context.core;
@@ -28,7 +29,7 @@ export const openAccount: Step = ({ exchange, context, caller, holder, api, budg
   const claim = budget && { holder, budget, tokens: demand.maxInput + output };
   call.account = { accounts, counter, choices: demand.choices, budgeted: Boolean(budget) };
   const opening = { id: exchange.id, keyId: caller?.id, customer: caller?.customer, model, path, demand, claim };
-  return accounts.open(opening)?.then(({ standing, unavailable }) => {
+  return accounts.open(request.salt ? { ...opening, hasReceipt: true } : opening)?.then(({ standing, unavailable }) => {
     if (standing) showStanding(exchange, standing, demand.input);
     if (unavailable) exchange.refuse('unavailable');
     else if (standing?.refused) refuseSpent(exchange, standing);

@@ -5,7 +5,7 @@ import type { Tap } from '../../../http/forward/forwarding.ts';
 import type { Counter } from '../../../inference/apis/types.ts';
 import { CALLER_LEFT } from '../../../inference/cost.ts';
 import { ReplyReader } from '../../../inference/reply/reader.ts';
-import type { Accounts } from '../../core/usage/ledger.ts';
+import type { Accounts, Closing } from '../../core/usage/ledger.ts';
 import type { Replica } from './replicas.ts';
 
 const NOTHING = Buffer.alloc(0);
@@ -34,6 +34,7 @@ export class ModelCall implements Tap {
   #replica: Replica | undefined;
   #reader: ReplyReader | undefined;
   #firstTextAt = 0;
+  #closing: Closing;
 
   constructor(exchange: Exchange) {
     this.exchange = exchange;
@@ -83,15 +84,21 @@ export class ModelCall implements Tap {
     return this.#reader?.end() ?? NOTHING;
   }
 
-  close(lateMs = 0): Promise<unknown> | undefined {
+  get sawError(): boolean {
+    return this.#reader?.sawError ?? false;
+  }
+
+  /** A later call gives the same. */
+  close(lateMs = 0): Closing {
     const { account, exchange } = this;
     const status = this.#replica ? exchange.status || CALLER_LEFT : 0;
     this.account = undefined;
     this.moveTo(undefined);
-    if (!account) return undefined;
+    if (!account) return this.#closing;
     const at = this.#firstTextAt;
     const [first, rest] = [(at - exchange.startedAt) / 1000, Math.max(0, performance.now() - lateMs - at) / 1000];
     const pace = at > 0 ? { first, rest, choices: account.choices } : undefined;
-    return account.accounts.close({ id: exchange.id, status, reading: this.#reader?.result(), pace });
+    this.#closing = account.accounts.close({ id: exchange.id, status, reading: this.#reader?.result(), pace });
+    return this.#closing;
   }
 }

@@ -26,7 +26,7 @@ function scopeOf({ callerId, connection }: Exchange): string {
 }
 
 function treatmentOf(request: GateRequest, { upstream }: Replica, server: Server): Treatment {
-  const { exchange, caller, api, budget } = request;
+  const { exchange, caller, api, budget, salt } = request;
   const { rules, salter } = request.context;
   const isStrict = rules.config['isolate-callers'] === true;
   const isolates = rules.isolates && (isStrict || api !== UNKNOWN);
@@ -34,7 +34,7 @@ function treatmentOf(request: GateRequest, { upstream }: Replica, server: Server
   return {
     server,
     extraMembers: upstream['extra-members'],
-    counts: api.work !== 'nothing' && (budget !== undefined || rules.counts),
+    counts: api.work !== 'nothing' && (budget !== undefined || salt !== undefined || rules.counts),
     budget: budget && leastOf(budget),
     narrowed: caller?.models !== undefined,
     isolation: isolates ? { isStrict, sharesCache, salter, scope: scopeOf(exchange) } : undefined,
@@ -61,7 +61,8 @@ export const prepare: Step = stepInTurns(function* (request) {
   const withheld = withheldHeaders(exchange, treatment);
   nameDropped(exchange, edited.dropped, withheld, request.sealer !== undefined);
   // A compressed reply could not be read.
-  if (counter || context.replicas.routes || needsWatching(api, treatment)) withheld.push('accept-encoding');
+  if (counter || request.salt || context.replicas.routes || needsWatching(api, treatment))
+    withheld.push('accept-encoding');
   request.body = edited.body;
   request.fields = undefined;
   request.replicas = request.replicas.filter((one) => one.settings === replica.settings);

@@ -39,10 +39,11 @@ export const checkFraming: Step = ({ exchange, context }) => {
   refuseFraming(exchange, context.rules.config.limits['body-size']);
 };
 
-export const streamUnread: Step = ({ exchange, context, api, caller, budget }) => {
+export const streamUnread: Step = ({ exchange, context, api, caller, budget, salt }) => {
   const { replicas, rules, state, meter } = context;
   const mayHoldPrompt = api !== UNKNOWN && api !== PAGE && api !== STORED && (exchange.body || isUpgrade(exchange));
-  if (replicas.routes || budget || caller?.models || rules.readsAll || (rules.isolates && mayHoldPrompt)) return;
+  if (replicas.routes || budget || salt || caller?.models || rules.readsAll || (rules.isolates && mayHoldPrompt))
+    return;
   meter?.forwarding(exchange);
   const { relay } = replicas.all[0] as Replica;
   relay.send(exchange, rules.forwarding[0] as ForwardingRules, ehbpOpener(exchange, state.hpke, context.log));

@@ -1,6 +1,7 @@
 /** What the gate learns of a server from a reply, besides its counts. */
 
 import type { Tap } from '../../../http/forward/forwarding.ts';
+import { valueIn } from '../../../http/forward/headers.ts';
 import type { Api } from '../../../inference/apis/types.ts';
 import { ReplyReader } from '../../../inference/reply/reader.ts';
 
@@ -40,7 +41,7 @@ export function noticeReuse(inner: Tap, api: Api, found: () => void): Tap {
   let isFound = false;
   return around(inner, {
     head(status, headers) {
-      const type = headers.find((_, at) => at % 2 === 1 && headers[at - 1] === 'content-type');
+      const type = valueIn(headers, 'content-type');
       reader = new ReplyReader(api.count(undefined, { streams: false, samples: 1, prompts: 1 }), type);
       return inner.head(status, headers);
     },

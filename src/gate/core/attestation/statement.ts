@@ -5,7 +5,7 @@ import type { Identity } from '../../../certs/identity.ts';
 import type { Config } from '../../../config/schema.ts';
 import { VERSION } from '../../../disk/package.ts';
 import type { PlatformLabel } from '../../../verify/types.ts';
-import type { TlsStatement } from '../state.ts';
+import type { State, TlsStatement } from '../state.ts';
 
 export function tlsStatement(identity: Identity | undefined): TlsStatement {
   if (!identity) return {};
@@ -27,7 +27,7 @@ export async function describeMachine(
   { attestation, 'behind-envoy': behindEnvoy }: Config,
   platform: PlatformLabel,
   { buildInfo, endorsementUrls }: Provenance,
-  hpkeKey: Buffer,
+  { hpke, receiptKey }: State,
   locked: object | undefined,
 ): Promise<() => Promise<Record<string, unknown>>> {
   const root = attestation['device-root'];
@@ -47,7 +47,8 @@ export async function describeMachine(
         ? { env: Object.fromEntries(variables.map((name) => [name, process.env[name]])) }
         : undefined,
     secure_boot: secureBoot,
-    hpke_key: hpkeKey.toString('hex'),
+    hpke_key: hpke.publicKey.toString('hex'),
+    receipt_key: receiptKey?.id,
     version: VERSION,
     // Tells clients of a cloud whose launch digest leaves out the kernel, which no signature shows.
     platform,

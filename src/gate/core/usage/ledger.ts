@@ -25,6 +25,8 @@ export interface Opening {
   demand: Demand;
   /** Whose budget it is, and how much of it the request holds. */
   claim?: { holder: string; budget: Budget; tokens: number };
+  /** The front needs the record for a receipt, whether or not records are posted. */
+  hasReceipt?: boolean;
 }
 
 /** How a request stands. */
@@ -43,6 +45,9 @@ export interface Verdict {
   unavailable?: true;
 }
 
+/** It resolves to the record only for a request with a receipt. */
+export type Closing = Promise<UsageRecord | undefined> | undefined;
+
 /** What a front asks of the ledger. Only a request with a claim or a record has to wait, and no promise rejects. */
 export interface Accounts {
   /** A request that is refused needs no closing. */
@@ -50,7 +55,7 @@ export interface Accounts {
   /** What to charge if the account is never closed. */
   note(progress: Progress): void;
   /** Resolves once the charge would outlast the gate. Without a status, the last note counts. */
-  close(closing: Progress | { id: string }): Promise<unknown> | undefined;
+  close(closing: Progress | { id: string }): Closing;
 }
 
 interface Account extends Opening {
@@ -85,14 +90,14 @@ export class Ledger implements Accounts {
   }
 
   open(opening: Opening): Promise<Verdict> | undefined {
-    const { id, keyId, customer, model, path, demand, claim } = opening;
+    const { id, keyId, customer, model, path, demand, claim, hasReceipt } = opening;
     const isAdmitted = !claim && !this.#records;
     const [time, last] = [Date.now(), { id, status: CALLER_LEFT }];
-    const account: Account = { id, keyId, customer, model, path, demand, claim, time, last, isAdmitted };
+    const account: Account = { id, keyId, customer, model, path, demand, claim, hasReceipt, time, last, isAdmitted };
     this.#open.set(id, account);
+    // A receipt, and the record that a crash leaves, need the model's name, so the upstream is asked for its names now.
+    if (this.#records || hasReceipt) void this.#names.find(opening.model);
     if (isAdmitted) return undefined;
-    // The record that a crash leaves should have the model's name, so the upstream is asked for its names now.
-    if (this.#records) void this.#names.find(opening.model);
     return this.#await(this.#admit(account)).then((verdict) => {
       if (!account.isAdmitted) this.#open.delete(id);
       return verdict ?? { unavailable: true };
@@ -119,8 +124,7 @@ export class Ledger implements Accounts {
     return costOf(demand, last.status, last.reading, (Date.now() - time) / 1000);
   }
 
-  #recordOf(account: Account, cost: Cost, known: string | undefined): UsageRecord | undefined {
-    if (!this.#records) return undefined;
+  #recordOf(account: Account, cost: Cost, known: string | undefined): UsageRecord {
     const { model = '', last } = account;
     // The caller's own word is taken only where the upstream lists no models, and has served a name like this.
     const served = this.#names.isEmpty && last.status < 300 && MODEL_NAME.test(model) ? model : undefined;
@@ -143,7 +147,7 @@ export class Ledger implements Accounts {
   #draft(account: Account, cost = this.#costOf(account)): Entry {
     const held = account.reservation?.windows ?? [];
     const windows = held.map(({ key, period, endsAt }): WindowName => [key, period, endsAt]);
-    const record = this.#recordOf(account, cost, this.#names.nearest(account.model));
+    const record = this.#records ? this.#recordOf(account, cost, this.#names.nearest(account.model)) : undefined;
     return { id: account.id, record, open: { tokens: cost.input + cost.output, windows } };
   }
 
@@ -162,26 +166,30 @@ export class Ledger implements Accounts {
     this.#noted.clear();
   }
 
-  close(closing: Progress | { id: string }): Promise<unknown> | undefined {
+  close(closing: Progress | { id: string }): Closing {
     const { id } = closing;
     const account = this.#open.get(id);
     this.#open.delete(id);
     if (!account?.isAdmitted) return undefined;
     if ('status' in closing) account.last = closing;
-    const { books, reservation, last } = account;
+    const { books, reservation, last, hasReceipt } = account;
     const cost = last.status === 0 ? undefined : this.#costOf(account);
     const charging = reservation && books?.budgets.settle(reservation, cost ? cost.input + cost.output : 0);
     if (reservation) account.reservation = undefined;
 
+    const needsRecord = this.#records || hasReceipt;
+    let record: UsageRecord | undefined;
     const finish = (known: string | undefined): Promise<unknown> | undefined => {
       if (cost) this.#metrics?.add(known ?? OTHER_MODEL, cost, last.pace);
-      return books?.put({ id, record: cost && this.#recordOf(account, cost, known) });
+      if (cost && needsRecord) record = this.#recordOf(account, cost, known);
+      return books?.put({ id, record: this.#records ? record : undefined });
     };
-    const known = cost && (this.#records || this.#metrics) ? this.#names.find(account.model) : undefined;
-    // The reply does not wait while the upstream is asked for its models' names.
-    if (known instanceof Promise) void this.#await(known.then(finish));
+    const known = cost && (needsRecord || this.#metrics) ? this.#names.find(account.model) : undefined;
+    const naming = known instanceof Promise ? this.#await(known.then(finish)) : undefined;
     const keeping = known instanceof Promise ? books?.put(this.#draft(account, cost)) : finish(known);
-    return charging || keeping ? this.#await(Promise.all([charging, keeping])) : undefined;
+    const kept = charging || keeping ? this.#await(Promise.all([charging, keeping]).then(() => undefined)) : undefined;
+    // Only a reply with a receipt waits while the upstream is asked for its models' names.
+    return hasReceipt ? Promise.all([kept, naming]).then(() => record) : kept;
   }
 
   #await<T>(work: Promise<T>): Promise<T | undefined> {

@@ -74,7 +74,7 @@ function fork(core: CoreServices, announce: (attempt: Attempt) => void, log: Log
     noteAccount: (progress) => core.accounts.note(progress),
     closeAccount(closing) {
       accounts.delete(closing.id);
-      return core.accounts.close(closing)?.then(() => {});
+      return core.accounts.close(closing);
     },
     log: ([level, fields, message]) => log[level](fields, message),
     async admit([id, quota]) {

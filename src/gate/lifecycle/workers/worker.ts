@@ -10,7 +10,7 @@ import type { PrimaryMethods, WorkerMethods } from './protocol.ts';
 
 let opening: Promise<Fronts>;
 let state: State;
-/** The accounts that must outlast the gate, and so wait for the primary. */
+/** The accounts that must outlast the gate or give a receipt its counts, and so wait for the primary. */
 const kept = new Set<string>();
 const history: CredentialHistory = new CredentialHistory((attempt) => primary.notify('announce', attempt));
 
@@ -41,6 +41,7 @@ const core: CoreServices = {
   limiter: { admit: (id, quota) => primary.call('admit', [id, quota]), release: (id) => primary.notify('release', id) },
   accounts: {
     open(opening) {
+      if (opening.hasReceipt) kept.add(opening.id);
       if (!opening.claim && !state.config.usage.url) return void primary.notify('openAccount', opening);
       kept.add(opening.id);
       return primary.call('openAccount', opening) as Promise<Verdict>;
