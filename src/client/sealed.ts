@@ -14,7 +14,10 @@ import { avoiding, BODY_HEADER, BODYLESS, type WrongKey, wrongKeyIn } from './re
 const MAX_HEAD_BYTES = 2 ** 17;
 
 interface Sealed {
-  /** Chromium would send a `Blob` faster, but such a request hangs far more often while replicas are replaced. */
+  /**
+   * Never a `Blob`, though that is faster. Chromium opens one after it has chosen an HTTP/2 connection, and never ends the
+   * request if that closes meanwhile: `SpdyHttpStream::OnClose` resets the upload, which drops its callback.
+   */
   bytes: Uint8Array;
   openerFor(nonce: Uint8Array): Promise<ChunkOpener>;
 }

@@ -1,10 +1,12 @@
 /** The browser client in Chromium, before replicas that share no key and a balancer that keeps no client on one. */
+import { createSecureServer } from 'node:http2';
 import { expect, it } from 'vitest';
 import { loadClient, useChromium } from '../support/chromium.js';
 import { echo, openGate, startUpstream } from '../support/gate.js';
-import { openBalancer, snp } from '../support/impostors.js';
+import { ca, openBalancer, snp } from '../support/impostors.js';
 import { describeWith } from '../support/needs.js';
 import { openRelay } from '../support/sealed.js';
+import { listen } from '../support/servers.js';
 
 const app = (req, res) => (req.method === 'GET' ? res.setHeader('content-type', 'text/html').end() : echo(req, res));
 const promptsOf = (gates) =>
@@ -75,6 +77,27 @@ describeWith(['chromium'], 'the browser client behind four replicas', () => {
       expect(promptsOf(gates.filter((_, at) => platforms[at] !== 'snp'))).toEqual([]);
     });
   }
+
+  // With a `Blob` for its body, Chromium leaves about one such request in three pending for ever.
+  it('sends again a request whose connection closes just as it is chosen', async () => {
+    const [gate] = await openReplicas(['snp']);
+    let port = gate.port;
+    const leaving = createSecureServer(ca.issue('leaving')).on('session', (session) => {
+      port = gate.port;
+      session.on('error', () => {}).close();
+    });
+    const leavingPort = await listen(leaving);
+    const balancer = await openBalancer(() => port);
+    const ask = await openApp('its own', balancer);
+    await ask(1, 1);
+    for (let round = 0; round < 20; round++) {
+      await balancer.cut();
+      port = leavingPort;
+      await ask(1, 1);
+      expect(port).toBe(gate.port);
+    }
+    expect(promptsOf([gate])).toHaveLength(21);
+  });
 
   it('loses no request while every replica is replaced, some by one that is not pinned', async () => {
     // A request that is cut off at the end of the drain is sent again, and would run twice.
