@@ -16,6 +16,8 @@ const METADATA = {
   TDX: { id: 'e47a6535-984a-4798-865e-4685a7bf8ec2', magic: 'TDVF', rowBytes: 32 },
 };
 
+const KERNEL_ONLY = { id: '5d1c7be4-93a6-4f0e-b8d2-6a41c07e39f5', oldestSafeRevision: 1 };
+
 export interface Firmware {
   name: string;
   bytes: Buffer;
@@ -55,6 +57,14 @@ export function parseFirmware(ovmf: ImageFile): Firmware {
 export function footerValue({ entries }: Firmware, id: string): number {
   const data = entries.get(guid(id).toString('hex'));
   return data && data.length >= 4 ? data.readUInt32LE() : 0;
+}
+
+/**
+ * Whether this is a build of image/firmware, which starts QEMU's `-kernel` and nothing else. The mark catches a
+ * mistake, not a forgery: whoever supplies the firmware is trusted in any case.
+ */
+export function startsOnlyKernel(ovmf: ImageFile): boolean {
+  return footerValue(parseFirmware(ovmf), KERNEL_ONLY.id) >= KERNEL_ONLY.oldestSafeRevision;
 }
 
 /** The undecoded sections of one kind of metadata. */

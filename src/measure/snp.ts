@@ -73,7 +73,7 @@ function hashesPage(firmware: Firmware, sections: MetadataSection[], { image, in
     reject(
       firmware,
       'expected firmware with a page for kernel hashes, found none, so the launch digest would not cover the kernel; ' +
-        "use a build of edk2's OvmfPkg/AmdSev/AmdSevX64.dsc",
+        'build firmware with `node image/firmware/build.js snp OVMF.fd`',
     );
   }
   const table = entry(

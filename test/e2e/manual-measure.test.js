@@ -95,7 +95,8 @@ runs(
     expect(await teegate(['check', '-c', file])).toMatchObject({ status: 0, stderr: '' });
 
     const append = 'console=ttyS0 dstack.rootfs_hash=00';
-    const os = { 'os/ovmf.fd': firmware(), 'os/bzImage': KERNEL, 'os/initramfs.cpio.gz': 'init' };
+    const stock = firmware({ patchRevision: null });
+    const os = { 'os/ovmf.fd': stock, 'os/bzImage': KERNEL, 'os/initramfs.cpio.gz': 'init' };
     const terminal = openTerminal({
       flags,
       files: { ...os, 'os/metadata.json': JSON.stringify({ cmdline: append }), 'dstack.yaml': example },
@@ -108,7 +109,7 @@ runs(
     const app = terminal.read('app-compose.json');
     const deployed = parse(JSON.parse(app).docker_compose_file);
     writeFileSync(file, deployed.configs.teegate.content.replace(upstream.socket, socket));
-    const boot = measureTdx({ ovmf: firmware(), kernel: KERNEL, initrd: Buffer.from('init'), append });
+    const boot = measureTdx({ ovmf: stock, kernel: KERNEL, initrd: Buffer.from('init'), append });
     const results = [];
     const fetch = attestedFetch({
       policy: parse(terminal.read('policy.yaml')),

@@ -81,6 +81,7 @@ export function firmware({
   ],
   hashes = 0x804c00,
   start = 0xffffb004,
+  patchRevision = 1,
 } = {}) {
   const entry = (id, data) => Buffer.concat([data, le(2, data.length + 18), Buffer.from(id, 'hex')]);
   const metadata = (magic, rows) =>
@@ -88,6 +89,7 @@ export function firmware({
   const tdxRow = ([offset, size, address, attributes, memory = size]) =>
     Buffer.concat([le(4, offset, size), le(8, address, memory), le(4, 0, attributes)]);
   const entries = Buffer.concat([
+    ...(patchRevision === null ? [] : [entry('e47b1c5da6930e4fb8d26a41c07e39f5', le(4, patchRevision))]),
     entry('de71f7007e1acb4f890e68c77e2fb44e', le(4, start)),
     entry('1f3755723b3a044b927b1da6efa8d454', le(4, hashes, 0x400)),
     entry('666588dc4a989847a75e5585a7bf67cc', le(4, 0x400)),

@@ -1,5 +1,5 @@
 /** A digest that leaves out part of its input is worse than none. */
-import { appendFileSync, existsSync, truncateSync, writeFileSync } from 'node:fs';
+import { appendFileSync, existsSync, readFileSync, truncateSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, it } from 'vitest';
 import { measureEif, measureSnp, measureTdx, measureUki } from '../../src/measure/index.ts';
@@ -141,6 +141,12 @@ it.each([
 function folderOfFiles() {
   const folder = scratch();
   const files = { 'OVMF.fd': ovmf, 'gate.efi': uki(), 'cut.efi': uki().subarray(0, 3000), large: '' };
+  Object.assign(files, {
+    'stock.fd': firmware({ patchRevision: null }),
+    'old.fd': firmware({ patchRevision: 0 }),
+    disk: disk(),
+    vmlinuz: KERNEL,
+  });
   for (const [name, bytes] of Object.entries(files)) writeFileSync(join(folder, name), bytes);
   truncateSync(join(folder, 'large'), 2 ** 28);
   return folder;
@@ -172,6 +178,31 @@ describe('the command', () => {
     const outcome = await teegate(['measure', ...line.split(' ')], { cwd });
     expect(outcome).toEqual({ status: 2, stdout: '', stderr: expect.stringMatching(message) });
     expect(existsSync(join(cwd, 'out'))).toBe(false);
+  });
+
+  it.each([
+    [`${SNP.replace('OVMF', 'stock')} --kernel gate.efi`, /a shim or an option ROM.*build.js snp/],
+    [`${SNP.replace('OVMF', 'old')} --kernel gate.efi`, /a shim or an option ROM/],
+    [`${SNP} --kernel gate.efi --ovmf-hash ${'0a'.repeat(48)}`, /--ovmf-hash could stand for any firmware/],
+    ['tdx --ovmf stock.fd --uki gate.efi', /without measuring it.*build.js tdx/],
+    ['tdx --ovmf stock.fd --kernel vmlinuz --append ro', /a vTPM keeps the command line out of RTMR2/],
+    ['tdx --ovmf OVMF.fd --uki gate.efi --gpt disk', /from a disk, as on GCP/],
+  ])('prints the values of `%s`, but writes them only if the firmware is vouched for', async (line, message) => {
+    const cwd = folderOfFiles();
+    const measure = (flags) => teegate(`measure ${line} ${flags}`.split(' '), { cwd });
+    expect(await measure('--json')).toMatchObject({ status: 0, stdout: expect.stringContaining('launch_digest') });
+    for (const flags of ['--write-policy out', '--write-endorsement out --pins-cover workload']) {
+      expect(await measure(flags)).toEqual({ status: 2, stdout: '', stderr: expect.stringMatching(message) });
+      expect(existsSync(join(cwd, 'out'))).toBe(false);
+    }
+    expect(await measure('--write-policy out --trust-firmware')).toMatchObject({ status: 0, stderr: '' });
+    expect(readFileSync(join(cwd, 'out'), 'utf8')).toContain('pins-cover: kernel');
+  });
+
+  it.each([SNP.replace('OVMF', 'stock'), 'tdx --ovmf stock.fd'])('pins the firmware alone for `%s`', async (line) => {
+    const cwd = folderOfFiles();
+    expect(await teegate(`measure ${line} --write-policy out`.split(' '), { cwd })).toMatchObject({ status: 0 });
+    expect(readFileSync(join(cwd, 'out'), 'utf8')).not.toContain('cover');
   });
 
   it('does not hold a large file in memory', async () => {

@@ -2,6 +2,7 @@ import { type Command, InvalidArgumentError, Option } from 'commander';
 import { requireFixedApp } from '../../measure/compose.ts';
 import type { SnpGuest, TdxGuest, UkiOptions } from '../../measure/index.ts';
 import { measureEif, measureSnp, measureTdx, measureUki } from '../../measure/index.ts';
+import { startsOnlyKernel } from '../../measure/ovmf.ts';
 import { UsageError } from '../../util/errors.ts';
 import { readHex } from '../../util/typed.ts';
 import { parseSize } from '../../util/units.ts';
@@ -16,6 +17,14 @@ interface UkiFlags extends OutputFlags, Pick<UkiOptions, 'bank' | 'secureBoot'> 
   loader?: string[];
   phase?: string[];
 }
+
+type FirmwareFlags = OutputFlags & { trustFirmware?: boolean };
+
+/** How a host can run its own code on other firmware, and still show the expected values. */
+const WAYS_AROUND = {
+  snp: "edk2's AmdSevX64 also starts a shim or an option ROM from the host, which the launch digest leaves out",
+  tdx: "edk2 can start the host's code without measuring it, and a vTPM keeps the command line out of RTMR2",
+};
 
 const TPM_PLATFORMS = Object.entries(PLATFORMS).flatMap(([platform, { bank }]) => (bank ? [platform] : []));
 
@@ -42,19 +51,43 @@ function optionsIn<Flags extends OutputFlags>(flags: Flags): Omit<Flags, keyof O
   return options;
 }
 
-async function snp(flags: SnpGuest & OutputFlags): Promise<void> {
+/** Pins reach the kernel only if the firmware starts nothing else. */
+function requireSafeFirmware(
+  platform: 'snp' | 'tdx',
+  guest: Pick<SnpGuest & TdxGuest, 'ovmf' | 'ovmfHash' | 'gpt'>,
+): void {
+  const refuse = (cause: string, remedy: string): never => {
+    throw new UsageError(
+      `no pins are written, because they may not cover the kernel: ${cause}. ${remedy}, or vouch for yours with --trust-firmware`,
+    );
+  };
+  const build = `firmware from \`node image/firmware/build.js ${platform} OVMF.fd\``;
+  if (guest.gpt !== undefined) {
+    refuse(`from a disk, as on GCP, ${WAYS_AROUND.tdx}`, `Boot the UKI as QEMU's -kernel on ${build}`);
+  }
+  if (!startsOnlyKernel(guest.ovmf)) refuse(WAYS_AROUND[platform], `Use ${build}`);
+  if (guest.ovmfHash !== undefined) refuse('--ovmf-hash could stand for any firmware', 'Leave it out');
+}
+
+async function snp({ trustFirmware, ...flags }: SnpGuest & FirmwareFlags): Promise<void> {
   const values = measureSnp(optionsIn(flags));
+  if (flags.kernel !== undefined && writes(flags) && !trustFirmware) requireSafeFirmware('snp', flags);
   const reach = flags.kernel === undefined ? 'firmware' : 'kernel';
   await deliver(values, { platform: 'snp', registers: { measurement: values.launch_digest }, reach }, flags);
 }
 
-async function tdx({ loader, ...flags }: TdxGuest & OutputFlags & { loader?: string[] }): Promise<void> {
+async function tdx({
+  loader,
+  trustFirmware,
+  ...flags
+}: TdxGuest & FirmwareFlags & { loader?: string[] }): Promise<void> {
   if (flags.compose !== undefined && flags.writeEndorsement !== undefined) {
     throw new UsageError('an endorsement cannot hold the pin of --compose; use --write-policy');
   }
   if (flags.compose !== undefined && flags.pinsCover === 'workload') requireFixedApp(flags.compose);
   const values = measureTdx({ ...optionsIn(flags), loaders: loader });
   const { launch_digest, events } = values;
+  if (events && writes(flags) && !trustFirmware) requireSafeFirmware('tdx', flags);
   const registers = { mr_td: launch_digest, ...registersIn(values) };
   await deliver(values, { platform: 'tdx', registers, reach: events ? 'kernel' : 'firmware', events }, flags);
 }
@@ -96,7 +129,8 @@ function addKernelFlags(command: Command): Command {
   return command
     .option('--kernel <file>', "QEMU's -kernel")
     .option('--initrd <file>', "QEMU's -initrd")
-    .option('--append <text>', "QEMU's -append: the kernel's command line");
+    .option('--append <text>', "QEMU's -append: the kernel's command line")
+    .option('--trust-firmware', "write the kernel's pins although image/firmware/build.js did not build the firmware");
 }
 
 function addUkiFlags(command: Command): Command {
