@@ -3,35 +3,32 @@ import { statSync } from 'node:fs';
 import { dirname, join, relative, resolve } from 'node:path';
 import { copy, teegate, UsageError } from './tools.js';
 
-const PLACEHOLDER = 'SECRET';
+/** @typedef {import('../src/config/schema.ts').Config} Config */
+/** @typedef {{ config: Config, warnings: string[], clear_credentials: string[] }} Checked */
+/** @typedef {Pick<import('./flags.js').Flags, 'config' | 'platform' | 'nvidia' | 'encryptModel'>} Flags */
+
+/** @type {(path: string) => Checked} */
+const check = (path) => JSON.parse(teegate(['check', '--json', '-c', path]));
 
 /**
- * The settings that the host may complete at boot. Each gives its variable, and the text around the secret.
- * The image accepts only letters, digits, `_`, `-` and `:` there, so it cannot change a URL's host.
+ * A name is refused even if it is `localhost`, since the host answers DNS.
+ * @param {Config} config
  */
-export const SECRETS = {
-  'acme.eab-hmac-key': () => ['TEEGATE_ACME_EAB_HMAC_KEY=', ''],
-  'redis-password': () => ['TEEGATE_REDIS_PASSWORD=', ''],
-  'redis-url': (config) => {
-    if (!config['redis-url']) throw new UsageError('--secret redis-url needs a redis-url in the config');
-    const { protocol, host, pathname, search } = new URL(config['redis-url']);
-    if (protocol !== 'rediss:')
-      throw new UsageError('--secret redis-url needs rediss://, or it would be sent in clear');
-    if (search) throw new UsageError('--secret redis-url needs a redis-url without a query');
-    return [`TEEGATE_REDIS_URL=${protocol}//`, `@${host}${pathname}`];
-  },
-};
-
-/** A name is refused even if it is `localhost`, since the host answers DNS. */
-function isInside({ 'upstream-port': port, upstream, upstreams = [upstream] }) {
-  return Boolean(port) || upstreams.every(({ url }) => url && new URL(url).hostname === '127.0.0.1');
+function isInside({ 'upstream-port': port, upstream, upstreams }) {
+  return Boolean(port) || (upstreams ?? [upstream]).every(({ url }) => url && new URL(url).hostname === '127.0.0.1');
 }
 
-function refusals(config, platform) {
-  const { acme, attestation, endorsements, mtls, tls } = config;
+/**
+ * @param {Checked} checked
+ * @param {Flags} flags
+ */
+function refusals({ config, clear_credentials: credentials }, { platform, nvidia, encryptModel }) {
+  const { acme, attestation, endorsements, mtls, secrets, tls } = config;
+  /** @param {string | undefined} folder */
   const onDisk = (folder) => folder && !`${folder}/`.startsWith('/run/teegate/');
   // Detection prefers plain SNP on such an instance, and that evidence has no PCRs.
   const platforms = platform === 'nitro-tpm-snp' ? [platform] : [platform, 'auto'];
+  /** @type {[broken: unknown, setting: string, advice: string][]} */
   const rules = [
     [!isInside(config), 'upstream', 'prompts must stay in the VM: set upstream-port, or an upstream.url on 127.0.0.1'],
     [tls.key, 'tls.key', 'the host can read the image: use ACME or a self-signed certificate'],
@@ -43,18 +40,32 @@ function refusals(config, platform) {
     [onDisk(config['state-dir']), 'state-dir', 'only /run/teegate is writable'],
     [onDisk(endorsements['tuf-cache-dir']), 'endorsements.tuf-cache-dir', 'only /run/teegate is writable'],
     [attestation['device-root'], 'attestation.device-root', 'remove it: to test an image, pass --simulate'],
-    [attestation['quote-service'], 'attestation.quote-service', 'remove it: the image has no vsock driver'],
     [
-      attestation.gpus,
-      'attestation.gpus',
-      'the image has no GPU driver: remove it, and boot the image on a VM without a GPU',
+      attestation['quote-service'],
+      'attestation.quote-service',
+      "remove it: the image has no vsock driver, and gets quotes through QEMU's quote-generation-socket",
     ],
+    [!nvidia && attestation.gpus, 'attestation.gpus', 'the image has no GPU driver: pass --nvidia'],
+    [nvidia && attestation.gpus === 0, 'attestation.gpus', 'with --nvidia, the gate must attest the GPUs: remove it'],
     [!platforms.includes(attestation.platform), 'attestation.platform', `expected ${platform}, as in --platform`],
+    [
+      encryptModel && !secrets['owner-public-key'],
+      'secrets.owner-public-key',
+      "--encrypt-model needs it, to know who may send the model's key",
+    ],
   ];
-  return rules.filter(([broken]) => broken).map(([, setting, message]) => `${setting}: ${message}`);
+  const inClear = 'the host can read the image: write secret:NAME in place of a credential, and keep it out of URLs';
+  return [
+    ...rules.filter(([broken]) => broken).map(([, setting, advice]) => `${setting}: ${advice}`),
+    ...credentials.map((setting) => `${setting}: ${inClear}`),
+  ];
 }
 
-/** `teegate check` has made every file's path absolute. Routes and folders are the only other such values. */
+/**
+ * `teegate check` has made every file's path absolute. Routes and folders are the only other such values.
+ * @param {object} settings
+ * @returns {string[]}
+ */
 function filesOf(settings) {
   return Object.entries(settings).flatMap(([key, value]) => {
     if (key === 'upstreams') return value.flatMap(filesOf);
@@ -63,6 +74,7 @@ function filesOf(settings) {
   });
 }
 
+/** @param {Config} config */
 function portsOf(config) {
   const challenge = config.domain.length > 0 && config.acme.challenge === 'http-01' && config.acme['http-port'];
   // A port that the gate holds on one address alone would be free for the workload on another.
@@ -70,17 +82,22 @@ function portsOf(config) {
   return [config['listen-port'], metrics, challenge].filter(Boolean);
 }
 
-/** Fills `folder`, which becomes /etc/teegate. */
-export function stageConfig({ config: file, platform, secret }, folder) {
-  // A secret that is a whole setting must be there for the config to be judged.
-  const env = secret && secret !== 'redis-url' ? { [SECRETS[secret]()[0].slice(0, -1)]: PLACEHOLDER } : {};
-  const check = (path) => JSON.parse(teegate(['check', '--json', '-c', path], { env }));
-  const { config, warnings } = check(file);
-  const problems = refusals(config, platform);
+/**
+ * Fills `folder`, which becomes /etc/teegate. `gpus` is the fewest GPUs with which the gate serves, if it has a driver.
+ * @param {Flags} flags
+ * @param {string} folder
+ */
+export function stageConfig(flags, folder) {
+  const file = flags.config;
+  const checked = check(file);
+  const { config, warnings } = checked;
+  const problems = refusals(checked, flags);
   if (problems.length > 0) throw new UsageError(problems.map((problem) => `${file}: ${problem}`).join('\n'));
 
   const source = dirname(resolve(file));
+  /** @type {(parent: string, path: string) => boolean} */
   const isBelow = (parent, path) => !relative(parent, path).startsWith('../');
+  /** @param {string} path */
   const stray = (path) =>
     new UsageError(`${file}: keep ${path} in the config's folder, and name it by a relative path`);
   copy(file, join(folder, 'config.yaml'));
@@ -92,5 +109,5 @@ export function stageConfig({ config: file, platform, secret }, folder) {
   const absolute = filesOf(check(join(folder, 'config.yaml')).config).find((path) => !isBelow(folder, path));
   if (absolute) throw stray(absolute);
 
-  return { warnings, ports: portsOf(config), secret: secret && SECRETS[secret](config) };
+  return { warnings, ports: portsOf(config), gpus: config.attestation.gpus ?? 1 };
 }

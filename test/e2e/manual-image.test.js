@@ -14,8 +14,10 @@ vi.setConfig({ testTimeout: PATIENCE_MS });
 const { runs, cannotRun } = manualPart('image');
 const page = 'docs/image.md';
 
+/** The kernel is compiled once for all tests. test/image/gpu.test.js builds it again from nothing. */
+const BUILDING = { CHECKOUT: ROOT, XDG_CACHE_HOME: process.env.XDG_CACHE_HOME ?? '' };
+
 cannotRun(page, 'apt-get install', 'it needs root');
-cannotRun(page, 'vllm serve', 'it needs an image from a public registry, and a model');
 
 const texts = ['new-signer', '--out trial', '-nodefaults', 'curl', '--out release', 'teegate verify', '--reproduce'];
 
@@ -27,7 +29,7 @@ runs(
     const terminal = openTerminal({
       swap: { 8443: port, 'https://gate.example': `https://127.0.0.1:${port}` },
       flags: { keys: [], verify: ['--offline', '--timeout', '5m'] },
-      env: { CHECKOUT: ROOT },
+      env: BUILDING,
     });
     const folder = (await terminal.run({ code: 'pwd' })).trim();
     await terminal.run(setUp);
@@ -73,9 +75,35 @@ runs(
   },
 );
 
-runs("a secret's disk is made", { page, texts: ['secret.raw'], needs: ['/sbin/sgdisk'] }, async (makeDisk) => {
-  const terminal = openTerminal();
-  await terminal.run(makeDisk, { SECRET: 'gate:password' });
-  expect(await terminal.run({ code: '/sbin/sgdisk --print secret.raw' })).toMatch(/1 +2048 +4095 .* teegate-secret/);
-  expect(await terminal.run({ code: 'dd if=secret.raw bs=512 skip=2048 count=1' })).toMatch(/^gate:password\0+$/);
-});
+const guide = 'docs/guides/vllm-on-h100.md';
+
+cannotRun(guide, 'vfio-pci', 'it needs TDX and a GPU');
+cannotRun(guide, 'teegate unlock', 'the policy needs TDX; test/image/model.test.js unlocks a simulated image');
+cannotRun(guide, 'teegate connect', 'the policy needs TDX; test/image/model.test.js calls a simulated image');
+
+runs(
+  'a config with secrets becomes an image for TDX, whose policy wants a GPU',
+  { page: guide, texts: ['owner-public-key', '--nvidia'], needs: [...BUILDER, 'openssl', 'nasm', 'iasl'] },
+  async (configure, build) => {
+    const terminal = openTerminal({
+      swap: {
+        'REGISTRY/NAME@sha256:HEX': 'vllm',
+        'DRIVER.run@sha256:HEX': 'debian',
+        'https://billing.example': `https://127.0.0.1:${await freePort()}`,
+      },
+      flags: { keys: [] },
+      files: { 'vllm/vllm': '', 'model/weights': 'the weights of this model' },
+      env: { ...BUILDING, BILLING_TOKEN: 'hunter2' },
+    });
+    await terminal.run(configure);
+    await terminal.run(build);
+    expect(parse(terminal.read('release/policy.yaml'))).toMatchObject({
+      'pins-cover': 'workload',
+      gpus: { 'min-count': 1 },
+    });
+    const secrets = { 'model-key': terminal.read('model.key').trim(), billing: 'Bearer hunter2' };
+    expect(parse(terminal.read('secrets.yaml'))).toEqual(secrets);
+    const search = { code: 'grep -rlF -e hunter2 -e "weights of this model" -f model.key release' };
+    expect(await terminal.attempt(search)).toMatchObject({ status: 1, stdout: '' });
+  },
+);

@@ -8,7 +8,6 @@ import {
   readFileSync,
   rmSync,
   symlinkSync,
-  truncateSync,
   writeFileSync,
 } from 'node:fs';
 import { createServer } from 'node:https';
@@ -19,16 +18,26 @@ import { afterAll, beforeAll, expect, it, vi } from 'vitest';
 import { parse } from 'yaml';
 import { run, scratch, teegate } from '../support/cli.js';
 import { send } from '../support/gate.js';
-import { describeWith, ROOT, which } from '../support/needs.js';
+import { describeWith, which } from '../support/needs.js';
 import { listen } from '../support/servers.js';
-import { BUILDER, boot, buildImage, EMULATOR, firstReply, flipBit, PATIENCE_MS, putFiles } from './support.js';
+import {
+  BASE,
+  BUILDER,
+  boot,
+  buildImage,
+  EMULATOR,
+  firstReply,
+  flipBit,
+  PATIENCE_MS,
+  PROBE,
+  putFiles,
+} from './support.js';
 
 vi.setConfig({ testTimeout: PATIENCE_MS, hookTimeout: PATIENCE_MS });
 
 const MIB = 2 ** 20;
-const NEEDS = [...BUILDER, ...EMULATOR, 'swtpm'];
+const NEEDS = [...BUILDER, ...EMULATOR];
 const AWKWARD = `it's "$(one)" word\n`;
-const BASE = 'listen-port: 8443\nupstream-port: 8000\ncollateral: { enabled: false }\n';
 
 async function json(args) {
   const { stdout, stderr } = await teegate([...args, '--json']);
@@ -49,27 +58,19 @@ async function pcrsOf(vm, uki, bank) {
   };
 }
 
-async function secretDisk(secret) {
-  const disk = join(scratch(), 'secret.raw');
-  writeFileSync(disk, Buffer.concat([Buffer.alloc(MIB), Buffer.from(secret)]));
-  truncateSync(disk, 3 * MIB);
-  expect((await run(which('sgdisk'), ['-n', '1:2048:+1M', '-c', '1:teegate-secret', disk])).status).toBe(0);
-  return disk;
-}
-
-describeWith(NEEDS, 'an image of a folder, a model and a secret', () => {
+describeWith(NEEDS, 'an image of a folder and a model', () => {
   let folder;
   let image;
 
   beforeAll(async () => {
     folder = putFiles(mkdtempSync(join(tmpdir(), 'teegate-')), {
-      'config.yaml': `${BASE}attestation: { tpm: sha384 }\nacme: { eab-key-id: one }\nrevoked-keys-file: lists/revoked\n`,
+      'config.yaml': `${BASE}attestation: { tpm: sha384 }\nrevoked-keys-file: lists/revoked\n`,
       'lists/revoked': '# none\n',
       'model/first': Buffer.alloc(4 * MIB, 'first'),
       'model/second': Buffer.alloc(4 * MIB, 'second'),
     });
     image = await buildImage(folder, [
-      ...['--workload', join(ROOT, 'test/image/probe'), '--model', 'model', '--secret', 'acme.eab-hmac-key'],
+      ...['--workload', PROBE, '--model', 'model'],
       ...['--env', `GREETING=${AWKWARD}`, '--', 'node', 'server.js', AWKWARD],
     ]);
   });
@@ -100,8 +101,7 @@ describeWith(NEEDS, 'an image of a folder, a model and a secret', () => {
 
   it('boots to the computed PCRs, confines the workload, and stops at a changed byte of the model', async () => {
     const disk = copyOfDisk();
-    // The gate refuses an eab-key-id without its key, so it starts only if the secret reaches it.
-    const vm = await boot([disk, await secretDisk('c2VjcmV0\r\n')]);
+    const vm = await boot([disk]);
     const { json: view } = await firstReply(vm, '/view');
 
     const { booted, computed } = await pcrsOf(vm, image.uki, 'sha384');
@@ -121,6 +121,8 @@ describeWith(NEEDS, 'an image of a folder, a model and a secret', () => {
     });
     expect(view.status).toMatch(/Uid:\t65534\t.*CapEff:\t0+\n.*NoNewPrivs:\t1/s);
     expect(view.programs).toHaveLength(2);
+    expect(view.modulesDisabled).toBe('1\n');
+    expect(vm.output()).toMatch(/lockdown is \[confidentiality\].*DHCP/s);
     expect(view.folders).toMatchObject({
       '/': ['bin', 'dev', 'etc', 'lib', 'lib64', 'model', 'proc', 'sys', 'tmp', 'usr', 'workload'],
       '/etc': ['hosts', 'passwd'],
@@ -137,12 +139,12 @@ describeWith(NEEDS, 'an image of a folder, a model and a secret', () => {
     await expect(send(vm.port, '/model/second')).rejects.toThrow();
     await vm.closed;
     expect(vm.output()).toContain('"listening"');
-    expect(vm.output()).not.toMatch(/logs a prompt|c2VjcmV0|panic|ended with/);
+    expect(vm.output()).not.toMatch(/logs a prompt|panic|ended with/);
   });
 
   it.each([
     ['manifest', "ports='8443'", /the manifest is not the one/],
-    ['root', 'supervise gate', /opening the root volume\s+\S.*dm-verity device corrupted/],
+    ['root', 'trap drain USR2', /opening the root volume\s+\S.*dm-verity device corrupted/],
     ['config', 'upstream-port: 8000', /opening the config volume\s+\S.*dm-verity device corrupted/],
   ])('stops before it has a network if a byte of the %s is changed', async (volume, text, message) => {
     const disk = copyOfDisk();
@@ -153,11 +155,36 @@ describeWith(NEEDS, 'an image of a folder, a model and a secret', () => {
     expect(vm.output()).not.toContain('DHCP');
   });
 
-  it('stops at a secret that is more than a password', async () => {
-    const vm = await boot([image.disk, await secretDisk('x\nTEEGATE_UPSTREAM_PORT=1')]);
+  it('starts a workload that exits again, ever later, in the same boot, and powers off at the button', async () => {
+    const vm = await boot([image.disk]);
+    await firstReply(vm, '/view');
+    const { data } = await verify(vm, '--allow-simulated');
+    for (const pause of [1, 2, 4]) {
+      expect((await send(vm.port, '/crash')).status).toBe(502);
+      await vm.printed(RegExp(`ended with status 7, and starts again in ${pause} s`));
+      expect((await firstReply(vm, '/view')).json.programs).toHaveLength(2);
+    }
+    expect((await verify(vm, '--allow-simulated')).data.hpke_key).toBe(data.hpke_key ?? 'none');
+    vm.pressPowerButton();
     await vm.closed;
-    expect(vm.output()).toContain('the secret must consist of');
-    expect(vm.output()).not.toContain('DHCP');
+    expect(vm.output()).toContain('the gate ended with status 0');
+  });
+
+  it('powers off at the button while it waits for a network', async () => {
+    const vm = await boot([image.disk], [], { card: false });
+    await vm.printed(/DHCP/);
+    vm.pressPowerButton();
+    await vm.closed;
+    expect(vm.output()).not.toContain('listening');
+  });
+
+  it.each([
+    ['NVMe', 'nvme,serial=a,drive=d'],
+    ['SCSI', 'virtio-scsi-pci -device scsi-hd,drive=d'],
+  ])('finds its volumes on %s', async (_, device) => {
+    const drive = `file=${image.disk},format=raw,if=none,id=d,readonly=on`;
+    const vm = await boot([], ['-drive', drive, '-device', ...device.split(' ')]);
+    await vm.printed(/DHCP/);
   });
 });
 

@@ -1,15 +1,20 @@
 /** What the build refuses before it fetches anything, and what it makes of a config and a folder. */
 import { createHash } from 'node:crypto';
-import { chmodSync, readdirSync, readFileSync, utimesSync } from 'node:fs';
+import { chmodSync, readdirSync, readFileSync, truncateSync, utimesSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, it } from 'vitest';
 import { stageConfig } from '../../image/config.js';
-import { makeVolume } from '../../image/disk.js';
+import { makeDisk, makeVolume, planDisks } from '../../image/disk.js';
+import { encryptVolume } from '../../image/encrypt.js';
+import { ignoredLines } from '../../image/kernel.js';
+import { createSigner } from '../../src/access/signer.ts';
 import { run, scratch } from '../support/cli.js';
 import { describeWith, which } from '../support/needs.js';
 import { flipBit, putFiles, runBuild } from './support.js';
 
 const PORT = 'upstream-port: 8000\n';
+const OWNED = `${PORT}secrets: { owner-public-key: ${createSigner().publicKey} }\n`;
+const KEY = 'c0ffee00'.repeat(8);
 const OUTSIDE = 'upstream: prompts must stay in the VM';
 
 function stage(text, { files, ...flags } = {}) {
@@ -72,13 +77,21 @@ acme: { challenge: http-01 }`;
   expect(stage(`${PORT}metrics-port: 8081\nmetrics-host: 127.0.0.1`).ports).toEqual([443]);
 });
 
-it("leaves only Redis's user and password to the host", () => {
-  const { secret } = stage(`${PORT}redis-url: rediss://limits.example:6380/2`, { secret: 'redis-url' });
-  expect(secret.join('gate:password')).toBe('TEEGATE_REDIS_URL=rediss://gate:password@limits.example:6380/2');
-  expect(() => stage(PORT, { secret: 'redis-url' })).toThrow('needs a redis-url');
-  const staging = (scheme, secret) => () => stage(`${PORT}redis-url: ${scheme}://limits.example`, { secret }).secret;
-  expect(staging('rediss', 'redis-password')()).toEqual(['TEEGATE_REDIS_PASSWORD=', '']);
-  for (const name of ['redis-url', 'redis-password']) expect(staging('redis', name)).toThrow('in clear');
+it.each([
+  ['redis-url: rediss://limits.example\nredis-password: hunter2', 'redis-password'],
+  ['redis-url: "rediss://gate:hunter2@limits.example"', 'redis-url'],
+  ['usage: { url: "https://billing.example", headers: { authorization: hunter2 } }', 'usage.headers.authorization'],
+  ['key-server: { url: "https://keys.example", headers: { x-api-key: hunter2 } }', 'key-server.headers.x-api-key'],
+  ['acme: { eab-key-id: one, eab-hmac-key: hunter2 }', 'acme.eab-hmac-key'],
+])('refuses the credential in %j without repeating it', (text, setting) => {
+  expect(() => stage(PORT + text)).toThrow(RegExp(`^(?!.*hunter2).*${setting}: the host can read the image`));
+});
+
+it('takes the name of a secret, and wants an owner for an encrypted model and attestation for a driver', () => {
+  expect(stage(`${OWNED}redis-url: rediss://gate@limits.example\nredis-password: secret:redis`).gpus).toBe(1);
+  expect(stage(`${OWNED}attestation: { gpus: 2 }`, { nvidia: 'debian', encryptModel: KEY }).gpus).toBe(2);
+  expect(() => stage(PORT, { encryptModel: KEY })).toThrow('secrets.owner-public-key: --encrypt-model needs it');
+  expect(() => stage(`${PORT}attestation: { gpus: 0 }`, { nvidia: 'debian' })).toThrow('must attest the GPUs');
 });
 
 it.each([
@@ -89,7 +102,16 @@ it.each([
   ['--platform az-snp', 'needs --measurement'],
   ['--vcpus 2', 'takes no --vcpus'],
   ['--show-output', 'needs --simulate'],
-  ['--secret upstream.url', 'Allowed choices'],
+  ['--platform gcp-tdx', 'On Google Cloud, the evidence does not prove'],
+  ['--platform toString', 'Expected one of az-snp'],
+  ['--vcpu-sig 0xa10f11', 'takes no --vcpu-sig'],
+  ['--platform snp --ovmf app/run --vcpus 2', 'needs --vcpu-type'],
+  ['--vcpu-sig 0xa10f11 --vcpu-type EPYC', 'cannot be used with'],
+  ['--nvidia app/run', 'FILE@sha256:HEX'],
+  [`--nvidia missing.run@sha256:${KEY}`, 'no such file'],
+  ['--encrypt-model model.key', 'needs --model'],
+  ['--encrypt-model config.yaml', 'expected a file of 64 hex digits'],
+  ['--encrypt-model /dev/zero', 'expected a file of 64 hex digits'],
   ['--env NAME', 'Expected NAME=VALUE'],
   ['--reproduce config.yaml', 'record.json'],
   ['--config outside.yaml', OUTSIDE],
@@ -100,6 +122,7 @@ it.each([
     'app/run': '',
     'keys/signer.json': '',
     'config.yaml': PORT,
+    'model.key': `\ufeff${KEY}\r\n`,
     'outside.yaml': 'upstream: { url: "https://api.example.com" }',
   };
   const cwd = putFiles(scratch(), files);
@@ -107,7 +130,71 @@ it.each([
   // With no programs to be found, a build that was wrongly let through can fetch nothing.
   const { status, stderr } = await runBuild(args.split(' '), { cwd, env: { ...env, PATH: '' } });
   expect([status, stderr]).toEqual([2, expect.stringContaining(message)]);
-  expect(readdirSync(cwd).sort()).toEqual(['app', 'config.yaml', 'keys', 'outside.yaml']);
+  expect(readdirSync(cwd).sort()).toEqual(['app', 'config.yaml', 'keys', 'model.key', 'outside.yaml']);
+});
+
+describeWith(['cp', 'grep', 'sha256sum'], 'before it fetches anything, the build', () => {
+  const build = (cwd, flags) =>
+    runBuild(`--config config.yaml --workload app --platform nitro-tpm --out out ${flags} -- ./run`.split(' '), {
+      cwd,
+    });
+
+  it.each(['app/deep/secrets.yaml', 'config.yaml'])("refuses the model's key in %s", async (name) => {
+    const files = { 'config.yaml': OWNED, 'app/run': '', 'model/a': '', 'model.key': KEY };
+    const cwd = putFiles(scratch(), { ...files, [name]: `${OWNED}# ${KEY.toUpperCase()}` });
+    const { status, stderr } = await build(cwd, '--model model --encrypt-model model.key');
+    expect([status, stderr]).toEqual([2, expect.stringMatching(/\.yaml holds the model's key/)]);
+  });
+
+  it('does not repeat a key that is given in place of its file', async () => {
+    const { status, stderr } = await build(scratch(), `--encrypt-model ${KEY}`);
+    expect([status, stderr.includes(KEY)]).toEqual([2, false]);
+  });
+
+  it("does not run a driver's file that has another hash", async () => {
+    const cwd = putFiles(scratch(), { 'config.yaml': PORT, 'app/run': '', 'a.run': 'touch "$0.ran"' });
+    const { status, stderr } = await build(cwd, `--nvidia a.run@sha256:${KEY}`);
+    expect([status, stderr]).toEqual([2, expect.stringContaining(`expected the SHA-256 ${KEY}`)]);
+    expect(readdirSync(cwd).sort()).toEqual(['a.run', 'app', 'config.yaml']);
+  });
+});
+
+it("names the lines of the kernel's config that had no effect", () => {
+  const wanted = '# A\nCONFIG_ON=y\nCONFIG_LOST=y\nCONFIG_OFF=n\nCONFIG_FORCED=n\nCONFIG_COUNT=5\n';
+  const found = '#\nCONFIG_ON=y\nCONFIG_LOST_TOO=y\n# CONFIG_OFF is not set\nCONFIG_FORCED=m\nCONFIG_COUNT=50\n';
+  expect(ignoredLines(wanted, found)).toEqual(['CONFIG_LOST=y', 'CONFIG_FORCED=n', 'CONFIG_COUNT=5']);
+});
+
+it('encrypts equal blocks differently, within a volume and between volumes, and the same way each time', () => {
+  const blocksOf = (root) => {
+    const file = join(putFiles(scratch(), { volume: Buffer.alloc(8192) }), 'volume');
+    encryptVolume({ file, root }, KEY);
+    return readFileSync(file, 'hex').match(/.{32}/g);
+  };
+  expect(new Set([...blocksOf('aa'), ...blocksOf('bb')]).size).toBe(1024);
+  expect(blocksOf('aa')).toEqual(blocksOf('aa'));
+});
+
+describeWith(['sgdisk'], "an image beyond Azure's limit", () => {
+  it('has its workload and model on a second disk, whose ids differ', async () => {
+    const folder = putFiles(scratch(), { esp: 'e', root: 'r', workload: 'w', model: 'm' });
+    const [esp, root, workload, model] = ['esp', 'root', 'workload', 'model'].map((name) => join(folder, name));
+    const all = { esp, root, workload, model };
+    expect(planDisks(all, 'az-snp')).toEqual({ 'disk.raw': all });
+    truncateSync(model, 32e9);
+    expect(planDisks(all, 'nitro-tpm')).toEqual({ 'disk.raw': all });
+    const plan = planDisks(all, 'az-snp');
+    expect(plan).toEqual({ 'disk.raw': { esp, root }, 'data.raw': { workload, model } });
+
+    truncateSync(model, 1);
+    const ids = [];
+    for (const [name, share] of Object.entries(plan)) {
+      makeDisk(share, join(folder, name));
+      const { stdout } = await run(which('sgdisk'), ['-p', '-i', '1', '-i', '2', join(folder, name)]);
+      ids.push(...stdout.match(/74656567-\S+/g));
+    }
+    expect(new Set(ids).size).toBe(6);
+  });
 });
 
 describeWith(['mkfs.erofs', 'veritysetup'], 'a volume', () => {

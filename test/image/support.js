@@ -2,6 +2,7 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { closeSync, existsSync, mkdirSync, openSync, readFileSync, readSync, writeFileSync, writeSync } from 'node:fs';
+import { connect } from 'node:net';
 import { dirname, join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, onTestFinished } from 'vitest';
@@ -14,13 +15,16 @@ const OVMF = '/usr/share/ovmf/OVMF.fd';
 
 /** For `describeWith`. */
 export const BUILDER = [
-  ...['TEST_INSTALL', 'apt-get', 'micromamba', 'npm', 'cpio', 'depmod', 'objcopy'],
+  ...['TEST_IMAGE', 'apt-get', 'micromamba', 'npm', 'cpio', 'objcopy', 'gcc', 'make', 'flex', 'bison', 'bc', 'patch'],
   ...['mkfs.erofs', 'veritysetup', 'mkfs.fat', 'mcopy', 'sgdisk'],
 ];
-export const EMULATOR = ['qemu-system-x86_64', OVMF];
+export const EMULATOR = ['qemu-system-x86_64', OVMF, 'swtpm'];
 
-/** An emulated boot takes under a minute on an idle machine, and many times that on a busy one. */
-export const PATIENCE_MS = 30 * 60_000;
+export const BASE = 'listen-port: 8443\nupstream-port: 8000\ncollateral: { enabled: false }\n';
+export const PROBE = join(ROOT, 'test/image/probe');
+
+/** A test may have to compile the kernel twice. */
+export const PATIENCE_MS = 90 * 60_000;
 
 export const runBuild = (args, options) => run(process.execPath, [join(ROOT, 'image/build.js'), ...args], options);
 
@@ -40,7 +44,7 @@ export async function buildImage(cwd, args, env) {
   const [disk, uki, policy, record] = ['disk.raw', 'uki.efi', 'policy.yaml', 'record.json'].map((name) =>
     join(cwd, 'out', name),
   );
-  return { disk, uki, policy, record: JSON.parse(readFileSync(record)) };
+  return { disk, uki, policy, stderr, record: JSON.parse(readFileSync(record)) };
 }
 
 export function flipBit(file, position) {
@@ -99,17 +103,24 @@ async function startTpm() {
   ];
 }
 
-/** `port` leads to the guest's port 8443, and `workloadPort` to its port 8000. */
-export async function boot(disks, more = []) {
+/** `port` leads to the guest's port 8443, and `workloadPort` to its port 8000. `forward` is added to `-netdev`. */
+export async function boot(disks, more = [], { forward = '', card = true } = {}) {
+  const monitor = join(scratch(), 'monitor');
   const [port, workloadPort] = [await freePort(), await freePort()];
-  const forwards = `hostfwd=tcp:127.0.0.1:${port}-:8443,hostfwd=tcp:127.0.0.1:${workloadPort}-:8000`;
+  const forwards = `hostfwd=tcp:127.0.0.1:${port}-:8443,hostfwd=tcp:127.0.0.1:${workloadPort}-:8000${forward}`;
   const vm = launch('qemu-system-x86_64', [
     ...'-machine q35,accel=tcg -cpu qemu64,+rdrand -m 1G -nodefaults -display none -serial stdio -no-reboot'.split(' '),
     // The card's option ROM would be measured into PCR 2, and a cloud's card has none.
-    ...['-bios', OVMF, '-netdev', `user,id=n,restrict=on,${forwards}`, '-device', 'virtio-net-pci,netdev=n,romfile='],
+    ...(card ? ['-netdev', `user,id=n,restrict=on,${forwards}`, '-device', 'virtio-net-pci,netdev=n,romfile='] : []),
+    ...['-bios', OVMF],
     ...disks.flatMap((disk) => ['-drive', `file=${disk},format=raw,if=virtio,readonly=on`]),
     ...(await startTpm()),
-    ...more,
+    ...['-monitor', `unix:${monitor},server,nowait`, ...more],
   ]);
-  return { ...vm, port, workloadPort };
+  async function printed(pattern) {
+    while (vm.running() && !pattern.test(vm.output())) await sleep(200);
+    expect(vm.output()).toMatch(pattern);
+  }
+  const pressPowerButton = () => connect(monitor).resume().write('system_powerdown\n');
+  return { ...vm, port, workloadPort, printed, pressPowerButton };
 }

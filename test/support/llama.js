@@ -31,7 +31,7 @@ function setting([name, type, value]) {
   return Buffer.concat([text(name), ...rest]);
 }
 
-function tinyModel() {
+export function tinyModel() {
   let seed = 1;
   const noise = () => {
     seed = (seed * 48271) % 2147483647;

@@ -15,9 +15,9 @@ export const PAGES = [
 const PARTS = {
   clients: ['docs/customers.md', 'docs/clients.md'],
   evidence: ['docs/verifying.md', 'docs/platforms.md', 'docs/migrating.md'],
-  guides: PAGES.filter((page) => page.startsWith('docs/guides/')),
+  guides: PAGES.filter((page) => page.startsWith('docs/guides/') && !page.includes('h100')),
   measure: ['docs/measure.md'],
-  image: ['docs/image.md'],
+  image: ['docs/image.md', 'docs/guides/vllm-on-h100.md'],
   trust: ['docs/trust.md'],
   witness: ['docs/witness.md'],
 };
