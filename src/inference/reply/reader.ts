@@ -1,4 +1,5 @@
 /** Counts a reply as it passes, and takes out of a stream what only the gate asked for. */
+import { formatOf } from '../../protocol/streams.ts';
 import type { Counter, Counts } from '../apis/types.ts';
 import { BYTES_PER_TOKEN } from '../demand.ts';
 import { isLateError } from '../servers/index.ts';
@@ -56,7 +57,7 @@ export class ReplyReader {
   constructor(counter: Counter, contentType = '') {
     this.#counter = counter;
     this.#native = new NativeCounts(counter.samples ?? 1);
-    this.isStream = /^(text\/event-stream|application\/(x-)?ndjson)/i.test(contentType);
+    this.isStream = formatOf(contentType, -1) !== undefined;
     this.#isJson = /^application\/json/i.test(contentType);
     this.#bytesPerToken = /^(text\/|application\/((x-)?nd)?json)/i.test(contentType)
       ? BYTES_PER_TOKEN
