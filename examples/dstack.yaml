@@ -1,5 +1,5 @@
 # teegate before vLLM on dstack, with TDX and NVIDIA GPUs. docs/measure.md leads from this file to a client's policy.
-# Replace both images and the signer's key. The host can read this file, so put no secret in it.
+# Replace both images and the signer's key. The host can read this file, so write a credential as secret:NAME.
 # It reads no variable and mounts no file of the host's, so its hash fixes where prompts go.
 services:
   teegate:
@@ -66,3 +66,9 @@ configs:
       rate-burst: 20
       limits:
         concurrent-requests: 8
+      # For billing, add these lines, and run "teegate unlock" after each start (docs/deployment.md#secrets).
+      # usage:
+      #   url: https://billing.example.com/records
+      #   headers: { authorization: secret:billing }
+      # secrets:
+      #   owner-public-key: F3qZ0S0aYb1nQn7mB5yJ3m1xk9mYkQ8o6r2gE8v0wXU

@@ -6,13 +6,14 @@ import { createServer } from 'node:net';
 import { dirname, join } from 'node:path';
 import { expect, onTestFinished } from 'vitest';
 import { parse } from 'yaml';
+import { serializeSigner } from '../../src/access/signer.ts';
 import { attestedFetch } from '../../src/client/index.ts';
 import { measureTdx } from '../../src/measure/index.ts';
 import { simulateGpus, simulateTdx, startOcsp, startRim } from '../../src/testing.ts';
 import { eif, firmware, KERNEL, uki } from '../measure/files.js';
 import { scratch, teegate } from '../support/cli.js';
 import { entriesOf, sha } from '../support/evidence.js';
-import { bearer, signer, spawnServer } from '../support/gate.js';
+import { bearer, eventually, send, signer, spawnServer, startUpstream } from '../support/gate.js';
 import { CHAT, HELLO, startModel } from '../support/inference.js';
 import { standInDriver } from '../support/machine/nvidia.js';
 import { standInMachine } from '../support/machine.js';
@@ -127,5 +128,28 @@ runs(
     expect(model.bodies).toEqual([]);
     expect(await (await chat(gate)).json()).toMatchObject({ choices: [{ message: { content: 'abc' } }] });
     expect(results[0]).toMatchObject({ covers: ['firmware', 'kernel', 'workload'], gpus: [{ mode: 'single' }] });
+
+    const tokens = [];
+    const billing = await startUpstream((req, res) => res.end(void tokens.push(req.headers.authorization)));
+    const billed = filled
+      .replace(/^( {6})# (?=usage:|secrets:| )/gm, '$1')
+      .replace('https://billing.example.com', `http://127.0.0.1:${billing.port}`)
+      .replace(sampleKey, signer.publicKey);
+    terminal.write('dstack.yaml', billed);
+    await terminal.run(block);
+    const config = parse(billed).configs.teegate.content.replace(upstream.socket, socket);
+    writeFileSync(file, `${config}state-dir: ${folder}\n`);
+    const locked = await startOnDstack(file, boot, terminal.read('app-compose.json'));
+    const inputs = {
+      policy: terminal.read('policy.yaml'),
+      signer: serializeSigner(signer),
+      secrets: 'billing: hunter2',
+    };
+    for (const [name, text] of Object.entries(inputs)) writeFileSync(join(folder, name), text);
+    const given = Object.keys(inputs).flatMap((name) => [`--${name}`, join(folder, name)]);
+    const unlocked = await teegate(['unlock', locked.url, ...given, '--allow-simulated', '--offline']);
+    expect(unlocked).toMatchObject({ status: 0, stderr: '' });
+    await send(locked.port, CHAT, { headers: bearer(), body: JSON.stringify({ model: 'tiny', messages: HELLO }) });
+    await eventually(() => tokens).toEqual(['hunter2']);
   },
 );
