@@ -7,6 +7,7 @@ import { UsageError } from '../util/errors.ts';
 import { isObject, type JsonObject } from '../util/object.ts';
 import { quoted } from '../util/text.ts';
 import { fail, violation } from '../verify/core/fail.ts';
+import { readRules } from '../verify/policy/rules.ts';
 import { meetOne } from '../verify/policy/several.ts';
 import type { Policy, VerifyResult } from '../verify/types.ts';
 import { describeReply } from './endpoints.ts';
@@ -42,29 +43,36 @@ function forUnlocking({ gpus, validation_rules: rules = {}, ...policy }: Policy)
   return { ...policy, validation_rules: withoutGpus(rules), 'must-cover': 'workload' };
 }
 
+/** Each as its field and its id. A deny list pins none. */
+function pinnedChips(policies: Policy[]): string[] {
+  return policies
+    .flatMap(({ validation_rules: rules }) => readRules(rules))
+    .filter(({ field, kind }) => CHIP_FIELDS.includes(field) && ['exact_match', 'allow_list'].includes(kind))
+    .flatMap(({ field, values }) => values.map((id) => `${field} ${id}`));
+}
+
 /**
- * The host can start the same image on a machine that it has broken into, and lead an unattended command there. So the
- * function returned accepts only a chip that the policy pins, or else the first that it is shown, if that is locked.
- * Anybody can start a gate that is not.
+ * The host can start the same image on a machine that it has broken into, and lead an unattended command there. So a
+ * chip that is not yet `known` joins them only at the first try, while the owner is there, and only if its gate is
+ * locked. Anybody can start a gate that is not.
  */
-function chipGuard(): (result: VerifyResult) => void {
-  let first: string | undefined;
-  return ({ claims: { platform_data: fields }, checks, data }) => {
-    // A host can mask an id with zeros.
-    const field = CHIP_FIELDS.find((name) => /[^0]/.test(String(fields[name] ?? '')));
-    if (!field) violation('this evidence names no chip, so --watch could not tell one machine from another');
-    const chip = `${field} ${fields[field]}`;
-    const isPinned = checks.some(({ name, status }) => name === `rule:${field}` && status === 'passed');
-    if (!first && !isPinned && data?.locked === undefined)
-      violation(
-        `the gate is not locked, so to watch it, pin its ${field} in the policy; this one has ${fields[field]}`,
-      );
-    first ??= chip;
-    if (isPinned || chip === first) return;
+function admitChip(
+  { claims: { platform_data: fields }, data }: VerifyResult,
+  known: Set<string>,
+  isFirst: boolean,
+): void {
+  // A host can mask an id with zeros.
+  const field = CHIP_FIELDS.find((name) => /[^0]/.test(String(fields[name] ?? '')));
+  if (!field) violation('this evidence names no chip, so --watch could not tell one machine from another');
+  const chip = `${field} ${fields[field]}`;
+  if (known.has(chip)) return;
+  if (!isFirst)
     violation(
       `the gate has moved to the ${chip}; if you expected that, pin it in the policy, or start the command again`,
     );
-  };
+  if (data?.locked === undefined)
+    violation(`the gate is not locked, so to watch it, pin its ${field} in the policy; this one has ${fields[field]}`);
+  known.add(chip);
 }
 
 async function messageFor({ data = {}, hpke_key: key }: VerifyResult, owner: Owner): Promise<string> {
@@ -84,27 +92,28 @@ async function messageFor({ data = {}, hpke_key: key }: VerifyResult, owner: Own
   throw new UsageError(`the sealed secrets are over the ${MAX_UNLOCK_BYTES} bytes that a gate takes`);
 }
 
-/**
- * Returns a function that verifies the gate and unlocks it, and resolves to whether it was locked. With `watching`, it
- * may be called again and again, and keeps to known chips.
- */
-export function createUnlocker(
-  url: URL,
-  options: ServerOptions,
-  owner: Owner,
-  watching: boolean,
-): () => Promise<boolean> {
+export interface Unlocker {
+  /** Verifies the gate and unlocks it. Resolves to whether it was locked. */
+  unlock(): Promise<boolean>;
+  /** Whether a later try could succeed, since a chip is pinned or has been met. */
+  knowsChip(): boolean;
+}
+
+/** With `watching`, it may unlock again and again, and keeps to known chips. */
+export function createUnlocker(url: URL, options: ServerOptions, owner: Owner, watching: boolean): Unlocker {
   const written = readPolicies(options);
   requirePins(written, 'give a --policy that covers the workload, as "teegate measure" writes it');
   const judge: Judge = (verifyWith) => meetOne(written.map(forUnlocking), verifyWith);
-  const requireKnownChip = watching ? chipGuard() : undefined;
+  const chips = new Set(pinnedChips(written));
+  let isFirst = true;
   /** A locked gate always has a new certificate, so this one needs no evidence again. */
   let serving: Buffer | undefined;
 
   async function unlock(connection: TlsConnection): Promise<boolean> {
     if (serving?.equals(connection.certificate)) return false;
     const { result } = await prove(url, connection, { ...options, fallback: false }, { judge, absent: [] });
-    requireKnownChip?.(result);
+    if (watching) admitChip(result, chips, isFirst);
+    isFirst = false;
     if (result.data?.locked === undefined) {
       serving = connection.certificate;
       return false;
@@ -116,10 +125,12 @@ export function createUnlocker(
     if (reply.status === 400) throw new UsageError(problem);
     return fail(reply.status === 503 ? 'collateral-unavailable' : 'unsupported', problem);
   }
-  return () =>
+  const tryOnce = (): Promise<boolean> =>
     dialUntil(url, options, (connection) => unlock(connection).finally(() => connection.socket.destroy())).catch(
       (cause: unknown) => {
+        isFirst = false;
         throw asVerdict(cause, `cannot unlock ${url.host}`);
       },
     );
+  return { unlock: tryOnce, knowsChip: () => chips.size > 0 };
 }

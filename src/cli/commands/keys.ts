@@ -6,14 +6,7 @@ import { type Claims, PLAN_CLAIMS } from '../../access/claims.ts';
 import { jwtId } from '../../access/jwt.ts';
 import { type ApiKey, importPublicKey, isPlanKey, parseKey, planKeyId, verifyKey } from '../../access/keys.ts';
 import { verifyPlanKey } from '../../access/plan-keys.ts';
-import {
-  claimsFor,
-  createSigner,
-  type IssueOptions,
-  issueKey,
-  parseSigner,
-  serializeSigner,
-} from '../../access/signer.ts';
+import { claimsFor, createSigner, type IssueOptions, issueKey, serializeSigner } from '../../access/signer.ts';
 import { signerKey } from '../../config/fields.ts';
 import { readText } from '../../disk/read.ts';
 import { writeAtomic } from '../../disk/write.ts';
@@ -21,6 +14,7 @@ import { codeOf, messageOf, readingFrom, UsageError } from '../../util/errors.ts
 import { printable } from '../../util/text.ts';
 import { parseDuration } from '../../util/units.ts';
 import { repeatable } from '../flags/parsers.ts';
+import { readSignerFile } from '../flags/secrets.ts';
 import { print, printJson } from '../output/print.ts';
 
 const MAX_FILE_BYTES = 64 * 1024;
@@ -84,7 +78,7 @@ async function issue(flags: IssueFlags & IssueOptions): Promise<void> {
   if (validityMs !== undefined && validityMs < 1000) {
     throw new UsageError(`--validity: expected a second or more, such as 12h or 30d, found "${validity}"`);
   }
-  const signer = parseSigner(await readText(file, MAX_FILE_BYTES));
+  const signer = await readSignerFile(file);
   for (let issued = 0; issued < count; issued++) {
     const key = issueKey(signer, { ...plan, validitySeconds: validityMs && Math.floor(validityMs / 1000) });
     const read = json && readKey(key);

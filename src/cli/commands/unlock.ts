@@ -1,18 +1,15 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Command } from 'commander';
-import { parseSigner } from '../../access/signer.ts';
 import { httpsUrl } from '../../client/requirements.ts';
-import { createUnlocker } from '../../client/unlock.ts';
-import { readText } from '../../disk/read.ts';
+import { createUnlocker, type Unlocker } from '../../client/unlock.ts';
 import { codeOf, messageOf } from '../../util/errors.ts';
 import { once } from '../flags/parsers.ts';
 import { addPolicyFlags, type PolicyFlags, readPolicyFlags } from '../flags/policy.ts';
-import { readSecretsFile } from '../flags/secrets.ts';
+import { readSecretsFile, readSignerFile } from '../flags/secrets.ts';
 import { readServerFlags } from '../flags/server.ts';
 import { note, print } from '../output/print.ts';
 import { stopRequested } from '../signals.ts';
 
-const MAX_SIGNER_BYTES = 64 * 1024;
 const WATCH_MS = 3000;
 const HELP = `
 The policy must cover the workload. What it asks of GPUs is left aside, since a locked gate has not attested them yet.
@@ -26,16 +23,20 @@ type Flags = PolicyFlags & { signer: string; secrets: string; watch?: boolean; t
 
 const say = (wasLocked: boolean): void => print(wasLocked ? 'The gate is unlocked.' : 'The gate is not locked.');
 
-/** A refusal ends it only before its first success, while someone is there to mend the cause. */
-async function watch(unlock: () => Promise<boolean>): Promise<never> {
+/** A refusal ends it only at its first try, while someone is there to mend the cause. */
+async function watch({ unlock, knowsChip }: Unlocker): Promise<never> {
   let [hasPassed, reported] = [false, ''];
-  for (; ; await sleep(WATCH_MS)) {
+  for (let isFirst = true; ; isFirst = false, await sleep(WATCH_MS)) {
     try {
       const wasLocked = await unlock();
       if (wasLocked || !hasPassed) say(wasLocked);
       [hasPassed, reported] = [true, ''];
     } catch (error) {
-      if (!hasPassed && codeOf(error) !== 'collateral-unavailable') throw error;
+      if (isFirst && codeOf(error) !== 'collateral-unavailable') throw error;
+      if (!knowsChip()) {
+        note('--watch waits for a gate only if the policy pins its chip_id or ppid');
+        throw error;
+      }
       if (messageOf(error) !== reported) note(messageOf(error));
       reported = messageOf(error);
     }
@@ -45,12 +46,12 @@ async function watch(unlock: () => Promise<boolean>): Promise<never> {
 async function run(target: string, flags: Flags): Promise<void> {
   const url = httpsUrl(target);
   const options = { ...(await readPolicyFlags(flags)), ...(await readServerFlags(flags)) };
-  const { publicKey, privateKey } = parseSigner(await readText(flags.signer, MAX_SIGNER_BYTES));
+  const { publicKey, privateKey } = await readSignerFile(flags.signer);
   const owner = { publicKey, privateKey, secrets: await readSecretsFile(flags.secrets) };
-  const unlock = createUnlocker(url, options, owner, flags.watch === true);
-  if (!flags.watch) return say(await unlock());
+  const unlocker = createUnlocker(url, options, owner, flags.watch === true);
+  if (!flags.watch) return say(await unlocker.unlock());
   void stopRequested().then(() => process.exit());
-  await watch(unlock);
+  await watch(unlocker);
 }
 
 export function define(command: Command): void {
@@ -60,7 +61,7 @@ export function define(command: Command): void {
     .requiredOption('--secrets <file>', 'YAML, from names to values, or - for standard input', once)
     .option(
       '--watch',
-      'unlock it again after each restart, on the chip that it unlocked first or one that the policy pins',
+      'unlock it again after each restart, on the chip that it unlocks at its first try, or one that the policy pins',
     )
     .option('--timeout <duration>', 'for connecting, and for each request for evidence (default: 30s)');
   addPolicyFlags(command, { saved: false }).addHelpText('after', HELP).action(run);

@@ -1,4 +1,5 @@
-/** The owner's file of secrets. No error quotes it. */
+/** The files that hold a signer and the owner's secrets. No error quotes them. */
+import { type ApiKeySigner, parseSigner } from '../../access/signer.ts';
 import { readText } from '../../disk/read.ts';
 import { SECRET_NAME } from '../../protocol/names.ts';
 import { messageOf, UsageError } from '../../util/errors.ts';
@@ -16,6 +17,10 @@ function parse(text: string, path: string): Yaml {
     const line = /^:\d+/.exec(messageOf(error).slice(path.length)) ?? '';
     throw new UsageError(`${path}${line}: not valid YAML, or a name is set twice; ${QUOTE}`);
   }
+}
+
+export async function readSignerFile(path: string): Promise<ApiKeySigner> {
+  return parseSigner(await readText(path, MAX_BYTES));
 }
 
 export async function readSecretsFile(path: string): Promise<Map<string, string>> {
