@@ -1,6 +1,7 @@
 /** A JSON Web Key Set that follows rotation and outlasts a short outage. */
+import { isDeepStrictEqual } from 'node:util';
 import { createLocalJWKSet, type JWTVerifyGetKey } from 'jose';
-import { readText } from '../disk/read.ts';
+import { type HeldFile, readText } from '../disk/read.ts';
 import { fetchBytes } from '../net/http.ts';
 import { messageOf, UsageError } from '../util/errors.ts';
 import type { Log } from '../util/log.ts';
@@ -11,7 +12,7 @@ const COOLDOWN_MS = 1000;
 
 export interface KeySetOptions {
   url?: string;
-  file?: string;
+  file?: HeldFile;
   ca?: string;
   refreshMs: number;
   /** How long the last good set stays in use once a refresh is due and failing. */
@@ -48,7 +49,10 @@ export class KeySet {
 
   /** Starts from what `earlier` last loaded, if that came from the same place. */
   inherit(earlier: KeySet | undefined): void {
-    if (!earlier || (['url', 'file', 'ca'] as const).some((name) => earlier.#options[name] !== this.#options[name]))
+    if (
+      !earlier ||
+      (['url', 'file', 'ca'] as const).some((name) => !isDeepStrictEqual(earlier.#options[name], this.#options[name]))
+    )
       return;
     this.#text = earlier.#text;
     this.#keys = earlier.#keys;
@@ -78,7 +82,7 @@ export class KeySet {
     const { file } = this.#options;
     const text = file ? await readText(file, MAX_BYTES) : await this.#fetch();
     if (text !== this.#text || !this.#keys) {
-      this.#keys = parseKeySet(text, file ?? 'the reply');
+      this.#keys = parseKeySet(text, file?.path ?? 'the reply');
       this.#text = text;
       this.#changed();
     }

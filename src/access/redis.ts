@@ -1,9 +1,11 @@
 /** Limits shared through Redis or Valkey, which sees ids and usage records, and nothing else of a request. */
+
 import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
 import { isIP } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Redis } from 'ioredis';
+import { contextTrusting } from '../net/authorities.ts';
 import { messageOf } from '../util/errors.ts';
 import type { Log } from '../util/log.ts';
 import { storeKey } from './caller.ts';
@@ -64,7 +66,9 @@ export function connectRedis(url: string, ca: string | undefined, password?: str
   return new Redis(password ? parsed.href : url, {
     protocol: 2,
     // Said outright, or an environment variable could turn the check off. ioredis would also miss `REDISS:`.
-    ...(protocol === 'rediss:' && { tls: { rejectUnauthorized: true, servername, ca } }),
+    ...(protocol === 'rediss:' && {
+      tls: { rejectUnauthorized: true, servername, secureContext: ca ? contextTrusting(ca) : undefined },
+    }),
     enableOfflineQueue: false,
     enableAutoPipelining: true,
     autoResendUnfulfilledCommands: false,

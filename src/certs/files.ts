@@ -1,7 +1,8 @@
 /** Certificates that something else writes to disk. */
 import { X509Certificate } from 'node:crypto';
 import { rootCertificates } from 'node:tls';
-import { readPemFile } from '../disk/read.ts';
+import { pathOf, readPemFile, type TextFile } from '../disk/read.ts';
+import { builtInAuthorities } from '../net/authorities.ts';
 import { messageOf, UsageError } from '../util/errors.ts';
 import { type Identity, identityFrom, readCertificates } from './identity.ts';
 
@@ -9,14 +10,14 @@ export interface IdentityFiles {
   cert: string;
   key: string;
   /** The certificate must chain to an authority in this bundle, and so must its clients'. */
-  ca?: string;
+  ca?: TextFile;
   /** The certificate must chain to one of Node's built-in roots. */
   webPki?: boolean;
 }
 
 /** A bundle of authorities in PEM. */
-export async function readAuthorities(path: string): Promise<string> {
-  const pem = await readPemFile(path);
+export async function readAuthorities(file: TextFile): Promise<string> {
+  const pem = await readPemFile(file);
   try {
     const authorities = readCertificates(pem);
     if (authorities.length === 0) throw new Error('expected certificates in PEM');
@@ -24,7 +25,7 @@ export async function readAuthorities(path: string): Promise<string> {
     if (forged) throw new Error('a self-signed certificate has a bad signature');
     return authorities.map(String).join('');
   } catch (error) {
-    throw new UsageError(`${path}: ${messageOf(error)}`);
+    throw new UsageError(`${pathOf(file)}: ${messageOf(error)}`);
   }
 }
 
@@ -49,8 +50,8 @@ export async function readIdentity(files: IdentityFiles): Promise<Identity> {
     if (identity.notAfter <= Date.now()) throw new Error('the certificate has expired');
     if (identity.notBefore > Date.now() + 60_000) throw new Error('the certificate is not valid yet');
     const chain = readCertificates(cert);
-    if (ca && !chainsTo(chain, readCertificates(ca)))
-      throw new Error(`the certificate was not issued under ${files.ca}`);
+    if (files.ca && ca && !chainsTo(chain, readCertificates(ca)))
+      throw new Error(`the certificate was not issued under ${pathOf(files.ca)}`);
     if (files.webPki && !chainsTo(chain, publicRoots()))
       throw new Error('the certificate does not chain to a public root');
     return { ...identity, ca };
@@ -59,6 +60,11 @@ export async function readIdentity(files: IdentityFiles): Promise<Identity> {
   }
 }
 
-export async function optionalAuthorities(path: string | undefined): Promise<string | undefined> {
-  return path === undefined ? undefined : readAuthorities(path);
+export async function optionalAuthorities(file: TextFile | undefined): Promise<string | undefined> {
+  return file === undefined ? undefined : readAuthorities(file);
+}
+
+/** For a service that gets prompts or credentials, or decides who may call: the environment must not add any. */
+export async function authoritiesFor(url = '', file?: TextFile): Promise<string | undefined> {
+  return (await optionalAuthorities(file)) ?? (/^(https|rediss):/i.test(url) ? builtInAuthorities() : undefined);
 }

@@ -1,7 +1,7 @@
 /** Where a listener's identity comes from, and how it is kept current. */
 
 import { setTimeout as sleep } from 'node:timers/promises';
-import { mayPass } from '../disk/read.ts';
+import { mayPass, pathOf } from '../disk/read.ts';
 import { watchFiles } from '../disk/watch.ts';
 import { backOff } from '../util/deadline.ts';
 import { messageOf } from '../util/errors.ts';
@@ -120,7 +120,7 @@ export async function fileSource(files: IdentityFiles, log: Log): Promise<Identi
     const changed = (): void => {
       turn = turn.then(() => persist(() => reload(adopt), ADOPT_RETRY_MS, ADOPT_RETRY_MS, signal, log)).catch(() => {});
     };
-    const stopWatching = watchFiles([files.cert, files.key, ...(files.ca ? [files.ca] : [])], changed);
+    const stopWatching = watchFiles([files.cert, files.key, ...(files.ca ? [pathOf(files.ca)] : [])], changed);
     signal.addEventListener('abort', stopWatching);
     // They may have changed while the gate was starting.
     changed();

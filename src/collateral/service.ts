@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { readPemFile } from '../disk/read.ts';
+import { pathOf, readPemFile, type TextFile } from '../disk/read.ts';
 import type { FetchOptions, Reply } from '../net/http.ts';
 import { fetchBytes, retryAfterMs } from '../net/http.ts';
 import { UsageError } from '../util/errors.ts';
@@ -30,17 +30,18 @@ const THROTTLE_MS = 11_000;
 const DEADLINE_MS = 30_000;
 const MAX_PAUSE_MS = 3_600_000;
 
-async function readCa(path: string): Promise<string> {
-  const pem = await readPemFile(path);
-  if (!pem.includes('-----BEGIN CERTIFICATE-----')) throw new UsageError(`${path}: expected certificates in PEM`);
+async function readCa(file: TextFile): Promise<string> {
+  const pem = await readPemFile(file);
+  if (!pem.includes('-----BEGIN CERTIFICATE-----'))
+    throw new UsageError(`${pathOf(file)}: expected certificates in PEM`);
   return pem;
 }
 
 /** For one service. While it throttles one request, new ones wait too. */
-export function createGet(allowProxy: boolean | undefined, caFile: string | undefined): Get {
+export function createGet(allowProxy: boolean | undefined, caFile: TextFile | undefined, otherCa?: string): Get {
   let throttledUntil = 0;
   return async (url, request) => {
-    const ca = caFile === undefined ? undefined : await readCa(caFile);
+    const ca = caFile === undefined ? otherCa : await readCa(caFile);
 
     function pauseAfter({ status, headers }: Reply): number | undefined {
       const asked = retryAfterMs(headers['retry-after']);

@@ -1,3 +1,4 @@
+import type { TextFile } from '../disk/read.ts';
 import { toBase64 } from '../util/bytes.ts';
 import { messageOf, UsageError } from '../util/errors.ts';
 import { type Log, silentLog } from '../util/log.ts';
@@ -31,7 +32,9 @@ export interface CollateralOptions {
   /** NVIDIA's service key, which is sent to the RIM and OCSP services as a bearer token. */
   nvidiaKey?: string;
   /** A PEM file of the authorities to trust for the URLs above. The vendors' own services keep Node's. */
-  caFile?: string;
+  caFile?: TextFile;
+  /** PEM of the authorities to trust for NVIDIA's services, where `caFile` does not apply. */
+  nvidiaCa?: string;
   /** `early` asks for Intel's coming TCB evaluation, and uses it in place of a stapled one. Defaults to `standard`. */
   tcbUpdate?: TcbUpdate;
   /** Without it, copies are kept in memory only. */
@@ -42,7 +45,18 @@ export interface CollateralOptions {
 }
 
 const COLLATERAL_OPTIONS: OptionTable<CollateralOptions> = {
-  ...tableOf(['kdsUrl', 'pcsUrl', 'rimUrl', 'ocspUrl', 'nvidiaKey', 'caFile', 'tcbUpdate', 'cacheDir', 'log']),
+  ...tableOf([
+    'kdsUrl',
+    'pcsUrl',
+    'rimUrl',
+    'ocspUrl',
+    'nvidiaKey',
+    'caFile',
+    'nvidiaCa',
+    'tcbUpdate',
+    'cacheDir',
+    'log',
+  ]),
   allowProxy: 'switch',
 };
 
@@ -98,18 +112,18 @@ function bearer(key: unknown): Record<string, string> {
  * @throws {UsageError} If an option is bad, or `caFile` is given without the URL of a mirror.
  */
 export function createCollateralSource(options: CollateralOptions = {}): CollateralSource {
-  const { kdsUrl, pcsUrl, rimUrl, ocspUrl, caFile, allowProxy } = checkOptions(options, COLLATERAL_OPTIONS);
+  const { kdsUrl, pcsUrl, rimUrl, ocspUrl, caFile, nvidiaCa, allowProxy } = checkOptions(options, COLLATERAL_OPTIONS);
   const tcbUpdate = oneOf(options.tcbUpdate ?? 'standard', TCB_UPDATES, 'tcbUpdate', 'value');
   if (caFile !== undefined && !kdsUrl && !pcsUrl && !rimUrl && !ocspUrl) {
     throw new UsageError("a CA for collateral applies only to a mirror or PCCS; give that service's URL too");
   }
   const cache = createCache(options.cacheDir, options.log ?? silentLog);
-  const getFrom = (mirror?: string): Get => createGet(allowProxy, mirror ? caFile : undefined);
+  const getFrom = (mirror?: string, ca?: string): Get => createGet(allowProxy, mirror ? caFile : undefined, ca);
   const kds = createKds(kdsUrl ?? KDS_URL, getFrom(kdsUrl), cache);
   const pcs = createPcs(pcsUrl ?? PCS_URL, getFrom(pcsUrl), cache, tcbUpdate);
   const nvidia: Nvidia = {
-    rim: { url: baseUrl(rimUrl ?? RIM_URL, /\/v1\/rim$/), get: getFrom(rimUrl), isVendor: !rimUrl },
-    ocsp: { url: baseUrl(ocspUrl ?? OCSP_URL, /$/), get: getFrom(ocspUrl), isVendor: !ocspUrl },
+    rim: { url: baseUrl(rimUrl ?? RIM_URL, /\/v1\/rim$/), get: getFrom(rimUrl, nvidiaCa), isVendor: !rimUrl },
+    ocsp: { url: baseUrl(ocspUrl ?? OCSP_URL, /$/), get: getFrom(ocspUrl, nvidiaCa), isVendor: !ocspUrl },
     headers: bearer(options.nvidiaKey),
     cache,
   };

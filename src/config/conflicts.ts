@@ -2,6 +2,7 @@
 import { isDeepStrictEqual } from 'node:util';
 import { hasLogin, isLoopback, isRemotePlainHttp } from '../util/url.ts';
 import { countsTokens, requiresCredentials } from './inference.ts';
+import { looksLikeReference } from './reference.ts';
 import { type Config, schema } from './schema.ts';
 import { secretNames } from './secrets.ts';
 
@@ -21,7 +22,10 @@ function isRegExp(source: string): boolean {
 
 type ConflictRule = [broken: unknown, setting: string, message: string];
 
-function upstreamRules({ url, 'allow-plain-http': allowed }: Config['upstream'], name: string): ConflictRule[] {
+function upstreamRules(
+  { url, headers, 'allow-plain-http': allowed }: Config['upstream'],
+  name: string,
+): ConflictRule[] {
   if (!url) return [];
   const parsed = new URL(url);
   const allowance = name === 'upstream' ? 'upstream.allow-plain-http' : "the entry's allow-plain-http";
@@ -35,6 +39,12 @@ function upstreamRules({ url, 'allow-plain-http': allowed }: Config['upstream'],
       isRemotePlainHttp(parsed) && !allowed,
       `${name}.url`,
       `prompts would go to ${parsed.host} in clear; use https://, or set ${allowance} if that address is inside this VM`,
+    ],
+    [
+      // The host answers for names and sets routes, so it can stand in for a container that is down.
+      isRemotePlainHttp(parsed) && Object.values(headers).some(looksLikeReference),
+      `${name}.url`,
+      `a secret in its headers would go to ${parsed.host} in clear; use https://, a socket or a loopback address`,
     ],
   ];
 }

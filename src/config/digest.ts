@@ -2,7 +2,8 @@ import { createHash } from 'node:crypto';
 import { isDeepStrictEqual } from 'node:util';
 import { isObject, type JsonObject } from '../util/object.ts';
 import { CREDENTIAL_HEADER } from './credential-fields.ts';
-import { holdsNothing, setValue, valueAt } from './layer.ts';
+import { heldFilesOf } from './held-files.ts';
+import { holdsNothing, setAt, setValue, valueAt } from './layer.ts';
 import { looksLikeReference } from './reference.ts';
 import { type Config, TABLE } from './schema.ts';
 import { flatten, isSetting, type SettingsTable } from './setting.ts';
@@ -26,7 +27,10 @@ function withoutSecrets(section: { headers: Record<string, string> }): object {
   return { ...section, headers: Object.fromEntries(headers) };
 }
 
-/** The effective config with every mapping sorted, credentials left out, and what else may be secret hashed. */
+/**
+ * The effective config with every mapping sorted, credentials left out, and what else may be secret hashed. `files` has
+ * the hash of each held file, by its setting.
+ */
 export function publicConfig(config: Config): JsonObject {
   const copy: Record<string, unknown> = { ...config };
   const { 'dns-hook': hook } = config.acme;
@@ -39,7 +43,11 @@ export function publicConfig(config: Config): JsonObject {
   copy['key-server'] = withoutSecrets(config['key-server']);
   copy.upstreams = config.upstreams?.map(withoutSecrets);
   copy.usage = withoutSecrets(config.usage);
-  return tidy(copy) as JsonObject;
+  const held = heldFilesOf(config);
+  const hashes = held.flatMap(([name, { text }]) => (text === undefined ? [] : [[name, hashed(text)]]));
+  const shown = tidy({ ...copy, files: hashes.length > 0 ? Object.fromEntries(hashes) : undefined }) as JsonObject;
+  for (const [name, { path }] of held) setAt(shown, name.split('.'), path);
+  return shown;
 }
 
 function tidy(value: unknown): unknown {
@@ -59,7 +67,8 @@ function tidy(value: unknown): unknown {
 function withoutDefaults(values: JsonObject, table: SettingsTable): JsonObject {
   const changed = Object.entries(values).flatMap(([name, value]) => {
     const entry = table[name];
-    if (!entry || value === undefined) return [];
+    if (value === undefined) return [];
+    if (!entry) return [[name, value]];
     if (name === 'upstreams')
       return [[name, (value as JsonObject[]).map((one) => withoutDefaults(one, UPSTREAM_ENTRY))]];
     if (isSetting(entry)) return isDeepStrictEqual(value, entry.default) ? [] : [[name, value]];

@@ -4,6 +4,7 @@ import { isIP } from 'node:net';
 import { basename } from 'node:path';
 import { domainToASCII } from 'node:url';
 import * as z from 'zod/mini';
+import type { HeldFile } from '../disk/read.ts';
 import { fromBase64, toBase64Url, toHex } from '../util/bytes.ts';
 import { suggestion } from '../util/text.ts';
 import { findName, toBoolean } from '../util/typed.ts';
@@ -57,12 +58,17 @@ export function matching(pattern: RegExp, expected: string, secret = false): Fie
 
 export const text: Field<string> = scalar('text', (typed) => typed);
 
-/** A path on disk. A relative one is relative to the config file. */
-export const file: Field<string> = field((raw) => {
+function readPath(raw: unknown): string {
   if (typeof raw !== 'string') throw new Error('expected a path');
   if (looksLikeReference(basename(raw))) throw new Error(`it ${NOT_A_CREDENTIAL}`);
   return raw.trim();
-});
+}
+
+/** A path on disk. A relative one is relative to the config file. */
+export const file: Field<string> = field(readPath);
+
+/** The same for a file that says whom the gate trusts. `holdFiles` adds its text. */
+export const heldFile: Field<HeldFile> = field((raw) => ({ path: readPath(raw) }));
 
 export const flag: Field<boolean> = withForm(scalar('true or false', toBoolean), { type: 'flag' });
 

@@ -21,6 +21,11 @@ export function valueAt(values: unknown, path: PropertyKey[]): unknown {
   return path.reduce((inner, key) => (inner as Record<PropertyKey, unknown> | undefined)?.[key], values);
 }
 
+/** Changes the object that holds the value, which must exist. */
+export function setAt(values: unknown, path: string[], value: unknown): void {
+  Object.assign(valueAt(values, path.slice(0, -1)) as object, { [String(path.at(-1))]: value });
+}
+
 export function setValue(values: Record<string, unknown>, name: string, value: unknown): void {
   const [outer = '', inner] = name.split('.');
   values[outer] = inner === undefined ? value : { ...(values[outer] as object), [inner]: value };

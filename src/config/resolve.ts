@@ -7,7 +7,8 @@ import { isObject } from '../util/object.ts';
 import { didYouMean } from '../util/text.ts';
 import { findBlanks } from './blanks.ts';
 import { findConflicts } from './conflicts.ts';
-import { file, keyId } from './fields.ts';
+import { file, heldFile, keyId } from './fields.ts';
+import { holdFiles } from './held-files.ts';
 import { type ConfigLayer, isEmpty, setValue, valueAt } from './layer.ts';
 import { type Config, SETTINGS, schema } from './schema.ts';
 import { UPSTREAM_ENTRY } from './settings/upstream.ts';
@@ -15,6 +16,8 @@ import { UPSTREAM_ENTRY } from './settings/upstream.ts';
 const MAX_REVOCATION_BYTES = 16 * 2 ** 20;
 const MAX_PROBLEMS = 20;
 const BLANK = 'it is empty, which would drop a guard; give it a value, or remove it to do without';
+
+const isPath = (name: string): boolean => [file, heldFile].some((kind) => kind === SETTINGS.get(name)?.kind);
 
 /** An entry of `upstreams` is read as `upstream` is. */
 function settleEntry(entry: unknown, folder: string): unknown {
@@ -30,9 +33,7 @@ function merge(layers: ConfigLayer[]): Record<string, unknown> {
     const settle = (into: Record<string, unknown>, key: string, name: string, value: unknown): void => {
       if (isEmpty(value) && SETTINGS.has(name)) return;
       if (name === 'upstreams' && Array.isArray(value)) into[key] = value.map((entry) => settleEntry(entry, folder));
-      else
-        into[key] =
-          SETTINGS.get(name)?.kind === file && typeof value === 'string' ? resolve(folder, value.trim()) : value;
+      else into[key] = isPath(name) && typeof value === 'string' ? resolve(folder, value.trim()) : value;
     };
     for (const [key, value] of Object.entries(values)) {
       const isSection = Object.hasOwn(schema.shape, key) && !SETTINGS.has(key);
@@ -110,6 +111,7 @@ export async function resolveConfig(layers: ConfigLayer[], origin: string): Prom
   const conflicts = findConflicts(config);
   if (conflicts.length > 0) throw refuse(conflicts.map(({ setting, message }) => ({ path: pathOf(setting), message })));
 
+  await holdFiles(config);
   const revokedFile = config['revoked-keys-file'];
   if (revokedFile) setValue(config, 'revoked-keys', config['revoked-keys'].concat(await readRevoked(revokedFile)));
   return config;

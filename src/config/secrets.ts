@@ -3,7 +3,7 @@ import { readingFrom, UsageError } from '../util/errors.ts';
 import { CREDENTIAL_HEADER, headers } from './credential-fields.ts';
 import { configDigest } from './digest.ts';
 import { parseAs } from './field.ts';
-import { valueAt } from './layer.ts';
+import { setAt, valueAt } from './layer.ts';
 import { looksLikeReference, referredName } from './reference.ts';
 import { type Config, SETTINGS } from './schema.ts';
 
@@ -73,7 +73,7 @@ export function withSecrets(config: Config, secrets: Secrets): Config {
       if (looksLikeReference(given)) throw new Error('expected a value, found the name of a secret');
       return parse(given);
     });
-    Object.assign(valueAt(filled, path.slice(0, -1)) as object, { [String(path.at(-1))]: value });
+    setAt(filled, path, value);
   }
   return filled;
 }

@@ -12,6 +12,16 @@ const REASONS: Record<string, string> = {
 const MAX_PEM_BYTES = 2 ** 20;
 const [FEED, RETURN] = [0x0a, 0x0d];
 
+/** A file with the text that it had when it was first read. Without `text`, it is read each time. */
+export interface HeldFile {
+  path: string;
+  text?: string;
+}
+
+export type TextFile = string | HeldFile;
+
+export const pathOf = (file: TextFile): string => (typeof file === 'string' ? file : file.path);
+
 /** A file is larger than the limit for its kind. */
 export class TooLargeError extends UsageError {}
 
@@ -47,16 +57,17 @@ function withPlainLineEnds(text: string): string {
 }
 
 /** Reads a text file in UTF-8 or UTF-16. Every kind of line ending becomes `\n`. */
-export async function readText(path: string, maxBytes: number): Promise<string> {
-  const text = decodeText(await readBytes(path, maxBytes));
+export async function readText(file: TextFile, maxBytes: number): Promise<string> {
+  if (typeof file !== 'string') return file.text ?? readText(file.path, maxBytes);
+  const text = decodeText(await readBytes(file, maxBytes));
   // Text has no NUL, but UTF-16 without its mark would read as UTF-8 that has.
   if (text === undefined || text.includes('\0'))
-    throw new UsageError(`${path} is not UTF-8, nor UTF-16 with a byte-order mark; save it as UTF-8`);
+    throw new UsageError(`${file} is not UTF-8, nor UTF-16 with a byte-order mark; save it as UTF-8`);
   return text.includes('\r') ? withPlainLineEnds(text) : text;
 }
 
 /** Reads PEM without the indentation, trailing spaces and blank lines that pasting leaves, which OpenSSL refuses. */
-export async function readPemFile(path: string): Promise<string> {
-  const lines = (await readText(path, MAX_PEM_BYTES)).split('\n').map((line) => line.trim());
+export async function readPemFile(file: TextFile): Promise<string> {
+  const lines = (await readText(file, MAX_PEM_BYTES)).split('\n').map((line) => line.trim());
   return `${lines.filter(Boolean).join('\n')}\n`;
 }

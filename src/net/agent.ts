@@ -4,6 +4,7 @@ import { unescape as unescapeUrl } from 'node:querystring';
 import { type ConnectionOptions, checkServerIdentity, type PeerCertificate } from 'node:tls';
 import type { Dispatcher } from 'undici';
 import { UsageError } from '../util/errors.ts';
+import { contextTrusting } from './authorities.ts';
 
 /** AWS WAF's common rules and Cloudflare refuse a request without one. */
 export const USER_AGENT = { 'user-agent': 'teegate' };
@@ -41,8 +42,11 @@ export function loadUndici(): Promise<typeof import('./undici.ts')> {
 export async function makeAgent(options: AgentOptions, onCertificate?: (der: Buffer) => void): Promise<Dispatcher> {
   const { Agent, EnvHttpProxyAgent } = await loadUndici();
   const { resolve, socketPath, connectTimeoutMs = 10_000 } = options;
+  const { ca, ...others } = options.tls ?? {};
   const connect = {
-    ...options.tls,
+    ...(typeof ca === 'string' && Object.keys(others).length === 0
+      ? { secureContext: contextTrusting(ca) }
+      : options.tls),
     ...(resolve && { lookup: asLookup(resolve) }),
     // Said outright, or an environment variable could turn the check off.
     rejectUnauthorized: true,

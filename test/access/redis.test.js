@@ -43,12 +43,8 @@ describeWith(['redis-server'], 'rediss://', () => {
     return async () => (await scrape(metrics)).teegate_redis_up;
   }
 
-  it('connects to a server that it trusts', async () => {
-    await eventually(await gateWith(({ ca }) => ({ NODE_EXTRA_CA_CERTS: ca }))).toBe(1);
-  });
-
-  it('refuses any other, whatever the environment says', async () => {
-    const isUp = await gateWith(() => ({ NODE_TLS_REJECT_UNAUTHORIZED: '0' }));
+  it('refuses a server under an unknown CA, whatever the environment says', async () => {
+    const isUp = await gateWith(({ ca }) => ({ NODE_EXTRA_CA_CERTS: ca, NODE_TLS_REJECT_UNAUTHORIZED: '0' }));
     expect(await isUp()).toBe(0);
   });
 

@@ -206,7 +206,7 @@ describe("attestation-server's config", () => {
           tpm: 'sha384',
         },
         endorsements: { 'cache-size': 10 * 2 ** 20, 'urls-file': '/etc/endorsements.json' },
-        mtls: { cert: '/c', key: '/k', ca: '/a' },
+        mtls: { cert: '/c', key: '/k', ca: { path: '/a' } },
       },
     );
   });

@@ -5,6 +5,7 @@ import { once } from 'node:events';
 import { existsSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { readFile } from 'node:fs/promises';
 import { createServer } from 'node:http';
+import { createServer as createHttpsServer } from 'node:https';
 import { join } from 'node:path';
 import { CompactSign } from 'jose';
 import { describe, expect, it, onTestFinished } from 'vitest';
@@ -13,6 +14,7 @@ import { createSigner, serializeSigner } from '../../src/access/signer.ts';
 import { generateKey } from '../../src/certs/identity.ts';
 import { attestedFetch as browserFetch } from '../../src/client/browser.ts';
 import { attestedFetch, verifyServer } from '../../src/client/index.ts';
+import { configFrom } from '../../src/config/resolve.ts';
 import { sealSecrets } from '../../src/sealed/unlock.ts';
 import { simulateSnp } from '../../src/testing.ts';
 import { createCa } from '../support/ca.js';
@@ -27,6 +29,7 @@ import {
   scrape,
   send,
   spawnGate,
+  spawnServer,
 } from '../support/gate.js';
 import { FUSE, standInMachine } from '../support/machine.js';
 import { describeWith } from '../support/needs.js';
@@ -244,6 +247,41 @@ it.each([1, 2])('a reload keeps the secrets where the owner sent them, with %i w
   expect(asked).toEqual([['/own', 'for-keys']]);
 });
 
+it('a ca-file that is replaced, before the start or after it, brings no secret to another server', async () => {
+  const [own, other, seen, file] = [createCa().pem, createCa('other'), [], join(scratch(), 'ca.pem')];
+  const server = createHttpsServer(other.issue('keys'), (req, res) =>
+    res.end(void seen.push(req.headers.authorization)),
+  );
+  const keyServer = {
+    url: `https://127.0.0.1:${await listen(server)}`,
+    'ca-file': file,
+    headers: LOCKED.upstream.headers,
+  };
+  writeFileSync(file, own);
+  const gate = await spawnGate({ ...OWNED, 'key-server': keyServer });
+  const { config_digest: digest } = JSON.parse((await teegate(['check', '--json', '-c', gate.file])).stdout);
+  const policy = { ...POLICY, validation_rules: { 'data.config_digest': digest } };
+
+  writeFileSync(file, other.pem);
+  const later = await spawnServer(['-c', gate.file, '--simulate']);
+  expect(await unlock(later, { policy })).toMatchObject({
+    status: 1,
+    stderr: expect.stringContaining('config_digest'),
+  });
+  expect(await unlock(gate, { policy })).toEqual(UNLOCKED);
+  expect(await reload(gate, {})).toContain('cannot change its digest');
+  expect((await send(gate.port, '/', { headers: { authorization: 'Bearer customer' } })).status).toBe(503);
+  expect(seen).toEqual([]);
+});
+
+it('no secret goes in clear beyond loopback, even where prompts may', async () => {
+  const upstream = { ...LOCKED.upstream, url: 'http://vllm:8000', 'allow-plain-http': true };
+  for (const settings of [{ upstream }, { upstreams: [{ ...upstream, models: 'm' }] }])
+    await expect(configFrom({ ...OWNED, ...settings })).rejects.toThrow(
+      'a secret in its headers would go to vllm:8000',
+    );
+});
+
 it.each(PROTOCOLS)('forwards no TRACE, whose reply would show the secret to its caller, over %s', async (protocol) => {
   const gate = await spawnGate(LOCKED);
   await unlock(gate);
@@ -284,7 +322,7 @@ it('can be unlocked while a required dependency is down, and then waits for it',
 });
 
 it('a gate that cannot start with its secrets says so to the owner, and exits', async () => {
-  const gate = await spawnGate({ ...LOCKED, 'redis-url': 'rediss://127.0.0.1:1', 'redis-ca-file': 'absent.pem' });
+  const gate = await spawnGate({ ...LOCKED, tls: { cert: 'absent.pem', key: 'absent.pem' } });
   expect(await unlock(gate)).toMatchObject({ status: 1, stderr: expect.stringContaining('could not start') });
   expect(await gate.exited).toBe(2);
   expect(gate.output()).toContain('absent.pem: no such file');
@@ -434,18 +472,38 @@ describe('--watch', () => {
     return { measurements: [digest], 'pins-cover': 'workload', validation_rules: pins };
   }
 
-  it('waits for the gate, unlocks it again on its first chip, and on no other', async () => {
+  it('unlocks the gate again on its first chip, and on no other that a deny list merely leaves out', async () => {
     const port = await freePort();
-    const output = watch({ url: `https://127.0.0.1:${port}` }, { policy: [await tdxPolicy([]), POLICY] });
-    await eventually(output).toContain('ECONNREFUSED');
+    const policy = [
+      await tdxPolicy([]),
+      { ...POLICY, validation_rules: { chip_id: { deny_list: ['01'.repeat(64)] } } },
+    ];
+    let output;
     for (let boot = 0; boot < 2; boot++) {
       const gate = await start(port, 'tdx');
+      output ??= watch(gate, { policy });
       await eventually(() => forwarded(gate)).toBe(TOKEN);
       await kill(gate);
     }
     const moved = await start(port, 'snp');
     await eventually(output).toContain('the gate has moved to the chip_id');
     expect((await stated(moved)).locked).toBeDefined();
+  });
+
+  it('waits for a gate that is down only if the policy pins a chip, and then takes no other', async () => {
+    const port = await freePort();
+    const url = `https://127.0.0.1:${port}`;
+    const unpinned = await teegate([...argumentsFor({ url }), '--watch']);
+    expect(unpinned).toMatchObject({ status: 3, stderr: expect.stringContaining('only if the policy pins') });
+
+    const output = watch({ url }, { policy: [POLICY, await tdxPolicy(['ppid'])] });
+    await eventually(output).toContain('ECONNREFUSED');
+    const other = await start(port, 'snp');
+    await eventually(output).toContain('the gate has moved to the chip_id');
+    expect((await stated(other)).locked).toBeDefined();
+    await kill(other);
+    const pinned = await start(port, 'tdx');
+    await eventually(() => forwarded(pinned)).toBe(TOKEN);
   });
 
   it('follows the gate to a chip that the policy pins', async () => {

@@ -91,18 +91,19 @@ describe('a reload', () => {
     expect([await stated(gate), await stated(gate, '')]).toEqual([before, before]);
   });
 
-  it('that fails half-way leaves the digest and the rules as they were', async () => {
+  it('takes a file as it was when the digest was made, and a bad one leaves the digest and the rules as they were', async () => {
     const file = join(scratch(), 'ca.pem');
     writeFileSync(file, createCa().pem);
     const gate = await openGate({ ...OLD, attestation: { 'simulated-delay': '1s' } });
-    const before = await stated(gate);
     const server = { url: 'https://127.0.0.1:1', 'ca-file': file };
-    const reloading = gate.reload({ 'public-paths': ['/new'], 'key-server': server }).catch((error) => error);
+    const reloading = gate.reload({ 'public-paths': ['/new'], 'key-server': server });
     // The file has been checked, and the device is at work on the new config.
     await sleep(500);
     writeFileSync(file, 'not a certificate');
-    expect(await reloading).toBeInstanceOf(Error);
+    await reloading;
+    const before = await stated(gate);
+    await expect(gate.reload({ 'key-server': server })).rejects.toThrow('expected certificates in PEM');
     expect([await stated(gate), await stated(gate, '')]).toEqual([before, before]);
-    expect((await send(gate.port, '/old')).status).toBe(200);
+    expect((await send(gate.port, '/new')).status).toBe(200);
   });
 });

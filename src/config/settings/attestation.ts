@@ -155,10 +155,10 @@ export const ATTESTATION = {
         "The key for NVIDIA's two services. Give it as `TEEGATE_COLLATERAL_NVIDIA_KEY` to keep it out of the file.",
     },
     'ca-file': {
-      kind: is.file,
-      unset: "the system's",
+      kind: is.heldFile,
+      unset: "Node's",
       guard: true,
-      about: 'A PEM file of the certificate authorities to trust for a mirror or PCCS.',
+      about: 'A PEM file of the CAs to trust for a mirror or PCCS.',
     },
     'tcb-update': {
       kind: is.oneOf('standard', 'early'),

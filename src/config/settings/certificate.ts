@@ -31,10 +31,10 @@ export const CERTIFICATE = {
       about: 'The directory URL of the ACME CA.',
     },
     'ca-file': {
-      kind: is.file,
-      unset: "the system's",
+      kind: is.heldFile,
+      unset: "Node's",
       guard: true,
-      about: 'A PEM file of the certificate authorities to trust for the connection to that URL.',
+      about: 'A PEM file of the CAs to trust for the connection to that URL.',
     },
     challenge: {
       kind: is.oneOf('tls-alpn-01', 'http-01', 'dns-01'),
@@ -110,11 +110,11 @@ export const CERTIFICATE = {
       kind: is.file,
       guard: true,
       about:
-        'A PEM file with the private certificate that the gate shows to its dependencies and to mTLS callers. The three `mtls` files are read again together when they change.',
+        'A PEM file with the private certificate that the gate shows to its dependencies and to mTLS callers. The gate reads the `mtls` files again when they change.',
     },
     key: { kind: is.file, guard: true, about: "A PEM file with that certificate's private key." },
     ca: {
-      kind: is.file,
+      kind: is.heldFile,
       guard: true,
       about:
         "A PEM file of the certificate authorities that issue the gate's private certificate and those of its peers.",

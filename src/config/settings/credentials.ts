@@ -36,11 +36,11 @@ export const CREDENTIALS = {
         'The URL of [your service that checks keys](requests.md#key-server). It must be HTTPS, or HTTP on loopback.',
     },
     'ca-file': {
-      kind: is.file,
-      unset: "the system's",
+      kind: is.heldFile,
+      unset: 'built in',
       reloads: true,
       guard: true,
-      about: 'A PEM file of the certificate authorities to trust for the key server.',
+      about: 'A PEM file of the CAs to trust for the key server.',
     },
     headers: {
       kind: headers,
@@ -70,17 +70,17 @@ export const CREDENTIALS = {
       about: 'The URL of the key set that signs [JWTs](requests.md#jwts). It must be HTTPS, or HTTP on loopback.',
     },
     'jwks-file': {
-      kind: is.file,
+      kind: is.heldFile,
       reloads: true,
       guard: true,
       about: 'A file that holds the key set, in place of the URL.',
     },
     'ca-file': {
-      kind: is.file,
-      unset: "the system's",
+      kind: is.heldFile,
+      unset: 'built in',
       reloads: true,
       guard: true,
-      about: "A PEM file of the certificate authorities to trust for the key set's URL.",
+      about: "A PEM file of the CAs to trust for the key set's URL.",
     },
     issuer: {
       kind: is.text,

@@ -32,10 +32,10 @@ export const LIMITS = {
     about: 'The password for `redis-url`. A user name goes in the URL.',
   },
   'redis-ca-file': {
-    kind: is.file,
-    unset: "the system's",
+    kind: is.heldFile,
+    unset: 'built in',
     guard: true,
-    about: 'A PEM file of the certificate authorities to trust for a `rediss://` server.',
+    about: 'A PEM file of the CAs to trust for a `rediss://` server.',
   },
   limits: {
     'concurrent-requests': {

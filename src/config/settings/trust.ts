@@ -75,10 +75,10 @@ export const TRUST = {
       about: 'The only hosts that endorsements may be fetched from.',
     },
     'ca-file': {
-      kind: is.file,
-      unset: "the system's",
+      kind: is.heldFile,
+      unset: "Node's",
       guard: true,
-      about: 'A PEM file of the certificate authorities to trust for those hosts.',
+      about: 'A PEM file of the CAs to trust for those hosts.',
     },
     timeout: {
       kind: is.duration(),
@@ -104,7 +104,7 @@ export const TRUST = {
     'dns-resolvers': {
       kind: is.list(is.text, 8),
       default: [],
-      unset: "the system's",
+      unset: "Node's",
       about: 'The resolvers to ask for DNSSEC records, each as `IP` or `IP:PORT`.',
     },
     'dns-anchors': {
@@ -126,7 +126,7 @@ export const TRUST = {
       about: "What is added to an endorsement's URL to get the URL of its signature.",
     },
     'trusted-root': {
-      kind: is.file,
+      kind: is.heldFile,
       unset: 'fetched by TUF',
       guard: true,
       about: "A `trusted_root.json` file with Sigstore's keys.",

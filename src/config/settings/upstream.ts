@@ -34,10 +34,10 @@ const SERVER = {
     about: "More of a request's members and headers to let through under isolation or a budget.",
   },
   'ca-file': {
-    kind: is.file,
-    unset: "the system's",
+    kind: is.heldFile,
+    unset: 'built in',
     guard: true,
-    about: 'A PEM file of the certificate authorities to trust for an `https` upstream.',
+    about: 'A PEM file of the CAs to trust for an `https` upstream.',
   },
   'host-header': {
     kind: is.hostHeader,
@@ -124,10 +124,10 @@ export const UPSTREAM = {
       about: 'The URL that [usage records](billing.md#records) are posted to. It must be HTTPS, or HTTP on loopback.',
     },
     'ca-file': {
-      kind: is.file,
-      unset: "the system's",
+      kind: is.heldFile,
+      unset: 'built in',
       guard: true,
-      about: 'A PEM file of the certificate authorities to trust for that URL.',
+      about: 'A PEM file of the CAs to trust for that URL.',
     },
     headers: {
       kind: headers,

@@ -5,7 +5,7 @@ import type { CredentialHistory } from '../../access/history.ts';
 import { keyProtocolOf } from '../../access/key-headers.ts';
 import type { Quota } from '../../access/limiter.ts';
 import { PathRules } from '../../access/paths.ts';
-import { optionalAuthorities } from '../../certs/files.ts';
+import { authoritiesFor } from '../../certs/files.ts';
 import { countsTokens, isolatesCallers, requiresCredentials, upstreamsOf } from '../../config/inference.ts';
 import type { Config, UpstreamConfig } from '../../config/schema.ts';
 import type { ForwardingRules } from '../../http/forward/relay.ts';
@@ -42,7 +42,7 @@ async function credentialOptions(config: Config, log: Log): Promise<CredentialOp
     failuresPerMinute: config.limits['failed-credentials'],
   };
   if (server.url) {
-    const ca = await optionalAuthorities(server['ca-file']);
+    const ca = await authoritiesFor(server.url, server['ca-file']);
     options.keyServer = {
       url: server.url,
       headers: server.headers,
@@ -55,7 +55,11 @@ async function credentialOptions(config: Config, log: Log): Promise<CredentialOp
   }
   if (jwt.issuer) {
     const { issuer, audience, 'audience-claim': audienceClaim, algorithms } = jwt;
-    const source = { url: jwt['jwks-url'], file: jwt['jwks-file'], ca: await optionalAuthorities(jwt['ca-file']) };
+    const source = {
+      url: jwt['jwks-url'],
+      file: jwt['jwks-file'],
+      ca: await authoritiesFor(jwt['jwks-url'], jwt['ca-file']),
+    };
     const freshness = { refreshMs: jwt['refresh-interval'], maxStaleMs: jwt['max-stale'] };
     const allowProxy = mayProxy(source.url, proxy);
     options.jwt = { issuer, audience, audienceClaim, algorithms, ...source, ...freshness, allowProxy, log };

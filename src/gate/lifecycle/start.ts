@@ -5,7 +5,7 @@ import type { RedisLimiter } from '../../access/redis.ts';
 import { openDevice } from '../../attest/device.ts';
 import type { Device, DeviceOptions } from '../../attest/types.ts';
 import { Challenges } from '../../certs/challenges.ts';
-import { optionalAuthorities } from '../../certs/files.ts';
+import { authoritiesFor } from '../../certs/files.ts';
 import { findWarnings } from '../../config/conflicts.ts';
 import { upstreamsOf } from '../../config/inference.ts';
 import type { Config } from '../../config/schema.ts';
@@ -90,7 +90,7 @@ async function serve(
     let challenges = new Challenges();
     if (config['redis-url']) {
       const { connectRedis, RedisLimiter } = await import('../../access/redis.ts');
-      const ca = await optionalAuthorities(config['redis-ca-file']);
+      const ca = await authoritiesFor(config['redis-url'], config['redis-ca-file']);
       const redis = connectRedis(config['redis-url'], ca, config['redis-password']);
       shared = new RedisLimiter(redis, usualQuota(config), log);
       challenges = new Challenges(redis);

@@ -1,7 +1,8 @@
 /** Where the config says that an upstream is. */
-import { optionalAuthorities } from '../../certs/files.ts';
+import { authoritiesFor } from '../../certs/files.ts';
 import type { UpstreamConfig } from '../../config/schema.ts';
 import type { Target } from '../../http/forward/upstream.ts';
+import { contextTrusting } from '../../net/authorities.ts';
 import { isLoopback } from '../../util/url.ts';
 
 export function addressOf(upstream: UpstreamConfig): Target {
@@ -12,5 +13,6 @@ export function addressOf(upstream: UpstreamConfig): Target {
 }
 
 export async function targetOf(upstream: UpstreamConfig): Promise<Target> {
-  return { ...addressOf(upstream), ca: await optionalAuthorities(upstream['ca-file']) };
+  const ca = await authoritiesFor(upstream.url, upstream['ca-file']);
+  return { ...addressOf(upstream), secureContext: ca ? contextTrusting(ca) : undefined };
 }

@@ -1,6 +1,6 @@
 import { once } from 'node:events';
 import { connect as connectTcp, isIP, type Socket } from 'node:net';
-import { connect as connectTls, createSecureContext, TLSSocket } from 'node:tls';
+import { connect as connectTls, type SecureContext, TLSSocket } from 'node:tls';
 import type { Connect } from './connection.ts';
 
 const CONNECT_TIMEOUT_MS = 10_000;
@@ -11,7 +11,7 @@ export interface Target {
   /** The `Host` that it is sent. */
   host: string;
   socketPath?: string;
-  ca?: string;
+  secureContext?: SecureContext;
 }
 
 /** `servername` is empty for an address, which TLS does not send; the certificate must then name `host`. */
@@ -30,12 +30,12 @@ export function whenOpen(socket: Socket): Promise<Socket> {
   return once(socket, socket instanceof TLSSocket ? 'secureConnect' : 'connect').then(() => socket);
 }
 
-export function connector({ url, socketPath, ca }: Target): Connect {
+export function connector({ url, socketPath, secureContext }: Target): Connect {
   const secure = url.protocol === 'https:';
   const { host, servername } = namesOf(url);
   const address = socketPath ? { path: socketPath } : { host, port: Number(url.port || (secure ? 443 : 80)) };
   const tls = secure && {
-    secureContext: createSecureContext({ ca }),
+    secureContext,
     host,
     servername,
     // Said outright, or an environment variable could turn the check off.

@@ -5,7 +5,7 @@ import { join } from 'node:path';
 import { TrustedRoot } from '@sigstore/protobuf-specs';
 import { getTrustedRoot } from '@sigstore/tuf';
 import { type TrustMaterial, toTrustMaterial } from '@sigstore/verify';
-import { readText } from '../../disk/read.ts';
+import { pathOf, readText, type TextFile } from '../../disk/read.ts';
 import { within } from '../../util/deadline.ts';
 import { messageOf, UsageError } from '../../util/errors.ts';
 import { type Log, silentLog } from '../../util/log.ts';
@@ -15,7 +15,7 @@ import { findCachedRoot, PUBLIC_MIRROR, readSeed, requireCachedRoot } from './tu
 
 export interface RootOptions {
   /** A `trusted_root.json`, or several as JSON Lines, to use as it is, in place of TUF. */
-  trustedRootFile?: string;
+  trustedRootFile?: TextFile;
   /** Keeps TUF's metadata between runs. Whoever can write to it chooses the root. */
   tufCacheDir?: string;
   tufMirror?: string;
@@ -83,7 +83,7 @@ async function loadOnline({ tufCacheDir, tufRootFile }: RootOptions, mirror: str
 
 export async function loadTrustedRoot(options: RootOptions): Promise<TrustMaterial[]> {
   const { trustedRootFile, tufMirror = PUBLIC_MIRROR } = options;
-  if (trustedRootFile) return parseRoots(await readText(trustedRootFile, MAX_ROOT_BYTES), trustedRootFile);
+  if (trustedRootFile) return parseRoots(await readText(trustedRootFile, MAX_ROOT_BYTES), pathOf(trustedRootFile));
   if (!/^https?:\/\//.test(tufMirror) || !URL.canParse(tufMirror)) {
     throw new UsageError(`the TUF mirror must be an http(s) URL, not "${tufMirror}"`);
   }

@@ -6,6 +6,7 @@ import type { Identity } from '../../../certs/identity.ts';
 import type { CollateralOptions } from '../../../collateral/index.ts';
 import { createCollateralSource } from '../../../collateral/index.ts';
 import type { Config } from '../../../config/schema.ts';
+import { builtInAuthorities } from '../../../net/authorities.ts';
 import { createDependencies } from '../../../trust/dependencies.ts';
 import { readBuildInfo, readEndorsementUrls } from '../../../trust/endorsements/files.ts';
 import type { Endorsements } from '../../../trust/endorsements/index.ts';
@@ -48,6 +49,7 @@ export function collateralOptions(config: Config): CollateralOptions {
     rimUrl,
     ocspUrl,
     nvidiaKey,
+    nvidiaCa: nvidiaKey && builtInAuthorities(),
     caFile,
     tcbUpdate,
     cacheDir,

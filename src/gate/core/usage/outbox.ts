@@ -1,6 +1,6 @@
 /** Posts usage records in batches, and keeps each until the receiver has answered 2xx for it. */
 import { setTimeout as sleep } from 'node:timers/promises';
-import { optionalAuthorities } from '../../../certs/files.ts';
+import { authoritiesFor } from '../../../certs/files.ts';
 import type { Config } from '../../../config/schema.ts';
 import { createClient, type HttpClient } from '../../../net/http.ts';
 import { backOff } from '../../../util/deadline.ts';
@@ -166,6 +166,6 @@ export async function openOutbox(config: Config, taken: (id: string) => void, lo
   const url = String(usage.url);
   const headers = { ...usage.headers, 'content-type': 'application/json' };
   const allowProxy = mayProxy(url, proxy);
-  const client = createClient({ tls: { ca: await optionalAuthorities(usage['ca-file']) }, allowProxy });
+  const client = createClient({ tls: { ca: await authoritiesFor(url, usage['ca-file']) }, allowProxy });
   return new Outbox(client, url, headers, taken, log);
 }
