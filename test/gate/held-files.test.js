@@ -16,6 +16,7 @@ import { collateralOptions } from '../../src/gate/core/attestation/trust.ts';
 import { simulateGpus } from '../../src/testing.ts';
 import { createCa } from '../support/ca.js';
 import { scratch } from '../support/cli.js';
+import { json, refusal } from '../support/evidence.js';
 import { bearer, eventually, openGate, readiness, send, spawnGate } from '../support/gate.js';
 import { freePort, listen } from '../support/servers.js';
 
@@ -71,7 +72,7 @@ describe('the digest', () => {
 /** An HTTPS server that allows everything, and whose authority the gate is not meant to trust. */
 async function startStranger() {
   const [ca, seen] = [createCa('stranger'), { requests: 0, connections: 0 }];
-  const server = createServer(ca.issue('stranger'), (_, res) => seen.requests++ + res.end('{"keys":[]}'));
+  const server = createServer(ca.issue('service'), (_, res) => seen.requests++ + res.end('{"keys":[]}'));
   server.on('connection', (socket) => socket.on('close', () => seen.connections++));
   return { url: `https://127.0.0.1:${await listen(server)}`, pem: ca.pem, seen };
 }
@@ -136,8 +137,6 @@ it("NVIDIA's key goes only to servers under the authorities that the gate names"
   const options = collateralOptions(await configFrom({ 'upstream-port': 8000, collateral }));
   expect(options.nvidiaCa).toBe(rootCertificates.join('\n'));
   const source = createCollateralSource({ ...options, nvidiaCa: stranger.pem });
-  await expect(
-    verifyOnline(Buffer.from(JSON.stringify(gpus.evidence())), { source, allowSimulated: true }),
-  ).rejects.toThrow();
-  expect(stranger.seen.requests).toBeGreaterThan(0);
+  const { message } = await refusal(verifyOnline(json(gpus.evidence()), { source, allowSimulated: true }));
+  expect(stranger.seen.requests, message).toBeGreaterThan(0);
 });
