@@ -99,7 +99,7 @@ export function cached(name, inputs, fill) {
   if (existsSync(folder)) return folder;
   console.error(`Compiling ${name}, which takes some minutes. It is kept in ${folder}`);
   mkdirSync(cache, { recursive: true });
-  const work = mkdtempSync(`${folder}.partial-`);
+  const work = mkdtempSync(join(cache, 'partial-'));
   try {
     mkdirSync(join(work, 'out'));
     fill(join(work, 'out'), work);

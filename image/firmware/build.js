@@ -2,16 +2,19 @@
  * Builds firmware that starts QEMU's `-kernel` and nothing else, from Debian's source of edk2.
  * Stock firmware lets the host run its own code under the expected measurements: see docs/measure.md.
  */
-import { copyFileSync, mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
-import { availableParallelism, tmpdir } from 'node:os';
+import { copyFileSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { availableParallelism } from 'node:os';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { run, sha256, UsageError } from '../tools.js';
+import { COMPILERS } from '../kernel.js';
+import { debianMirrors, installedVersions } from '../packages.js';
+import { cached, run, sha256, UsageError } from '../tools.js';
 
 const SOURCE = {
-  url: 'https://deb.debian.org/debian/pool/main/e/edk2/edk2_2025.02.orig.tar.xz',
+  path: 'pool/main/e/edk2/edk2_2025.02.orig.tar.xz',
   sha256: 'b63b6053d6d89c74d9291f9e96fde1584be99e6fb9c169ba9511505129d6b049',
 };
+const RECIPE = fileURLToPath(import.meta.url);
 const PATCH = fileURLToPath(new URL('kernel-only.patch', import.meta.url));
 
 const TARGETS = new Map([
@@ -48,9 +51,10 @@ function rewriteWithUnixLines(path, isKept = () => true) {
 /** @param {string} tree */
 function unpack(tree) {
   const archive = join(tree, 'source.tar.xz');
-  run('curl', ['--fail', '--silent', '--show-error', '--location', '--output', archive, SOURCE.url]);
+  const url = `${debianMirrors()[0]}${SOURCE.path}`;
+  run('curl', ['--fail', '--silent', '--show-error', '--location', '--output', archive, url]);
   const found = sha256(archive);
-  if (found !== SOURCE.sha256) throw new Error(`${SOURCE.url}: expected the SHA-256 ${SOURCE.sha256}, found ${found}`);
+  if (found !== SOURCE.sha256) throw new Error(`${url}: expected the SHA-256 ${SOURCE.sha256}, found ${found}`);
   run('tar', ['--extract', '--file', archive, '--directory', tree, '--strip-components=1']);
   for (const folder of UNUSED_FOLDERS) mkdirSync(join(tree, folder), { recursive: true });
 }
@@ -81,16 +85,15 @@ function compile(tree, description) {
 function main([platform = '', out, ...rest]) {
   const target = TARGETS.get(platform);
   if (!target || !out || rest.length > 0) throw new UsageError('Usage: node image/firmware/build.js snp|tdx OVMF.fd');
-  const tree = mkdtempSync(join(tmpdir(), 'teegate-firmware-'));
-  try {
+  const inputs = [[RECIPE, PATCH].map(sha256), installedVersions([...COMPILERS, 'acpica-tools', 'nasm'])];
+  const folder = cached(`firmware-${platform}`, inputs, (result, tree) => {
     unpack(tree);
     patch(tree, target.description);
     compile(tree, target.description);
-    copyFileSync(join(tree, target.output, 'RELEASE_GCC5/FV/OVMF.fd'), out);
-    console.log(`${sha256(out)}  ${out}`);
-  } finally {
-    rmSync(tree, { recursive: true, force: true });
-  }
+    copyFileSync(join(tree, target.output, 'RELEASE_GCC5/FV/OVMF.fd'), join(result, 'OVMF.fd'));
+  });
+  copyFileSync(join(folder, 'OVMF.fd'), out);
+  console.log(`${sha256(out)}  ${out}`);
 }
 
 try {

@@ -14,15 +14,17 @@ import { sha } from '../support/evidence.js';
 import { describeWith, ROOT } from '../support/needs.js';
 
 const STOCK = '/usr/share/ovmf/OVMF.fd';
-const BUILDER = ['TEST_INSTALL', 'curl', 'g++', 'iasl', 'make', 'nasm', 'patch', 'xz', '/usr/include/uuid/uuid.h'];
+const BUILDER = ['TEST_IMAGE', 'curl', 'g++', 'iasl', 'make', 'nasm', 'patch', 'xz', '/usr/include/uuid/uuid.h'];
 const BUILD_MS = 60 * 60_000;
 const REFUSAL = 'teegate firmware: -kernel is missing';
 
 const [OWNER, HOST] = ["the owner's kernel", "the host's code"];
 const saying = (text) => `say("${text}"); stop()`;
 
-async function build(platform, path) {
-  const { status, stderr } = await run(process.execPath, [join(ROOT, 'image/firmware/build.js'), platform, path]);
+async function build(platform, path, env) {
+  const { status, stderr } = await run(process.execPath, [join(ROOT, 'image/firmware/build.js'), platform, path], {
+    env,
+  });
   expect(status, stderr).toBe(0);
 }
 
@@ -144,7 +146,7 @@ describeWith([...BUILDER, ...EFI_TOOLS, STOCK], 'the firmware', () => {
   });
 
   it('is the same when it is built again', { timeout: BUILD_MS }, async () => {
-    await build('snp', join(built, 'again'));
+    await build('snp', join(built, 'again'), { XDG_CACHE_HOME: scratch() });
     const [first, second] = ['snp', 'again'].map((name) => sha(256, readFileSync(join(built, name))));
     expect(second).toEqual(first);
   });
