@@ -12,6 +12,7 @@ import { accountSlot, certificateSlot } from '../src/certs/cache.ts';
 import { createCache } from '../src/collateral/cache.ts';
 import { createKds } from '../src/collateral/kds.ts';
 import { silentLog } from '../src/util/log.ts';
+import { verify } from '../src/verify/index.ts';
 import { parseSnpReport } from '../src/verify/snp/report.ts';
 import { scratch } from './support/cli.js';
 import { bearer, openGate, send } from './support/gate.js';
@@ -80,4 +81,18 @@ it('cached collateral is used, with no question to the service', async () => {
   ];
   expect(found.map(({ der }) => der.length > 0)).toEqual([true, true, true, true]);
   expect(get).not.toHaveBeenCalled();
+});
+
+it('a receipt verifies with its bodies, long after its collateral has expired', async () => {
+  vi.setSystemTime('2040-01-01');
+  const bodies = { request: Buffer.from(read('receipt/request.txt')), reply: Buffer.from(read('receipt/reply.txt')) };
+  // Later releases have higher firmware floors.
+  const options = { allowSimulated: true, skip: ['tcb'], bodies };
+  const { receipt } = await verify(Buffer.from(read('receipt/receipt.json')), options);
+  expect(receipt).toMatchObject({ model: 'tiny', input_tokens: 7, output_tokens: 9, complete: true });
+});
+
+it('saved evidence verifies', async () => {
+  const at = new Date('2027-01-03');
+  expect((await verify(Buffer.from(read('evidence.json')), { allowSimulated: true, at })).platform).toBe('snp');
 });

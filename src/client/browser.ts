@@ -3,22 +3,29 @@
  * attested HPKE key instead.
  */
 
+import { sha256 } from '@noble/hashes/sha2.js';
 import { askWithNonce } from '../protocol/download.ts';
 import { ATTESTATION_PATH } from '../protocol/names.ts';
+import { RECEIPT_HEADER } from '../protocol/receipts.ts';
 import { sendWithEhbp } from '../tinfoil/client/ehbp.ts';
 import { TINFOIL_PATH } from '../tinfoil/names.ts';
+import { unlessAborted } from '../util/deadline.ts';
 import { messageOf, UsageError } from '../util/errors.ts';
 import { jsonOf } from '../util/object.ts';
 import { checkOptions, type OptionTable, pickOptions } from '../util/options.ts';
 import { fail } from '../verify/core/fail.ts';
 import { VerificationError } from '../verify/errors.ts';
+import type { Kept } from '../verify/evidence.ts';
+import { saveWith } from '../verify/input/saved.ts';
 import { MAX_INPUT_BYTES } from '../verify/input/types.ts';
-import { VERIFY_OPTIONS } from '../verify/options.ts';
+import { KEPT, VERIFY_OPTIONS } from '../verify/options.ts';
 import type { VerifyOptions, VerifyResult } from '../verify/types.ts';
 import { verify } from '../verify/verify.ts';
+import { checkedResponse } from './checked-response.ts';
 import { isAbsent, requireNoDowngrade } from './endpoints.ts';
 import { type GpuMemory, type Recalled, recallGpus } from './gpus.ts';
 import { createPool, type Pool, type Refused, type Server } from './pool.ts';
+import { Receipts } from './receipts.ts';
 import { avoiding, claimedKey } from './replies.ts';
 import {
   type AttestedFetch,
@@ -31,7 +38,7 @@ import {
 import { sealedSender } from './sealed.ts';
 
 export { VerificationError } from '../verify/errors.ts';
-export type { Policy, VerifyResult } from '../verify/types.ts';
+export type { Policy, Receipt, SavedReceipt, VerifyResult } from '../verify/types.ts';
 export type { AttestedFetch } from './requirements.ts';
 
 /** The options of `attestedFetch` in a browser: what a gate must prove. */
@@ -68,10 +75,12 @@ export function attestedFetch(given: AttestedOptions = {}): AttestedFetch {
   const gpuMemory: GpuMemory = new Map();
   /** Origins that have once shown a teegate's document, and so may never offer less. */
   const gates = new Set<string>();
+  const receipts = options.onReceipt ? new Receipts(options.onReceipt, sha256.create) : undefined;
   let lastResult: VerifyResult | undefined;
 
   async function attest(origin: string, avoid: string[]): Promise<Server | Refused | undefined> {
-    const gpus = recallGpus(gpuMemory, origin);
+    // A receipt needs the whole evidence.
+    const gpus = recallGpus(receipts ? undefined : gpuMemory, origin);
     const unavailable = (cause: unknown): never =>
       fail('collateral-unavailable', `cannot get evidence from ${origin}: ${messageOf(cause)}`);
     const ask = (path: string, query?: string): Promise<Reply> =>
@@ -89,11 +98,13 @@ export function attestedFetch(given: AttestedOptions = {}): AttestedFetch {
   }
 
   async function judge(origin: string, { body, nonce }: Reply, gpus: Recalled, fallsBack: boolean): Promise<Server> {
+    const kept: Kept = {};
     // The nonce is demanded of Tinfoil's documents too: nothing else shows that the key's holder is still running.
     const result = await verifyToSend(policies, options, (policy) =>
       verify(body, {
         ...pickOptions<VerifyOptions>({ ...options, policy, channel: { nonce } }, VERIFY_OPTIONS),
         ...gpus.options,
+        ...{ [KEPT]: kept },
       }),
     );
     if (fallsBack) requireNoDowngrade(result, body);
@@ -103,6 +114,7 @@ export function attestedFetch(given: AttestedOptions = {}): AttestedFetch {
     gpus.keep(result);
     const key = result.hpke_key ?? fail('unsupported', 'the evidence names no HPKE key');
     const clockLeadMs = fallsBack ? undefined : Date.parse(String(result.data?.timestamp)) - Date.now();
+    receipts?.admit(result, await saveWith(body, result, kept));
     await options.onVerified?.(result, origin);
     lastResult = result;
     return { key, clockLeadMs };
@@ -114,14 +126,20 @@ export function attestedFetch(given: AttestedOptions = {}): AttestedFetch {
     request.headers.delete('content-length');
     // The caller's own signal: that of a copy stops following it once the copy is collected.
     const signal = init?.signal ?? (input instanceof Request ? input : request).signal;
+    const ask = receipts?.ask();
+    if (ask) {
+      request.headers.set(RECEIPT_HEADER, ask.salt);
+      ask.request.update(new Uint8Array(await unlessAborted(request.clone().arrayBuffer(), signal)));
+    }
     const sendSealed = sealedSender(request, signal);
     const pool = pools.get(origin) ?? createPool(origin, (avoid) => attest(origin, avoid), lifetimeMs);
     pools.set(origin, pool);
-    return pool.deliver(
+    const response = await pool.deliver(
       ({ key, clockLeadMs }, avoid) =>
         clockLeadMs === undefined ? sendWithEhbp(request, key, signal) : sendSealed(key, clockLeadMs, avoid),
       signal,
     );
+    return ask ? checkedResponse(response, ask, request.method, request.url) : response;
   }
 
   return Object.defineProperties(attested, {

@@ -2,17 +2,20 @@
 import { createServer, type Server, type Socket } from 'node:net';
 import { applyCors, dropCorsHeaders } from '../access/cors.ts';
 import type { Limits } from '../http/accept/client.ts';
-import type { Exchange } from '../http/accept/exchange.ts';
+import type { Exchange, ReplyEditor } from '../http/accept/exchange.ts';
 import { createHttpServer } from '../http/accept/server.ts';
 import type { Replies } from '../http/forward/forwarding.ts';
-import { endToEndHeaders } from '../http/forward/headers.ts';
+import { endToEndHeaders, removeHeader, valueIn } from '../http/forward/headers.ts';
 import { checkBuild } from '../http/forward/parser.ts';
 import { UpstreamPool } from '../http/forward/pool.ts';
 import { type ForwardingRules, Relay } from '../http/forward/relay.ts';
 import { refuseFraming } from '../http/forward/request-body.ts';
+import { textOf } from '../http/queued.ts';
+import { RECEIPT_HEADER } from '../protocol/receipts.ts';
 import { messageOf } from '../util/errors.ts';
 import { isLoopback } from '../util/url.ts';
 import { VerificationError } from '../verify/errors.ts';
+import type { Ask, Receipts, ReplyCheck } from './receipts.ts';
 
 type OpenProvenSocket = (url: URL) => Promise<Socket>;
 
@@ -24,6 +27,8 @@ export interface ConnectOptions {
   allowedHosts: string[];
   /** Web pages and apps that may use this port. */
   allowedOrigins: string[];
+  /** With it, every request asks for a receipt. */
+  receipts?: Receipts;
   onFailure(message: string): void;
 }
 
@@ -83,11 +88,45 @@ function repliesFrom({ gate, onFailure }: ConnectOptions): Replies {
       }
     },
     failed(exchange, _, cause) {
-      if (exchange.status !== 0) return exchange.break();
+      if (exchange.status !== 0) return exchange.cut();
       const refused = cause instanceof VerificationError;
       const message = `${gate.origin} ${refused ? 'is not verified' : 'gave no usable reply'}: ${messageOf(cause)}`;
       onFailure(message);
       refuse(exchange, 502, refused ? cause.code : 'upstream_error', message);
+    },
+  };
+}
+
+/** Takes the receipt out of a reply, whose end waits until that has been checked and saved. */
+function checking(exchange: Exchange, ask: Ask, { gate, onFailure }: ConnectOptions): ReplyEditor {
+  let check: ReplyCheck | undefined;
+  let fault: unknown;
+  return {
+    head(status, headers) {
+      const [path = ''] = exchange.target.split('?', 1);
+      try {
+        check = ask.follow({ method: exchange.method, path, status, header: (name) => valueIn(headers, name) });
+      } catch (error) {
+        fault = error;
+      }
+      const isHeld = fault !== undefined || check?.isHeaded === true;
+      removeHeader(headers, RECEIPT_HEADER);
+      return isHeld;
+    },
+    chunk(piece) {
+      try {
+        if (!fault) return check ? check.take(textOf(piece)) : piece;
+      } catch (error) {
+        fault = error;
+      }
+      return '';
+    },
+    end: async (isCut) => (fault ? Promise.reject(fault) : (check?.end(isCut) ?? '')),
+    failed(error) {
+      const message = `a reply of ${gate.origin} has no saved receipt: ${messageOf(error)}`;
+      onFailure(message);
+      if (exchange.status !== 0) exchange.break();
+      else refuse(exchange, 502, error instanceof VerificationError ? error.code : 'internal_error', message);
     },
   };
 }
@@ -125,7 +164,14 @@ export function createConnectServer(options: ConnectOptions): Server {
     if (!exchange.awaitsReply) return;
     // A gate reads every body, so local programs can share their connections to it.
     exchange.callerId = 'local';
-    if (!refuseFraming(exchange, rules.maxBodyBytes)) relay().send(exchange, rules);
+    if (refuseFraming(exchange, rules.maxBodyBytes)) return;
+    const ask = options.receipts?.ask();
+    if (ask) {
+      exchange.headers[RECEIPT_HEADER] = ask.salt;
+      exchange.editor = checking(exchange, ask, options);
+      exchange.body?.on('data', (piece) => ask.request.update(piece));
+    }
+    relay().send(exchange, rules);
   }
 
   const { accept } = createHttpServer(LIMITS, { request }, 1000);

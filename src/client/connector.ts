@@ -1,6 +1,6 @@
 /** Hands out a socket only once that socket's key is proven. */
 
-import { X509Certificate } from 'node:crypto';
+import { createHash, X509Certificate } from 'node:crypto';
 import type { TLSSocket } from 'node:tls';
 import { LRUCache } from 'lru-cache';
 import { readPolicies } from '../trust/verify.ts';
@@ -12,6 +12,7 @@ import type { VerifyResult } from '../verify/types.ts';
 import { SELF_SIGNED_BY_GATE } from './endpoints.ts';
 import type { GpuMemory } from './gpus.ts';
 import { type Inquiry, type Judge, prove, SERVER_OPTIONS, type ServerOptions } from './live.ts';
+import { Receipts } from './receipts.ts';
 import { dialUntil, isRefusal } from './redial.ts';
 import { isCurrent, REQUIREMENTS, type Requirements, readRequirements, verifyToSend } from './requirements.ts';
 import { nameOf, requireOpen, TIMEOUT_MS, type TlsConnection } from './tls.ts';
@@ -66,6 +67,7 @@ function mayBeShared(error: unknown, { certificate }: TlsConnection): boolean {
 
 export class AttestedConnector {
   lastResult: VerifyResult | undefined;
+  readonly receipts: Receipts | undefined;
   readonly #options: AttestedOptions;
   readonly #judge: Judge;
   readonly #lifetimeMs: number;
@@ -90,6 +92,7 @@ export class AttestedConnector {
       return result;
     };
     this.#lifetimeMs = lifetimeMs;
+    this.receipts = options.onReceipt ? new Receipts(options.onReceipt, () => createHash('sha256')) : undefined;
   }
 
   /** The same function for as long as its proofs last. When it changes, the sockets that it opened must be retired. */
@@ -122,7 +125,8 @@ export class AttestedConnector {
         turn,
         refused: new Map(),
         judge: this.#judge,
-        gpus: this.#gpus,
+        // A receipt needs the whole evidence.
+        gpus: this.receipts ? undefined : this.#gpus,
         absent: [],
       };
       const use = async (connection: TlsConnection): Promise<TLSSocket> => {
@@ -163,11 +167,12 @@ export class AttestedConnector {
   async #attest(connection: TlsConnection, search: Search): Promise<VerifyResult> {
     const { url } = search;
     const fallback = this.#gates.has(url.host) ? false : this.#options.fallback;
-    const { result, proves } = await prove(url, connection, { ...this.#options, fallback }, search);
+    const { result, proves, save } = await prove(url, connection, { ...this.#options, fallback }, search);
     if (hasLeftVm(result)) this.#shared.set(nameOf(url, connection), true);
     if (proves === 'connection') this.#gates.add(url.host);
     if (proves === 'fresh-key') this.#fresh.add(url.host);
     if (proves === 'key') this.#requireStaleAllowed(url);
+    this.receipts?.admit(result, await save());
     await this.#options.onVerified?.(result, url.origin);
     this.lastResult = result;
     return result;

@@ -5,15 +5,18 @@
 
 import type { RequestInit as UndiciInit } from 'undici';
 import * as undici from '../net/undici.ts';
-import { DeadlineError } from '../util/deadline.ts';
+import { RECEIPT_HEADER } from '../protocol/receipts.ts';
+import { DeadlineError, unlessAborted } from '../util/deadline.ts';
 import { UsageError } from '../util/errors.ts';
 import { checkOptions } from '../util/options.ts';
 import { fail } from '../verify/core/fail.ts';
 import { VerificationError } from '../verify/errors.ts';
+import { checkedResponse } from './checked-response.ts';
 import { ATTESTED_OPTIONS, AttestedConnector, type AttestedOptions } from './connector.ts';
 import { AttestedDispatcher } from './dispatcher.ts';
+import type { Ask } from './receipts.ts';
 import { type AttestedFetch, httpsUrl } from './requirements.ts';
-import { asStandard } from './response.ts';
+import { withBody } from './response.ts';
 
 /**
  * A `Request` shows its body only as a stream, which has no length and cannot be sent again after a redirect. So it is
@@ -43,6 +46,22 @@ async function translate(input: string | URL | Request, init: RequestInit | unde
   }
   given.body ??= input instanceof Request ? await bodyOf(input) : (input as Request).body;
   return [input.url, { ...given, duplex: 'half' }];
+}
+
+async function send(url: string, init: UndiciInit): Promise<Response> {
+  const received = await undici.fetch(url, init);
+  return withBody(received, received.body as ReadableStream | null);
+}
+
+/** The body is read first, since a form's bytes exist only once it has been written. */
+async function sendAsking(url: string, init: UndiciInit, ask: Ask): Promise<Response> {
+  const request = new undici.Request(url, init);
+  const { method, headers, signal } = request;
+  const body = request.body && new Uint8Array(await unlessAborted(request.arrayBuffer(), signal));
+  if (body) ask.request.update(body);
+  headers.set(RECEIPT_HEADER, ask.salt);
+  const response = await send(url, { ...init, headers, body });
+  return checkedResponse(response, ask, method, response.url);
 }
 
 /** No DNS query can hold a label this long, so a `fetch` that ignores the dispatcher reaches nobody. */
@@ -92,7 +111,8 @@ export function attestedFetch(given: AttestedOptions = {}): AttestedFetch {
     checking ??= requireOwnSockets();
     await checking;
     try {
-      return asStandard(await undici.fetch(url, request));
+      const { receipts } = connector;
+      return await (receipts ? sendAsking(url, request, receipts.ask()) : send(url, request));
     } catch (error) {
       const cause = error instanceof TypeError ? error.cause : undefined;
       if (cause instanceof DeadlineError) fail('collateral-unavailable', `cannot get evidence: ${cause.message}`);

@@ -6,9 +6,11 @@ import { messageOf, UsageError } from '../util/errors.ts';
 import { checkOptions, type OptionTable, pickOptions, tableOf } from '../util/options.ts';
 import { fail } from '../verify/core/fail.ts';
 import { VerificationError } from '../verify/errors.ts';
-import { readOptions } from '../verify/options.ts';
+import type { Kept } from '../verify/evidence.ts';
+import { saveWith } from '../verify/input/saved.ts';
+import { KEPT, readOptions } from '../verify/options.ts';
 import { meetOne } from '../verify/policy/several.ts';
-import type { Channel, Check, Policy, VerifyResult } from '../verify/types.ts';
+import type { Channel, Check, Policy, SavedEvidence, VerifyResult } from '../verify/types.ts';
 import { ENDPOINTS, isAbsent, requireNoDowngrade, type Strength, unprovenBy } from './endpoints.ts';
 import { type GpuMemory, recallGpus } from './gpus.ts';
 import { dialUntil, isDrop } from './redial.ts';
@@ -16,7 +18,7 @@ import { checkTimeout, httpsUrl } from './requirements.ts';
 import { ask, inTime, nameOf, type TlsConnection, type TlsOptions, wantsWebPki } from './tls.ts';
 
 /** The options of `verifyServer`: those of `verifyTrusted`, and how to reach the server. */
-export interface ServerOptions extends Omit<TrustedOptions, 'channel'>, TlsOptions {
+export interface ServerOptions extends Omit<TrustedOptions, 'channel' | 'bodies'>, TlsOptions {
   /**
    * `false` asks only teegate's endpoint. Otherwise attestation-server's and Tinfoil's are tried too, which prove less.
    * A client sends on a document that ignores its nonce only if this is `true`.
@@ -24,7 +26,7 @@ export interface ServerOptions extends Omit<TrustedOptions, 'channel'>, TlsOptio
   fallback?: boolean;
 }
 
-const { channel, ...EVIDENCE_OPTIONS } = TRUSTED_OPTIONS;
+const { channel, bodies, ...EVIDENCE_OPTIONS } = TRUSTED_OPTIONS;
 
 export const SERVER_OPTIONS: OptionTable<ServerOptions> = {
   ...EVIDENCE_OPTIONS,
@@ -37,6 +39,7 @@ export interface Proof {
   result: VerifyResult;
   /** Only a teegate's evidence is bound to the connection. */
   proves: Strength;
+  save(): Promise<SavedEvidence>;
 }
 
 function ownCertificate({ tls }: ServerOptions): Buffer | undefined {
@@ -85,14 +88,16 @@ export async function prove(
     }
     const proves = endpoint.proves(reply.body);
     const channel = channelFor(proves, connection, nonce, options);
-    const given = { ...pickOptions<TrustedOptions>({ ...options, channel }, TRUSTED_OPTIONS), ...gpus.options };
+    const kept: Kept = {};
+    const picked = pickOptions<TrustedOptions>({ ...options, channel }, TRUSTED_OPTIONS);
+    const given = { ...picked, ...gpus.options, [KEPT]: kept };
     const result = await inquiry.judge((policy) => verifyUnder(policy, reply.body, given));
     gpus.keep(result);
     if (proves !== 'connection') requireNoDowngrade(result, reply.body, connection.certificate);
     const hasOwn = ownCertificate(options) !== undefined;
     const named: Check = { name: 'web-pki', status: 'passed', detail: `a trusted CA vouches for ${url.hostname}` };
     const checks = [...result.checks, ...(wantsWebPki(options) ? [named] : []), ...unprovenBy(proves, hasOwn)];
-    return { result: { ...result, checks }, proves };
+    return { result: { ...result, checks }, proves, save: () => saveWith(reply.body, result, kept) };
   }
   const others = options.fallback === false ? ', and endpoints that prove less are not accepted' : '';
   return fail('unsupported', `${url.host} gave no evidence at ${absent.join(', ')}${others}`);
@@ -114,6 +119,10 @@ export async function prove(
  * @throws {UsageError} If the URL, an option or the policy is bad.
  */
 export async function verifyServer(target: string | URL, given: ServerOptions = {}): Promise<VerifyResult> {
+  return (await proveServer(target, given)).result;
+}
+
+export async function proveServer(target: string | URL, given: ServerOptions): Promise<Proof> {
   const url = httpsUrl(target);
   const options = checkOptions(given, SERVER_OPTIONS);
   const policies = readPolicies(options);
@@ -122,9 +131,9 @@ export async function verifyServer(target: string | URL, given: ServerOptions = 
   try {
     const inquiry: Inquiry = { judge: (verifyWith) => meetOne(policies, verifyWith), absent: [] };
     return await dialUntil(url, options, async (connection) => {
-      const { result } = await prove(url, connection, options, inquiry);
+      const proof = await prove(url, connection, options, inquiry);
       connection.socket.destroy();
-      return result;
+      return proof;
     });
   } catch (cause) {
     throw asVerdict(cause, `cannot get evidence from ${url.host}`);

@@ -9,8 +9,9 @@ import { pinsSoftware, requireFitToSend, withMeasurements } from '../verify/poli
 import { maxAgeMs, parsePolicy } from '../verify/policy/parse.ts';
 import { meetOne, parsePolicies } from '../verify/policy/several.ts';
 import type { Policy, VerifyOptions, VerifyResult } from '../verify/types.ts';
+import type { OnReceipt } from './receipts.ts';
 
-export interface Requirements extends Omit<VerifyOptions, 'channel'> {
+export interface Requirements extends Omit<VerifyOptions, 'channel' | 'bodies'> {
   /** Launch digests to accept, in hex. If a policy lists some too, the server's must be on both lists. */
   measurements?: string[];
   /** Accept genuine hardware whatever it runs, though such software may do anything with a prompt. */
@@ -21,6 +22,8 @@ export interface Requirements extends Omit<VerifyOptions, 'channel'> {
   timeoutMs?: number;
   /** Called after each successful attestation. If it throws, the server is refused. */
   onVerified?(result: VerifyResult, origin: string): void | Promise<void>;
+  /** Asks for receipts, and is given each one that holds, to keep as JSON, and what it states. If it throws, the reply fails. */
+  onReceipt?: OnReceipt;
 }
 
 /** A `fetch` that sends requests only to servers that it has verified. */
@@ -32,12 +35,12 @@ export interface AttestedFetch {
   close(): Promise<void>;
 }
 
-const { channel, ...EVIDENCE_OPTIONS } = VERIFY_OPTIONS;
+const { channel, bodies, ...EVIDENCE_OPTIONS } = VERIFY_OPTIONS;
 
 export const REQUIREMENTS: OptionTable<Requirements> = {
   ...EVIDENCE_OPTIONS,
   ...tableOf(['measurements', 'maxAge', 'timeoutMs']),
-  onVerified: 'function',
+  ...tableOf(['onVerified', 'onReceipt'], 'function'),
   allowAnySoftware: 'switch',
 };
 

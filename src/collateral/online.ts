@@ -92,7 +92,12 @@ export async function verifyFetching(
   const result = await (options.offline
     ? verifyInput(input, settings)
     : fetchAndVerify(input, settings, options.source ?? defaultSource(options.allowProxy === true)));
-  return endorse ? addEndorsement(result, settings.policy, endorse) : result;
+  if (!endorse) return result;
+  return addEndorsement(result, settings.policy, async (machine) => {
+    const endorsed = await endorse(machine, input.saved?.endorsement);
+    if (settings.kept) settings.kept.endorsement = endorsed.copy;
+    return endorsed;
+  });
 }
 
 async function fetchAndVerify(input: Input, settings: ParsedOptions, source: CollateralSource): Promise<VerifyResult> {

@@ -6,6 +6,7 @@ import { checkOptions, type OptionTable, tableOf } from '../util/options.ts';
 import type { Endorse } from '../verify/endorsed.ts';
 import { VerificationError } from '../verify/errors.ts';
 import { meetOne, parsePolicies } from '../verify/policy/several.ts';
+import { timeOf } from '../verify/receipts/check.ts';
 import type { Policy, VerifyResult } from '../verify/types.ts';
 import type { EndorsementOptions, Endorsements, SuppliedEndorsement } from './endorsements/index.ts';
 import { createEndorsements } from './endorsements/index.ts';
@@ -88,11 +89,15 @@ export function readPolicies({ policy, trust, endorsement }: TrustedOptions): Po
 export function verifyUnder(policy: Policy, bytes: Uint8Array, options: TrustedOptions): Promise<VerifyResult> {
   const { trust, endorsement, ...online } = options;
   const signer = policy.endorsements;
-  const endorse: Endorse = async (result) => {
-    if (online.offline && !endorsement) {
+  const endorse: Endorse = async (result, saved) => {
+    const { receipt, data } = result;
+    // A receipt outlives the URLs that its evidence names.
+    const copy = endorsement ?? (online.offline || receipt ? saved : undefined);
+    if (online.offline && !copy) {
       throw new VerificationError('collateral-unavailable', 'an endorsement cannot be fetched offline; supply a copy');
     }
-    return checkerFor(trust || DEFAULT_TRUST, online).checkPeer(result, signer, endorsement, online.at);
+    const at = receipt ? new Date(timeOf(receipt, data, online.at?.getTime() ?? Date.now())) : online.at;
+    return checkerFor(trust || DEFAULT_TRUST, online).checkPeer(result, signer, copy, at);
   };
   return verifyFetching(bytes, { ...online, policy }, { endorse: signer && endorse });
 }

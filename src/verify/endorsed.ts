@@ -1,6 +1,7 @@
 /** Adds an endorsement's pins to a result that has passed every check which does not depend on them. */
 import { Checklist } from './checklist.ts';
 import { formatTime } from './core/time.ts';
+import type { EndorsementCopy } from './evidence.ts';
 import { checkOthers } from './others.ts';
 import { checkReach, coverageOf, type Pins } from './policy/coverage.ts';
 import type { Check, Policy, VerifyResult } from './types.ts';
@@ -11,9 +12,11 @@ export interface Endorsed {
   pins?: Pins;
   /** When it becomes too old for the policy. */
   until?: number;
+  copy?: EndorsementCopy;
 }
 
-export type Endorse = (result: VerifyResult) => Promise<Endorsed>;
+/** `saved` is the copy in a saved file. */
+export type Endorse = (result: VerifyResult, saved?: EndorsementCopy) => Promise<Endorsed>;
 
 /** Calls `endorse` for each quote. */
 export async function addEndorsement(genuine: VerifyResult, policy: Policy, endorse: Endorse): Promise<VerifyResult> {

@@ -24,9 +24,24 @@ export interface Supplies {
   ocsp: Uint8Array[];
 }
 
+/** An endorsement and its Sigstore bundle, as they were published. */
+export interface EndorsementCopy {
+  document: Uint8Array;
+  bundle: Uint8Array;
+}
+
+/** What a verification was given or has fetched, for a client that saves the evidence. */
+export interface Kept {
+  supplies?: Supplies;
+  endorsement?: EndorsementCopy;
+}
+
 export interface VerifyContext extends Supplies {
   list: Checklist;
   at: number;
+  /** For a receipt, firmware floors and `max-age` have times of their own. */
+  floorsAt?: number;
+  ageAt?: number;
   trust: TrustedRoots;
   skip: string[];
   policy: Policy;
@@ -42,6 +57,7 @@ export interface VerifyContext extends Supplies {
   /** Better collateral was asked for and could not be had, so what is stale or for another machine decides nothing. */
   outage?: boolean;
   gpuVerdicts?: GpuVerdicts;
+  kept?: Kept;
 }
 
 export interface ProvenDevices {

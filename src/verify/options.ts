@@ -2,17 +2,20 @@ import { type OptionTable, tableOf } from '../util/options.ts';
 import { oneOf, readCount, readList, refuse } from '../util/typed.ts';
 import { GPU_VERDICTS } from './binding/gpus.ts';
 import { VerificationError } from './errors.ts';
-import type { GpuVerdicts, Supplies, VerifyContext } from './evidence.ts';
+import type { GpuVerdicts, Kept, Supplies, VerifyContext } from './evidence.ts';
 import { mergeSupplies, readSupply } from './input/supplies.ts';
-import { MAX_INPUT_BYTES } from './input/types.ts';
+import { MAX_BODY_BYTES, MAX_INPUT_BYTES } from './input/types.ts';
 import { readIntelCollateral } from './intel/collateral.ts';
 import { POLICY_KEYS, parsePolicy } from './policy/parse.ts';
 import type { WithOnePolicy } from './policy/several.ts';
-import type { Channel, VerifyOptions } from './types.ts';
+import type { Bodies, Channel, VerifyOptions } from './types.ts';
 
 /** The caller's options, checked and parsed. */
 export type ParsedOptions = Omit<VerifyContext, 'list' | 'ruled'> &
-  Pick<VerifyOptions, 'reportData' | 'initData' | 'channel'>;
+  Pick<VerifyOptions, 'reportData' | 'initData' | 'channel' | 'bodies'>;
+
+/** The key of an internal option that holds `Kept`, which the verification fills in. */
+export const KEPT: unique symbol = Symbol('kept');
 
 const SKIPPABLE = ['revocation', 'tcb', 'rim'];
 
@@ -22,6 +25,7 @@ export const VERIFY_OPTIONS: OptionTable<VerifyOptions> = {
   trustRoots: 'demand',
   policy: [tableOf(POLICY_KEYS)],
   channel: tableOf(['certificate', 'nonce', 'exporter', 'clientCertificate']) satisfies OptionTable<Channel>,
+  bodies: tableOf(['request', 'reply']) satisfies OptionTable<Bodies>,
 };
 
 function requireBytes(value: unknown, name: string, min: number, max: number): void {
@@ -36,13 +40,17 @@ function readFiles(files: unknown, name: string): Supplies {
 }
 
 /** Checks the values of the verifier's own options. Whoever is given options by a program checks their names. */
-export function readOptions(options: WithOnePolicy<VerifyOptions> & { [GPU_VERDICTS]?: GpuVerdicts }): ParsedOptions {
+export function readOptions(
+  options: WithOnePolicy<VerifyOptions> & { [GPU_VERDICTS]?: GpuVerdicts; [KEPT]?: Kept },
+): ParsedOptions {
   const { at = new Date(), channel, reportData, initData, eventLog, trustRoots, collateral } = options;
   const parts = channel === undefined ? [] : Object.values(channel || [undefined]);
   if (parts.length > 0 && parts.every((part) => part === undefined)) {
     refuse('channel', 'it names nothing to prove; give a certificate or a nonce, or leave it out');
   }
   if (!(at instanceof Date) || Number.isNaN(at.getTime())) refuse('at', 'expected a valid Date');
+  for (const [name, body] of Object.entries(options.bodies || {}))
+    requireBytes(body, `bodies.${name}`, 0, MAX_BODY_BYTES);
   requireBytes(reportData, 'reportData', 1, 64);
   requireBytes(eventLog, 'eventLog', 0, MAX_INPUT_BYTES);
   requireBytes(initData, 'initData', 1, 64);
@@ -71,6 +79,8 @@ export function readOptions(options: WithOnePolicy<VerifyOptions> & { [GPU_VERDI
     reportData,
     initData,
     channel,
+    bodies: options.bodies,
     gpuVerdicts: options[GPU_VERDICTS],
+    kept: options[KEPT],
   };
 }

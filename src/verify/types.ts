@@ -1,5 +1,9 @@
 /** The verifier's inputs and results. */
 
+import type { Receipt } from '../protocol/receipts.ts';
+
+export type { Receipt } from '../protocol/receipts.ts';
+
 /** Hardware that runs a guest. */
 type MachinePlatform = 'snp' | 'tdx' | 'sgx' | 'az-snp' | 'az-tdx' | 'nitro' | 'nitro-tpm' | 'nitro-tpm-snp';
 
@@ -121,6 +125,32 @@ export interface Channel {
   clientCertificate?: Uint8Array;
 }
 
+/** The bodies that a receipt must cover, as the client sent and read them. */
+export interface Bodies {
+  request?: Uint8Array;
+  reply?: Uint8Array;
+}
+
+/** A server's evidence, with what the client had besides to judge it. It is JSON, and `verify` takes its text. */
+export interface SavedEvidence {
+  format: string;
+  version: number;
+  /** The server's reply, as text. */
+  evidence: string;
+  /** Certificates, CRLs, RIMs and OCSP answers, in base64. */
+  certs: string[];
+  intel: IntelCollateral[];
+  /** Both in base64. */
+  endorsement?: { document: string; bundle: string };
+}
+
+/** A receipt, with all that is needed to verify it offline. */
+export interface SavedReceipt extends SavedEvidence {
+  jws: string;
+  /** In hex. Without it, all but the bodies can be verified, and no guess at them can be tested. */
+  salt?: string;
+}
+
 /** The options of `verify`: collateral, a policy, and the values that the evidence must bind. */
 export interface VerifyOptions {
   /** Defaults to now. */
@@ -144,6 +174,8 @@ export interface VerifyOptions {
   allowDebug?: boolean;
   allowSimulated?: boolean;
   channel?: Channel;
+  /** For a saved receipt. */
+  bodies?: Bodies;
 }
 
 /** What the evidence says of the machine, under the same names for every platform. */
@@ -233,6 +265,8 @@ export interface VerifyResult {
   data?: Record<string, unknown>;
   /** The attested X25519 HPKE key, in hex. */
   hpke_key?: string;
+  /** What a saved receipt states, under a key that the evidence binds. */
+  receipt?: Receipt;
   /** The attested GPUs. For the platform `nvidia-switch`, the switches. */
   gpus?: GpuClaims[];
   /** The switches that were attested along with GPUs. */

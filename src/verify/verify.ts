@@ -23,6 +23,7 @@ import { checkFloors } from './policy/defaults.ts';
 import { requireGpus } from './policy/gpus.ts';
 import { readRules } from './policy/rules.ts';
 import { meetOne, parsePolicies } from './policy/several.ts';
+import { atBestTime, checkReceipt } from './receipts/check.ts';
 import type { VerifyOptions, VerifyResult } from './types.ts';
 import { summarize } from './x509/chain.ts';
 
@@ -125,11 +126,11 @@ async function checkDependencies(
   result: VerifyResult,
   list: Checklist,
 ): Promise<void> {
-  const { reportData, initData, channel, eventLog, ...shared } = settings;
+  const { reportData, initData, channel, eventLog, bodies, ...shared } = settings;
   if (!(await checkDependencyList(input, parent, list))) return;
   const inherited = { ...shared, policy: policyForDependencies(settings.policy) };
   for (const [index, dependency] of input.dependencies.entries()) {
-    const verify = (): Promise<VerifyResult> => verifyInput(dependency, inherited, parent);
+    const verify = (): Promise<VerifyResult> => verifyMachine(dependency, inherited, parent);
     const outcome = await checkNested(list, `dependency:${index + 1}`, `dependency ${index + 1}`, verify);
     if (outcome instanceof VerificationError) {
       if (outcome.code === 'collateral-unavailable') continue;
@@ -140,8 +141,8 @@ async function checkDependencies(
   }
 }
 
-/** Verifies parsed input. `parent` is given for a dependency. */
-export async function verifyInput(input: Input, settings: ParsedOptions, parent?: Parent): Promise<VerifyResult> {
+/** `parent` is given for a dependency. */
+async function verifyMachine(input: Input, settings: ParsedOptions, parent?: Parent): Promise<VerifyResult> {
   const list = new Checklist();
   // An empty deny list decides nothing, so it must not take the place of a default.
   const deciding = readRules(settings.policy.validation_rules).filter(({ values }) => values.length > 0);
@@ -164,11 +165,12 @@ export async function verifyInput(input: Input, settings: ParsedOptions, parent?
     Object.assign(result, self && { data: self.data }, hpkeKey && { hpke_key: hpkeKey });
     await checkExpected(input, proven, settings, result, list);
     if (settings.channel) await checkChannel(input, proven, bound, settings.channel, list);
+    await checkReceipt(input, result, settings.bodies, context);
     if (parent) await checkParent(input, parent, list);
     await checkGpus(input, proven, result, context);
     await checkCoverage(result, await applyPolicy(input, proven, context), context);
     const verifyOther = (other: Input): Promise<VerifyResult> =>
-      verifyInput(other, settingsForOther(other, settings, bound));
+      verifyMachine(other, settingsForOther(other, settings, bound));
     await checkOthers(input.others ?? [], verifyOther, result, list);
     if (self) await checkDependencies(input, self, settings, result, list);
     // Last, so that evidence with a further fault is refused under that fault's code.
@@ -183,6 +185,14 @@ export async function verifyInput(input: Input, settings: ParsedOptions, parent?
   });
 }
 
+/** Verifies parsed input. */
+export async function verifyInput(input: Input, settings: ParsedOptions): Promise<VerifyResult> {
+  // A server must not get its evidence judged as of an earlier time.
+  if (input.saved && settings.channel) fail('unsupported', 'a saved file cannot prove a nonce or a connection');
+  if (settings.kept) settings.kept.supplies = settings;
+  return atBestTime(input, settings, (dated) => verifyMachine(input, dated));
+}
+
 /**
  * Verifies evidence against the collateral that it carries or the options give. It fetches nothing.
  *
@@ -192,7 +202,7 @@ export async function verifyInput(input: Input, settings: ParsedOptions, parent?
  * const result = await verify(await readFile('report.bin'), { certs, policy: { measurements: [expected] } });
  * ```
  *
- * @param bytes Evidence in any supported form, such as a raw report, a quote or a gate's document.
+ * @param bytes Evidence in any supported form, such as a raw report, a quote, a gate's document or a saved receipt.
  * @param options The collateral, the policy, and the values that the evidence must bind.
  * @throws {VerificationError} Unless every check passes. Its `code` says why, and `collateral-unavailable` means
  *   undecided.

@@ -3,10 +3,11 @@ import { attempt } from '../verify/core/fail.ts';
 import { formatTime } from '../verify/core/time.ts';
 import { isDevice, PLATFORMS } from '../verify/platforms.ts';
 import { describeCoverage, requireFitToSend } from '../verify/policy/coverage.ts';
-import type { VerifyOptions, VerifyResult } from '../verify/types.ts';
+import { describeReceipt, summariseReceipt } from '../verify/receipts/words.ts';
+import type { Receipt, VerifyOptions, VerifyResult } from '../verify/types.ts';
 import { describeUnverified } from '../verify/unverified.ts';
 import type { Chosen } from './recognise.ts';
-import { DO_NOT_SEND, type Verdict } from './verdict.ts';
+import { DO_NOT_RELY, DO_NOT_SEND, type Verdict } from './verdict.ts';
 import { isDebug, SKIPPED } from './words.ts';
 
 const counted = (count: number, one: string, many: string): string => `${count} ${count === 1 ? one : many}`;
@@ -75,6 +76,15 @@ function judge(result: VerifyResult, skipped: string[]): Verdict {
   return { kind: 'verified', title: 'Verified', answer, reason };
 }
 
+/** The question is no longer whether to send a prompt. */
+function onReceipt(receipt: Receipt, { kind }: Verdict): Partial<Verdict> {
+  if (kind === 'verified') return { answer: 'The machine is the one you expect.', reason: summariseReceipt(receipt) };
+  return {
+    answer: DO_NOT_RELY,
+    ...(kind === 'partial' && { reason: 'Software that is not pinned could sign anything.' }),
+  };
+}
+
 function notesOn(result: VerifyResult, { at }: VerifyOptions, file?: Chosen): string[] {
   const { pinned, covers, others, dependencies } = result;
   const gpus = counted(gpusBehind(result), 'GPU', 'GPUs');
@@ -96,6 +106,15 @@ export function accepted(result: VerifyResult, options: VerifyOptions, file?: Ch
     ['Software', describeSoftware(result)],
     ['GPUs', describeGpus(result, file)],
   ];
+  if (result.receipt)
+    facts.unshift(...describeReceipt(result.receipt).map(([name, text]): [string, string] => [name, `${text}.`]));
   if (unchecked.size > 0) facts.push(['Not checked', `Whether ${[...unchecked].join('; whether ')}.`]);
-  return { ...judge(result, skipped), facts, notes: notesOn(result, options, file), result };
+  const verdict = judge(result, skipped);
+  return {
+    ...verdict,
+    ...(result.receipt && onReceipt(result.receipt, verdict)),
+    facts,
+    notes: notesOn(result, options, file),
+    result,
+  };
 }

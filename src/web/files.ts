@@ -1,22 +1,26 @@
 /** The list of chosen files. */
+import { hashForReceipt, withBodies } from './bodies.ts';
 import { byId, html } from './dom.ts';
 import { type Chosen, recognise } from './recognise.ts';
 import { mistake } from './verdict.ts';
 
 const MAX_FILES = 64;
-const ORDER: Chosen['use'][] = ['none', 'evidence', 'policy', 'certs', 'collateral', 'event-log'];
+const ORDER: Chosen['use'][] = ['none', 'evidence', 'body', 'policy', 'certs', 'collateral', 'event-log'];
 
 type Listed = Chosen & { replaces?: string };
 
 /** Each change makes a new array, so that comparing two of them shows whether anything has changed. */
 let files: Listed[] = [];
+/** The same files, each as it was recognised by itself. */
+let recognised: Listed[] = [];
 
 export function chosenFiles(): Chosen[] {
   return files;
 }
 
 function setFiles(next: Listed[]): void {
-  files = next.toSorted((a, b) => ORDER.indexOf(a.use) - ORDER.indexOf(b.use));
+  recognised = next;
+  files = withBodies(next).toSorted((a, b) => ORDER.indexOf(a.use) - ORDER.indexOf(b.use));
   const items = files.map(({ name, use, label, replaces }, index) =>
     html(
       'li',
@@ -29,7 +33,8 @@ function setFiles(next: Listed[]): void {
 }
 
 export function removeFiles(unwanted: (file: Chosen, index: number) => boolean): void {
-  if (files.some(unwanted)) setFiles(files.filter((file, index) => !unwanted(file, index)));
+  const gone = files.filter(unwanted).map(({ bytes }) => bytes);
+  if (gone.length > 0) setFiles(recognised.filter(({ bytes }) => !gone.includes(bytes)));
 }
 
 /** A file takes the place of an earlier one of its name, and evidence that of earlier evidence. */
@@ -47,12 +52,16 @@ function requireRoom(count: number): void {
 export async function addFiles(given: File[]): Promise<Chosen[]> {
   requireRoom(given.length);
   const added = await Promise.all(given.map(recognise));
-  const kept = files.filter((earlier) => !added.some((file) => displaces(file, earlier)));
+  await hashForReceipt([...recognised, ...added]);
+  // A body may look like evidence, and must neither take the place of its receipt nor give way to it.
+  const all = withBodies([...recognised, ...added]);
+  const [before, now] = [all.slice(0, recognised.length), all.slice(recognised.length)];
+  const kept = recognised.filter((_, at) => !now.some((file) => displaces(file, before[at] as Chosen)));
   requireRoom(kept.length + added.length);
-  const noted = added.map((file) => {
-    const gone = files.filter((earlier) => displaces(file, earlier));
+  const noted = added.map((file, at) => {
+    const gone = before.filter((earlier) => displaces(now[at] as Chosen, earlier));
     return { ...file, replaces: gone.map(({ name }) => (name === file.name ? 'the earlier copy' : name)).join(', ') };
   });
   setFiles([...kept, ...noted]);
-  return added;
+  return now;
 }

@@ -113,6 +113,7 @@ export function readForm(files: Chosen[]): VerifyOptions {
     certs: bytesFor('certs'),
     collateral: bytesFor('collateral').flatMap((bytes) => parseCollateralFile(decodeText(bytes) ?? '')),
     eventLog: onlyFile(files, 'event-log')?.bytes,
+    bodies: Object.fromEntries(files.flatMap(({ bodies = [], bytes }) => bodies.map((name) => [name, bytes]))),
     reportData: field('report-data', toReportData),
     at: field('at', readTime),
     maxVmpl: field('max-vmpl', toVmpl),

@@ -9,7 +9,7 @@ import { onlyFile, readForm, readOrigin } from './form.ts';
 import type { Chosen } from './recognise.ts';
 import { refused } from './refused.ts';
 import { askServer, WAIT_SECONDS } from './server.ts';
-import { mistake, Stop, type Verdict } from './verdict.ts';
+import { DO_NOT_RELY, mistake, Stop, type Verdict } from './verdict.ts';
 
 const UNSEEN_CONNECTION: Check = {
   name: 'tls-certificate',
@@ -70,6 +70,6 @@ export async function findVerdict(files: Chosen[], report: (progress: Verdict) =
       next: 'Enter a “Server address”, or add an evidence file under “Files”.',
     });
   } catch (error) {
-    return { ...verdictOn(error), subject };
+    return { ...verdictOn(error), ...(files.some(({ receipt }) => receipt) && { answer: DO_NOT_RELY }), subject };
   }
 }

@@ -11,14 +11,17 @@ import { MAX_INPUT_BYTES } from '../verify/input/types.ts';
 import { parseCollateralFile } from '../verify/intel/collateral.ts';
 import { parseEventLog } from '../verify/intel/event-log.ts';
 import { POLICY_KEYS } from '../verify/policy/parse.ts';
+import type { Bodies, Receipt } from '../verify/types.ts';
 import type { Problem } from './verdict.ts';
 
 /** In characters, for a field and for a policy's file. */
 export const MAX_TEXT: number = 2 ** 20;
+/** For a receipt's request or reply. */
+const MAX_BODY_BYTES = 2 ** 26;
 
 export interface Chosen {
   name: string;
-  use: 'evidence' | 'policy' | 'event-log' | 'collateral' | 'certs' | 'none';
+  use: 'evidence' | 'policy' | 'event-log' | 'collateral' | 'certs' | 'body' | 'none';
   /** What the list calls it. */
   label: string;
   bytes: Uint8Array;
@@ -26,6 +29,12 @@ export interface Chosen {
   problem?: Problem;
   /** It has GPU evidence that is verified only if a policy asks for GPUs. */
   carriesGpus?: boolean;
+  /** Of a saved receipt, not yet verified. */
+  receipt?: { stated: Receipt; salt: Uint8Array | undefined };
+  /** With the salt of the receipt beside it, and which of that receipt's bodies it is. */
+  hash?: string;
+  bodies?: (keyof Bodies)[];
+  isUnread?: boolean;
 }
 
 type Content = Omit<Chosen, 'name' | 'bytes'>;
@@ -83,6 +92,8 @@ async function contentOf(bytes: Uint8Array): Promise<Content> {
   if (PICTURE.test(toHex(bytes.subarray(0, 12)))) return unusable('is a picture, and a picture is not evidence');
   try {
     const input = await parseInput(bytes);
+    const { signed, salt } = input.saved ?? {};
+    if (signed) return { use: 'evidence', label: 'Receipt', receipt: { stated: signed.receipt, salt } };
     const carriesGpus = [input, ...(input.others ?? [])].some(({ carried }) => carried);
     return { use: 'evidence', label: 'Evidence', carriesGpus };
   } catch (error) {
@@ -97,15 +108,14 @@ async function contentOf(bytes: Uint8Array): Promise<Content> {
 
 /** The bytes are read once, so a later change on the disk cannot come between the list and the verdict. */
 export async function recognise(file: File): Promise<Chosen> {
-  const unread = { name: file.name, bytes: new Uint8Array() };
-  if (file.size > MAX_INPUT_BYTES) {
-    return { ...unread, ...unusable(`is over the limit of ${MAX_INPUT_BYTES / 2 ** 20} MiB, which no evidence needs`) };
-  }
+  const unread = { name: file.name, bytes: new Uint8Array(), isUnread: true };
+  const tooLarge = unusable(`is over the limit of ${MAX_INPUT_BYTES / 2 ** 20} MiB, which no evidence needs`);
+  if (file.size > MAX_BODY_BYTES) return { ...unread, ...tooLarge };
   const buffer = await file.arrayBuffer().catch(() => undefined);
   if (!buffer) {
     const next = 'Remove it under “Files”, and add it again. If it is a folder, add the files in it.';
     return { ...unread, ...unusable('cannot be read', next) };
   }
   const bytes = new Uint8Array(buffer);
-  return { name: file.name, bytes, ...(await contentOf(bytes)) };
+  return { name: file.name, bytes, ...(bytes.length > MAX_INPUT_BYTES ? tooLarge : await contentOf(bytes)) };
 }

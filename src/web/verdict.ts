@@ -26,6 +26,7 @@ export interface Verdict {
 }
 
 export const DO_NOT_SEND = 'Do not send a prompt.';
+export const DO_NOT_RELY = 'Do not rely on this receipt.';
 
 /** Thrown where there is nothing to verify. */
 export class Stop extends Error {

@@ -64,6 +64,12 @@ const CHECKS: Record<string, string> = {
   'must-cover': 'The pins reach as far as you require',
   'stated-values': 'Pinned software stands behind what the machine says of itself',
   'max-age': 'The evidence is recent enough',
+  receipt: 'This machine signed the receipt',
+  'receipt-salt': 'The salt is the receipt’s',
+  'receipt-request': 'The receipt covers this request',
+  'receipt-reply': 'The receipt covers this reply',
+  'receipt-config': 'The reply was made under the config in the evidence',
+  'receipt-time': 'The receipt’s time is true',
 };
 
 /** What a skipped check leaves open. Each follows "whether". */
@@ -79,6 +85,10 @@ export const SKIPPED: Record<string, string> = {
   unlocked: 'it will serve with private GPUs and the right services behind it',
   'evidence-list': 'a relay left out some evidence',
   'dependency-list': 'a relay changed the list of dependencies',
+  'receipt-request': 'a given request is the one that was sent',
+  'receipt-reply': 'a given reply is the one that was read',
+  'receipt-config': 'the reply was made under the config in the evidence',
+  'receipt-time': 'the host told the true time',
   'tls-certificate': 'your connection ends inside this machine, which a browser cannot see',
 };
 

@@ -104,6 +104,7 @@ it('lets clients trust a live gate by its repository', async () => {
   const golden = (await run(['endorsement', 'create', staging.url, '--offline'])).stdout;
   writeFileSync(join(cwd, 'build-info.json'), JSON.stringify(githubBuild()));
   const gate = await openGate({
+    receipts: true,
     attestation: { 'build-info': join(cwd, 'build-info.json') },
     endorsements: {
       urls: [host.publish('/v1.json', golden)],
@@ -124,9 +125,9 @@ it('lets clients trust a live gate by its repository', async () => {
   ]);
   expect(verified).toMatchObject({ status: 0, stdout: expect.stringContaining('the firmware is the one expected') });
 
-  function fetchAs(repository) {
+  function fetchAs(repository, options) {
     const policy = { endorsements: { ...SIGNER, repository } };
-    const attested = attestedFetch({ policy, trust: host.options, allowSimulated: true });
+    const attested = attestedFetch({ policy, trust: host.options, allowSimulated: true, ...options });
     onTestFinished(attested.close);
     return attested(`${gate.url}/v1/models`);
   }
@@ -144,6 +145,16 @@ it('lets clients trust a live gate by its repository', async () => {
   expect(gate.upstream.requests).toEqual([]);
   expect(await (await fetchAs(SIGNER.repository)).json()).toMatchObject({ url: '/v1/models' });
   expect(await connectAs(SIGNER.repository)).toMatchObject({ url: '/v1/models' });
+
+  const onReceipt = (saved) => writeFileSync(join(cwd, 'receipt.json'), JSON.stringify(saved));
+  await fetchAs(SIGNER.repository, { onReceipt });
+  const offline = ['verify', 'receipt.json', '--offline', '--sigstore-root', host.trustedRootFile, '--policy'];
+  expect(await run([...offline, 'policy.yaml'])).toMatchObject({
+    status: 0,
+    stdout: expect.stringMatching(/ok +endorsement-signer/),
+  });
+  await connectAs('example/other');
+  expect((await run([...offline, 'connect.json'])).status).toBe(1);
 });
 
 describeWith([FIXTURES], 'golden values from real hardware', () => {

@@ -8,6 +8,7 @@ import { useChromium } from '../support/chromium.js';
 import { run, scratch } from '../support/cli.js';
 import { eventually, KEYED, newKey, openGate, startUpstream } from '../support/gate.js';
 import { ca, pemFiles, snp } from '../support/impostors.js';
+import { openCounting } from '../support/inference.js';
 import { blocksIn, manualPart, read } from '../support/manual.js';
 import { describeWith, ROOT } from '../support/needs.js';
 import { openProxy, proxyEnv } from '../support/proxy.js';
@@ -124,3 +125,18 @@ runs('both ports verify', { page, texts: ['teegate verify'] }, async (verify) =>
     /ok +nonce [^\n]*exporter.*the firmware is the one expected.*ok +client-certificate.*VERIFIED/s,
   );
 });
+
+runs(
+  'a receipt is saved and verified',
+  { page: 'docs/receipts.md', texts: ['--receipts'], needs: ['curl'] },
+  async (block) => {
+    const gate = await openCounting({ receipts: true });
+    const terminal = openTerminal({
+      swap: { 'https://gate.example': gate.url },
+      flags: { connect: SIMULATED, verify: ['--allow-simulated'] },
+      files: { 'policy.json': POLICY, 'request.json': '{"model":"tiny","stream":true}\n' },
+      env: { KEY: newKey() },
+    });
+    expect(await terminal.run(block)).toMatch(/ok +receipt-request.*ok +receipt-reply.*VERIFIED.*of the model tiny/s);
+  },
+);

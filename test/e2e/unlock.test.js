@@ -579,3 +579,15 @@ describeWith(PEBBLE, 'a secret acme.account-key', () => {
     expect(accounts).toEqual([expect.stringContaining('/my-account/'), accounts[0]]);
   });
 });
+
+it('a gate makes its key for receipts only once it is unlocked', async () => {
+  const gate = await spawnGate({ ...LOCKED, receipts: true });
+  expect((await stated(gate)).receipt_key).toBeUndefined();
+  expect(await unlock(gate)).toEqual(UNLOCKED);
+  const signed = [];
+  const onReceipt = (_, receipt) => void signed.push(receipt.config_digest);
+  const client = attestedFetch({ policy: POLICY, allowSimulated: true, offline: true, onReceipt });
+  onTestFinished(client.close);
+  await client(gate.url);
+  expect(signed).toEqual([(await stated(gate)).config_digest]);
+});

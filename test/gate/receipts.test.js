@@ -6,8 +6,8 @@ import { describe, expect, it } from 'vitest';
 import { sha } from '../support/evidence.js';
 import { bearer, begin, eventually, KEYED, openGate, PROTOCOLS, send, spawnGate } from '../support/gate.js';
 import { ask, CHAT, openCounting, startModel, startReceiver } from '../support/inference.js';
+import { HEADER } from '../support/receipts.js';
 
-const HEADER = 'x-teegate-receipt';
 const SALT = randomBytes(32);
 const ASK = { [HEADER]: SALT.toString('hex') };
 const ON = { receipts: true };

@@ -13,7 +13,7 @@ export const PAGES = [
 
 /** The pages of each `test/e2e/manual-NAME.test.js`. Any other page is the gate's, so that a new one is counted too. */
 const PARTS = {
-  clients: ['docs/customers.md', 'docs/clients.md'],
+  clients: ['docs/customers.md', 'docs/clients.md', 'docs/receipts.md'],
   evidence: ['docs/verifying.md', 'docs/platforms.md', 'docs/migrating.md'],
   guides: PAGES.filter((page) => page.startsWith('docs/guides/') && !page.includes('h100')),
   measure: ['docs/measure.md'],

@@ -3,7 +3,8 @@ import { attest } from '../../attest/attest.ts';
 import { readBytes } from '../../disk/read.ts';
 import { fromHex, toHex, utf8 } from '../../util/bytes.ts';
 import { UsageError } from '../../util/errors.ts';
-import { addDeviceFlags, type DeviceFlags, readDeviceFlags, saveEvidence } from '../flags/device.ts';
+import { addDeviceFlags, type DeviceFlags, readDeviceFlags } from '../flags/device.ts';
+import { saveEvidence } from '../flags/files.ts';
 import { addServiceFlags, readServiceFlags, type ServiceFlags } from '../flags/service.ts';
 import { note, printJson } from '../output/print.ts';
 

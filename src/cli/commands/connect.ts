@@ -1,9 +1,13 @@
 import { once } from 'node:events';
+import { access, constants, mkdir } from 'node:fs/promises';
 import type { AddressInfo } from 'node:net';
+import { join } from 'node:path';
 import type { Command } from 'commander';
 import { createConnectServer } from '../../client/connect.ts';
 import { AttestedConnector } from '../../client/connector.ts';
+import type { OnReceipt } from '../../client/receipts.ts';
 import { httpsUrl, requirePins } from '../../client/requirements.ts';
+import { writeAtomic } from '../../disk/write.ts';
 import { loadUndici } from '../../net/agent.ts';
 import { proxyFor } from '../../net/proxy.ts';
 import { messageOf, UsageError } from '../../util/errors.ts';
@@ -21,6 +25,7 @@ interface ConnectFlags extends PolicyFlags, ServerFlags {
   allowAnySoftware?: boolean;
   attestEveryConnection?: boolean;
   maxAge?: string;
+  receipts?: string;
   allowHost?: string[];
   allowOrigin?: string[];
 }
@@ -65,6 +70,17 @@ function checkCommand(words: string[]): void {
   if (dashes >= 0 && !words[0]) throw new UsageError('expected a command after --, such as python app.py');
 }
 
+/** A folder that cannot be written should be heard of now, not after a request has been paid for. */
+async function saveReceiptsIn(folder: string): Promise<OnReceipt> {
+  try {
+    await mkdir(folder, { recursive: true, mode: 0o700 });
+    await access(folder, constants.W_OK);
+  } catch (cause) {
+    throw new UsageError(`--receipts: cannot write to "${folder}": ${messageOf(cause)}`, { cause });
+  }
+  return (saved, { id }) => writeAtomic(join(folder, `${id}.json`), `${JSON.stringify(saved)}\n`, { exclusive: true });
+}
+
 async function connect(target: string, command: string[], flags: ConnectFlags): Promise<void> {
   checkCommand(command);
   const hasCommand = command.length > 0;
@@ -90,7 +106,8 @@ async function connect(target: string, command: string[], flags: ConnectFlags): 
     lastSaid = text;
   }
   const onVerified = (result: VerifyResult): void => say(`${origin}: ${formatVerdict(result).join('\n')}`);
-  const settings = { ...options, allowAnySoftware, attestEveryConnection, maxAge, onVerified };
+  const onReceipt = flags.receipts === undefined ? undefined : await saveReceiptsIn(flags.receipts);
+  const settings = { ...options, allowAnySoftware, attestEveryConnection, maxAge, onVerified, onReceipt };
   await loadUndici();
   const connector = new AttestedConnector(settings);
   const server = createConnectServer({
@@ -98,6 +115,7 @@ async function connect(target: string, command: string[], flags: ConnectFlags): 
     opener: () => connector.opener(),
     allowedHosts,
     allowedOrigins,
+    receipts: connector.receipts,
     onFailure: say,
   });
   const stop = hasCommand ? undefined : stopRequested();
@@ -132,6 +150,7 @@ export function define(command: Command): void {
     .option('--allow-origin <origin>', 'a web page or app that may use the port (repeatable)', addOrigin)
     .option('--allow-any-software', 'accept genuine hardware whatever it runs')
     .option('--attest-every-connection', 'trust no key, only connections; implies --no-fallback')
+    .option('--receipts <dir>', 'ask for a receipt for each reply, and save it there as ID.json')
     .option('--max-age <duration>', "how long a proof lasts (default: the policy's max-age, or 10m)");
   addServerFlags(addPolicyFlags(command, { saved: false }))
     .addHelpText('after', HELP)

@@ -1,8 +1,5 @@
-/** What the commands that use the attestation device share. */
-import { writeFile } from 'node:fs/promises';
 import { type Command, InvalidArgumentError, Option } from 'commander';
 import type { AttesterOptions } from '../../attest/types.ts';
-import { messageOf, UsageError } from '../../util/errors.ts';
 import { ATTESTABLE } from '../../verify/platforms.ts';
 
 export interface DeviceFlags
@@ -48,11 +45,4 @@ export function readDeviceFlags(flags: DeviceFlags): AttesterOptions {
     quoteService,
     ...(svsm && { svsm: { serviceGuid, manifestVersion } }),
   };
-}
-
-/** Writes in place, so that the path may be a pipe or a device. */
-export async function saveEvidence(path: string, evidence: object): Promise<void> {
-  await writeFile(path, `${JSON.stringify(evidence, null, 2)}\n`).catch((cause: unknown) => {
-    throw new UsageError(`cannot write ${path}: ${messageOf(cause)}`, { cause });
-  });
 }

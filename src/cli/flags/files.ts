@@ -1,9 +1,9 @@
 /** The files that verification flags name. A bad one is the user's mistake, not the evidence's. */
 
-import { readdir, stat } from 'node:fs/promises';
+import { readdir, stat, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { readBytes, readText, TooLargeError } from '../../disk/read.ts';
-import { readingFrom, UsageError } from '../../util/errors.ts';
+import { messageOf, readingFrom, UsageError } from '../../util/errors.ts';
 import { readYaml } from '../../util/yaml.ts';
 import { attempt, malformed } from '../../verify/core/fail.ts';
 import { readSupply } from '../../verify/input/supplies.ts';
@@ -20,6 +20,13 @@ export async function readEvidenceFile(path: string): Promise<Uint8Array> {
   return readBytes(path, MAX_INPUT_BYTES).catch((error: unknown) => {
     if (error instanceof TooLargeError) malformed(error.message);
     throw error;
+  });
+}
+
+/** Writes in place, so that the path may be a pipe or a device. */
+export async function saveEvidence(path: string, evidence: object): Promise<void> {
+  await writeFile(path, `${JSON.stringify(evidence, null, 2)}\n`).catch((cause: unknown) => {
+    throw new UsageError(`cannot write ${path}: ${messageOf(cause)}`, { cause });
   });
 }
 

@@ -4,6 +4,7 @@ import { printable } from '../../util/text.ts';
 import { VerificationError } from '../../verify/errors.ts';
 import { isDevice, PLATFORMS, platformOfKind, registersOf } from '../../verify/platforms.ts';
 import { describeCoverage } from '../../verify/policy/coverage.ts';
+import { describeReceipt, summariseReceipt } from '../../verify/receipts/words.ts';
 import type { CertificateSummary, Check, Measured, VerifyResult } from '../../verify/types.ts';
 import { describeUnverified } from '../../verify/unverified.ts';
 import { commonName } from '../../verify/x509/certificate.ts';
@@ -102,12 +103,17 @@ function formatDevices({ gpus = [], switches = [] }: Partial<VerifyResult>): str
   );
 }
 
+function formatReceipt({ receipt }: Partial<VerifyResult>): string[] {
+  return receipt ? table(describeReceipt(receipt).map(([name, text]) => [name.toLowerCase(), text])) : [];
+}
+
 /** The checks, the claims, the certificate chain and the dependency tree. */
 export function formatDetails(result: Partial<VerifyResult>): string[] {
   return [
     ...section('Checks', formatChecks(result.checks ?? [])),
     ...section(result.verified ? 'Claims' : 'Claims (not to be trusted)', formatClaims(result)),
     ...section(result.verified ? 'Devices' : 'Devices (not to be trusted)', formatDevices(result)),
+    ...section(result.verified ? 'Receipt' : 'Receipt (not to be trusted)', formatReceipt(result)),
     ...section('Other quotes', formatDependencies(result.others ?? [])),
     ...section('Certificates', formatChain(result.chain ?? [])),
     ...section(
@@ -123,7 +129,7 @@ function isUnbound({ checks = [] }: Partial<VerifyResult>): boolean {
 }
 
 export function formatVerdict(result: VerifyResult): string[] {
-  const { simulated, checks, platform, covers, others = [] } = result;
+  const { simulated, checks, platform, covers, others = [], receipt } = result;
   const digests = new Set([result, ...others].map(({ claims }) => `--measurement ${claims.launch_digest}`));
   const hardware = simulated ? 'The evidence is SIMULATED and proves nothing' : `The ${platform} hardware is genuine`;
   if (isDevice(platform))
@@ -138,6 +144,7 @@ export function formatVerdict(result: VerifyResult): string[] {
   const unchecked = `${simulated ? ';' : ', but'} the software is unchecked`;
   return [
     `VERIFIED. ${hardware}${pinned ? `; the ${what} is the one expected` : unchecked}.`,
+    receipt ? printable(summariseReceipt(receipt)) : '',
     listSkipped(checks),
     printable(describeUnverified(result)),
     describeCoverage(result),

@@ -5,6 +5,7 @@ import { type Log, silentLog } from '../../util/log.ts';
 import { attempt } from '../../verify/core/fail.ts';
 import type { Endorsed } from '../../verify/endorsed.ts';
 import { VerificationError } from '../../verify/errors.ts';
+import type { EndorsementCopy } from '../../verify/evidence.ts';
 import type { Check, EndorsementPolicy, VerifyResult } from '../../verify/types.ts';
 import { acceptAny } from '../sigstore/several.ts';
 import { checkBuildInfo, checkOwner, checkWorkflow, type SigstoreIdentity } from '../sigstore/signer.ts';
@@ -21,10 +22,7 @@ export interface OwnClaims extends Shown {
 }
 
 /** A document and its Sigstore bundle, used in place of the URLs that a peer names. */
-export interface SuppliedEndorsement {
-  document: Uint8Array;
-  bundle: Uint8Array;
-}
+export type SuppliedEndorsement = EndorsementCopy;
 
 /** Each method throws a `VerificationError` unless the endorsement holds. */
 export interface Endorsements {
@@ -115,7 +113,8 @@ export function createEndorsements(options: EndorsementOptions = {}): Endorsemen
       ? { name: 'endorsement-signer', status: 'passed', detail: `${signer.workflow} in ${signer.repository}` }
       : { name: 'endorsement-signer', status: 'skipped', detail: 'no policy names a repository and workflow' };
     const { checks: age, until } = ageOf(endorsement);
-    return { checks: [...checks, identity, ...age], until, pins: signer && pinsOf(endorsement.golden, measured) };
+    const pins = signer && pinsOf(endorsement.golden, measured);
+    return { checks: [...checks, identity, ...age], until, pins, copy: endorsement.copy };
   }
 
   return {

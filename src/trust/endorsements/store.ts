@@ -1,6 +1,7 @@
 /** Endorsements as fetched, parsed and with their signature proven, kept for as long as their hosts allow. */
 import { LRUCache } from 'lru-cache';
 import type { Log } from '../../util/log.ts';
+import type { EndorsementCopy } from '../../verify/evidence.ts';
 import type { RootOptions } from '../sigstore/root.ts';
 import type { Signature } from '../sigstore/signer.ts';
 import { type Golden, parseEndorsement } from './document.ts';
@@ -27,6 +28,7 @@ export interface Endorsement {
   golden: Golden;
   /** Absent only when Sigstore is turned off. */
   signers?: Signature[];
+  copy?: EndorsementCopy;
 }
 
 export interface EndorsementStore {
@@ -56,7 +58,8 @@ export function createStore(options: EndorsementOptions): EndorsementStore {
     if (!sigstore) return { golden };
     const { verifyBundles, keepTrustedRoot } = await loadSigstore();
     trustedRoot ??= keepTrustedRoot(sigstore, log);
-    return { golden, signers: verifyBundles(document, bundle ?? new Uint8Array(), await trustedRoot()) };
+    const copy = { document, bundle: bundle ?? new Uint8Array() };
+    return { golden, signers: verifyBundles(document, copy.bundle, await trustedRoot()), copy };
   }
 
   async function fetchAndKeep(key: string, urls: URL[], origin: Origin): Promise<Endorsement> {

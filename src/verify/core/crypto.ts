@@ -7,12 +7,13 @@ export type Hash = 'SHA-1' | 'SHA-256' | 'SHA-384' | 'SHA-512';
 export type Scheme =
   | { name: 'ECDSA'; hash: Hash; namedCurve: 'P-256' | 'P-384' }
   | { name: 'RSA-PSS'; hash: Hash; saltLength: number }
-  | { name: 'RSASSA-PKCS1-v1_5'; hash: Hash };
+  | { name: 'RSASSA-PKCS1-v1_5'; hash: Hash }
+  | { name: 'Ed25519'; hash?: undefined };
 
 export const ES256: Scheme = { name: 'ECDSA', hash: 'SHA-256', namedCurve: 'P-256' };
 export const ES384: Scheme = { name: 'ECDSA', hash: 'SHA-384', namedCurve: 'P-384' };
 
-/** A SubjectPublicKeyInfo, an uncompressed point or a JWK. */
+/** A SubjectPublicKeyInfo, a raw point or a JWK. */
 export type PublicKey = { spki: Uint8Array } | { point: Uint8Array } | { jwk: JsonWebKey };
 
 export async function digest(hash: Hash, bytes: Uint8Array): Promise<Uint8Array> {

@@ -13,6 +13,7 @@ import { isDocument, readDocument, readStapled } from './document.ts';
 import { isEnvelope, readEnvelope } from './envelope.ts';
 import { gunzip } from './gunzip.ts';
 import { Members } from './members.ts';
+import { isSaved, readSaved } from './saved.ts';
 import { mergeSupplies } from './supplies.ts';
 import { type Input, MAX_INPUT_BYTES, MAX_QUOTES, type Wrapped } from './types.ts';
 import { refuseUnknown } from './unknown.ts';
@@ -39,6 +40,7 @@ async function readJson(text: string): Promise<Input> {
   const json = parseJson(text, 'the input');
   const { value } = json;
   if (isObject(value)) {
+    if (isSaved(value)) return readSaved(value, parseInput);
     if (isDocument(value)) return readDocument(json);
     const [top, wrapper] = [new Members(value), findWrapper(value)];
     if (wrapper) return assemble(await wrapper.read(top, json), top);

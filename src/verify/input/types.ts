@@ -1,7 +1,8 @@
 import type { JsonObject } from '../../util/object.ts';
 import type { BatchProof } from '../binding/batch.ts';
 import type { Json } from '../core/json.ts';
-import type { Evidence, Proven, Supplies } from '../evidence.ts';
+import type { EndorsementCopy, Evidence, Proven, Supplies } from '../evidence.ts';
+import type { SignedReceipt } from '../receipts/jws.ts';
 import type { BoundValues, PlatformLabel } from '../types.ts';
 import type { Members } from './members.ts';
 
@@ -13,6 +14,9 @@ export interface DeviceBytes {
 
 /** Also the limit once unzipped. */
 export const MAX_INPUT_BYTES: number = 4 * 2 ** 20;
+
+/** Of a request or a reply that is held against a receipt. */
+export const MAX_BODY_BYTES: number = 2 ** 30;
 
 /** The most quotes in one wrapper. */
 export const MAX_QUOTES = 64;
@@ -69,6 +73,8 @@ export interface Input {
   /** Throws unless the report data binds what a wrapper states. Resolves to the values that this proves. */
   bind?(proven: Proven): Promise<BoundValues>;
   carried?: CarriedGpus;
+  /** Present for a file that a client saved. */
+  saved?: { signed?: SignedReceipt; salt?: Uint8Array; endorsement?: EndorsementCopy };
   /** The paths of the members that nothing will verify. */
   unverified?: string[];
   /** A wrapper's further quotes. */

@@ -12,7 +12,8 @@ import { explainRule } from './mismatch.ts';
 import { maxAgeMs } from './parse.ts';
 import { evaluate, readRules } from './rules.ts';
 
-function requireRecent(input: Input, proven: Proven, { policy, at }: VerifyContext): string {
+function requireRecent(input: Input, proven: Proven, context: VerifyContext): string {
+  const [{ policy }, at] = [context, context.ageAt ?? context.at];
   const time = optional(input.data?.value.timestamp, 'data.timestamp', asTime) ?? proven.time;
   if (time === undefined) violation('the policy sets max-age, but this evidence does not say when it was made');
   if (time > at + CLOCK_SKEW_MS) violation(`the evidence is dated ${formatTime(time)}, which is in the future`);

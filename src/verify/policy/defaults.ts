@@ -22,8 +22,8 @@ function checkBulletins(shortfalls: Shortfall[], { list, skip, keepsBulletins, p
   }
 }
 
-function checkEvaluation(evaluations: Evaluations, { list, at }: VerifyContext): void {
-  const outdated = outdatedPart(evaluations, at);
+function checkEvaluation(evaluations: Evaluations, { list, at, floorsAt = at }: VerifyContext): void {
+  const outdated = outdatedPart(evaluations, floorsAt);
   if (outdated) list.fail('tcb-floor', 'tcb-rejected', outdated, { remedy: 'newer-collateral' });
   else list.pass('tcb-floor', `Intel's evaluation ${evaluations.info} is not known to have been replaced`);
 }

@@ -137,7 +137,7 @@ async function verifySnp(unverified: SnpReport, own: Bundle, context: VerifyCont
     reportData,
     bindsInitData: (expected) => equalPadded(expected, fieldOf(bytes, REPORT.host_data)),
     // Which floors apply depends on the product.
-    shortfalls: identified ? shortfallsOf(fields, at) : undefined,
+    shortfalls: identified ? shortfallsOf(fields, context.floorsAt ?? at) : undefined,
   };
 }
 
