@@ -1,7 +1,7 @@
 /** `npm run bench` runs the main parts; `npm run bench -- requests keys` runs those named. */
 import { cpus } from 'node:os';
 
-const MAIN = ['inference', 'requests', 'stalls', 'client', 'startup', 'verify'];
+const MAIN = ['inference', 'receipts', 'requests', 'stalls', 'client', 'startup', 'verify'];
 const PARTS = [...MAIN, 'transfer', 'connections', 'attestation', 'gpus', 'keys', 'measure'];
 const chosen = process.argv.length > 2 ? process.argv.slice(2) : MAIN;
 

@@ -1,6 +1,7 @@
 /**
  * An upstream that writes chats as vLLM does. `?every=MS` streams a token to all such callers at the same instant, and
- * `&spread` to each at an instant of its own. A token's text is the time at which it was written, in microseconds.
+ * `&spread` to each at an instant of its own. `&tokens=N` ends the stream after that many.
+ * A token's text is the time at which it was written, in microseconds.
  */
 import { createServer } from 'node:http';
 
@@ -10,9 +11,14 @@ const usage = (count) =>
 const WHOLE = `{${HEAD},"choices":[{"index":0,"message":{"content":"Yes."},"finish_reason":"stop"}],${usage(2)}}`;
 
 function writeToken(stream) {
+  if (++stream.count > stream.tokens) {
+    if (!stream.response.writableEnded)
+      stream.response.end(`data: {${HEAD},"choices":[],${usage(stream.tokens)}}\n\ndata: [DONE]\n\n`);
+    return;
+  }
   const delta = `"delta":{"content":" ${process.hrtime.bigint() / 1000n}"}`;
   const choices = `"choices":[{"index":0,${delta},"logprobs":null,"finish_reason":null}]`;
-  stream.response.write(`data: {${HEAD},${choices}${stream.counts ? `,${usage(++stream.count)}` : ''}}\n\n`);
+  stream.response.write(`data: {${HEAD},${choices}${stream.counts ? `,${usage(stream.count)}` : ''}}\n\n`);
   stream.response.socket?.uncork();
 }
 
@@ -44,8 +50,9 @@ createServer({ keepAliveTimeout: 600_000 }, (request, response) => {
       response.end(request.url === '/v1/models' ? '{"data":[{"id":"m","owned_by":"vllm"}]}' : WHOLE);
       return;
     }
-    const stream = { response, count: 0, counts };
-    const slot = slotFor(new URLSearchParams(request.url.split('?')[1])).add(stream);
+    const query = new URLSearchParams(request.url.split('?')[1]);
+    const stream = { response, count: 0, counts, tokens: Number(query.get('tokens') ?? Number.POSITIVE_INFINITY) };
+    const slot = slotFor(query).add(stream);
     response.on('close', () => slot.delete(stream));
     response.writeHead(200, { 'content-type': 'text/event-stream' }).flushHeaders();
   });
