@@ -2,6 +2,7 @@
 import { expect, it, onTestFinished, vi } from 'vitest';
 import { simulateSnp, simulateTdx } from '../../src/testing.ts';
 import { verify } from '../../src/verify/index.ts';
+import { accepted } from '../../src/web/accepted.ts';
 import { documentOf, expectOnly, json, namesOf } from '../support/evidence.js';
 import { savedReceiptOf } from '../support/receipts.js';
 
@@ -94,4 +95,12 @@ it.each([
 ])('refuses a file with %s under %j', async (changes, options, code) => {
   const saved = await savedReceiptOf(snp, THEN);
   await expect(check({ ...saved, ...changes(saved) }, options)).rejects.toMatchObject({ code });
+});
+
+it('the page relies on a receipt only if real hardware ran pinned software', async () => {
+  const saved = await savedReceiptOf(snp, THEN);
+  const verdictUnder = async (policy) => accepted({ ...(await check(saved, { policy })), simulated: false }, {});
+  const pinned = await verdictUnder({ measurements: [snp.measurement] });
+  expect(pinned).toMatchObject({ kind: 'verified', reason: expect.stringMatching(/model tiny.*host's word/) });
+  expect(await verdictUnder({})).toMatchObject({ kind: 'partial', answer: 'Do not rely on this receipt.' });
 });
