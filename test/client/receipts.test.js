@@ -1,8 +1,10 @@
 /** The three clients with receipts on: before real gates, and before a server that gets its receipts wrong. */
+import { once } from 'node:events';
 import { readdirSync, readFileSync, rmSync } from 'node:fs';
 import { createServer } from 'node:https';
 import { join } from 'node:path';
 import { beforeEach, describe, expect, it, onTestFinished } from 'vitest';
+import { WebSocket } from 'ws';
 import { leafHash } from '../../src/attest/batch.ts';
 import { attestedFetch as browserFetch } from '../../src/client/browser.ts';
 import { attestedFetch } from '../../src/client/index.ts';
@@ -36,7 +38,7 @@ async function connect(url) {
   const folder = join(scratch(), 'receipts');
   const port = await openConnect(url, '--allow-simulated', '--measurement', snp.measurement, '--receipts', folder);
   const saved = () => readdirSync(folder).map((name) => JSON.parse(readFileSync(join(folder, name))));
-  return { call: (path, init) => fetch(port.url + path, init), saved, folder, notes: port.notes };
+  return { call: (path, init) => fetch(port.url + path, init), saved, folder, url: port.url };
 }
 
 const CLIENTS = { 'in Node': library(attestedFetch, PINNED), 'in a browser': library(browserFetch, PINS), connect };
@@ -231,4 +233,10 @@ it('a relay before a browser sees neither the ask nor the receipt, and a reply t
   relay.meddle = cutAfterFirstPiece;
   expect((await readAll(client.call(CHAT, { ...POST, headers: bearer() }))).failed).toBe(true);
   expect([client.saved(), relay.seen().includes(HEADER)]).toEqual([[], false]);
+});
+
+it('connect opens no WebSocket, which could have no receipt', async () => {
+  const gate = await openGate(ON);
+  const [error] = await once(new WebSocket(`${(await connect(gate.url)).url}/socket`), 'error');
+  expect([error.message, gate.upstream.requests]).toEqual([expect.stringContaining('400'), []]);
 });
