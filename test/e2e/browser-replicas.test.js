@@ -1,6 +1,6 @@
 /** The browser client in Chromium, before replicas that share no key and a balancer that keeps no client on one. */
 import { createSecureServer } from 'node:http2';
-import { expect, it } from 'vitest';
+import { expect, it, onTestFinished } from 'vitest';
 import { loadClient, useChromium } from '../support/chromium.js';
 import { echo, openGate, startUpstream } from '../support/gate.js';
 import { ca, openBalancer, snp } from '../support/impostors.js';
@@ -27,12 +27,28 @@ const BALANCERS = {
   message: async (gates) => Object.defineProperty(await openRelay(), 'gate', { get: inTurn(gates) }),
 };
 
+/** A time-out does not say what was awaited, so a failed test lists the requests that its page had not finished. */
+function reportPending(page) {
+  const pending = new Set();
+  let sent = 0;
+  page.on('request', (request) => {
+    sent++;
+    pending.add(request);
+  });
+  for (const event of ['requestfinished', 'requestfailed']) page.on(event, (request) => pending.delete(request));
+  onTestFinished(({ task }) => {
+    const list = [...pending].map((request) => `${request.method()} ${request.url()}`);
+    if (task.result.state === 'fail') console.error(`Of the page's ${sent} requests, these were pending:`, list);
+  });
+}
+
 describeWith(['chromium'], 'the browser client behind four replicas', () => {
   const open = useChromium();
 
   /** Returns a function that has so many callers each send so many prompts, and expects each to come back. */
   async function openApp(origin, { url }) {
     const { page } = await open(origin === 'its own' ? url : `http://127.0.0.1:${(await startUpstream(app)).port}`);
+    reportPending(page);
     await loadClient(page, { measurements: [snp.measurement], allowSimulated: true });
     return async (callers, each) => {
       const wrong = await page.evaluate(
