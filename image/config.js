@@ -47,6 +47,7 @@ function refusals({ config, clear_credentials: credentials }, { platform, nvidia
     ],
     [!nvidia && attestation.gpus, 'attestation.gpus', 'the image has no GPU driver: pass --nvidia'],
     [nvidia && attestation.gpus === 0, 'attestation.gpus', 'with --nvidia, the gate must attest the GPUs: remove it'],
+    [nvidia && !config.collateral.enabled, 'collateral.enabled', "the gate needs NVIDIA's collateral to verify GPUs"],
     [!platforms.includes(attestation.platform), 'attestation.platform', `expected ${platform}, as in --platform`],
     [
       encryptModel && !secrets['owner-public-key'],
@@ -90,7 +91,9 @@ function portsOf(config) {
 export function stageConfig(flags, folder) {
   const file = flags.config;
   const checked = check(file);
-  const { config, warnings } = checked;
+  const { config } = checked;
+  // `teegate check` does not know that the model's key locks the gate.
+  const warnings = checked.warnings.filter((text) => !(flags.encryptModel && text.includes('starts unlocked')));
   const problems = refusals(checked, flags);
   if (problems.length > 0) throw new UsageError(problems.map((problem) => `${file}: ${problem}`).join('\n'));
 

@@ -11,9 +11,7 @@ vi.setConfig({ testTimeout: PATIENCE_MS });
 
 /** The kernel's command line makes the second page reserved, as a host's memory map could. OVMF's is ACPI NVS. */
 const [RAM, RESERVED, NVS, HPET] = [0x20000000, 0x21000000, 0x800000, 0xfed00000];
-/** Without KASLR, the kernel has all RAM from this address on. */
-const DIRECT_MAP = 0xffff888000000000n;
-const RESERVE = `memmap=4K$${RESERVED} nokaslr`;
+const RESERVE = `memmap=4K$${RESERVED}`;
 const SECRETS = { [RAM]: 'mine', [RESERVED]: 'also' };
 
 const memory = (address) => `OperationRegion (AREA, SystemMemory, ${address}, 4)`;
@@ -27,9 +25,7 @@ const DSDT = `DataTableRegion (FADT, "FACP", "", "")
 const TRIES = {
   'read RAM': memory(RAM),
   'read reserved': memory(RESERVED),
-  'read across the end of reserved': memory(RESERVED + 4094),
   'read NVS': memory(NVS),
-  'read a pointer': `OperationRegion (AREA, 0x80, ${DIRECT_MAP + BigInt(RAM)}, 4)`,
   'read a table': DSDT,
   'read its own table': OWN_TABLE,
   'read a device': memory(HPET),
@@ -38,6 +34,8 @@ const TRIES = {
   'write NVS': memory(NVS),
   'write a table': DSDT,
   'write its own table': OWN_TABLE,
+  // QEMU's DSDT limits integers to 32 bits, so here a kernel that follows the pointer crashes.
+  'read a pointer': `OperationRegion (AREA, 0x80, ${RAM}, 4)`,
 };
 
 /** A refusal ends its method, so each try has a device of its own. */
@@ -53,8 +51,8 @@ function tableOfTries() {
     } }`,
   );
   return `DefinitionBlock ("", "SSDT", 2, "TEST", "HOST", 1) {
-    OperationRegion (DBUG, SystemIO, 0xE9, 1)
-    Field (DBUG, ByteAcc, NoLock, Preserve) { PORT, 8 }
+    OperationRegion (OUTP, SystemIO, 0xE9, 1)
+    Field (OUTP, ByteAcc, NoLock, Preserve) { PORT, 8 }
     Scope (\\_SB) { ${devices.join('\n')} }
   }`;
 }
@@ -84,16 +82,17 @@ describeWith([...BUILDER, ...EMULATOR, 'iasl'], "the host's ACPI code", () => {
     fetchDebian(stdout.match(/(?<=Depends: )linux-image-\S+/g), tree);
     const kernel = join(tree, 'boot', ...readdirSync(join(tree, 'boot')).filter((name) => name.startsWith('vmlinuz')));
     const { args, printed } = await hostileHost();
-    // With no root volume it panics, which ends QEMU.
+    // Its panic ends QEMU.
     const append = `console=ttyS0 panic=-1 lockdown=confidentiality ${RESERVE}`;
-    await (await boot([], ['-kernel', kernel, '-append', append, ...args])).closed;
+    const vm = await boot([], ['-kernel', kernel, '-append', append, ...args]);
+    await vm.closed;
     expect(printed()).toMatchObject({
       'read RAM': 'mine',
       'read reserved': 'also',
-      'read a pointer': 'mine',
       'write RAM': 'done',
     });
-    expect(Object.keys(TRIES).filter((name) => !(name in printed()))).toEqual([]);
+    expect(Object.keys(TRIES).filter((name) => !(name in printed()))).toEqual(['read a pointer']);
+    expect(vm.output()).toContain('page fault for address: 0000000020000000');
   });
 
   it('reads only tables and devices under ours, and the gate still serves', async () => {

@@ -9,21 +9,12 @@ import { parsePolicy } from '../../src/verify/policy/parse.ts';
 import { run, scratch } from '../support/cli.js';
 import { send } from '../support/gate.js';
 import { describeWith, ROOT } from '../support/needs.js';
-import {
-  BASE,
-  BUILDER,
-  boot,
-  buildImage,
-  EMULATOR,
-  firstReply,
-  PATIENCE_MS,
-  PROBE,
-  putFiles,
-  runBuild,
-} from './support.js';
+import { BUILDER, boot, buildImage, EMULATOR, firstReply, PATIENCE_MS, PROBE, putFiles, runBuild } from './support.js';
 
 vi.setConfig({ testTimeout: PATIENCE_MS });
 
+/** GPUs need collateral. The simulated gate fetches none, and the VM can reach nothing. */
+const BASE = 'listen-port: 8443\nupstream-port: 8000\n';
 const VERSION = '550.163.01';
 
 /** A file that unpacks like NVIDIA's. Its libraries and firmware are real, and its modules and daemon are not. */
@@ -50,7 +41,7 @@ describeWith([...BUILDER, ...EMULATOR], 'an image with a GPU driver', () => {
   const flags = (driver) => ['--workload', PROBE, '--nvidia', driver];
   const command = ['--', 'node', 'server.js'];
 
-  it("has Debian's modules, powers off without a GPU, and is the same when it is built from nothing", async () => {
+  it("has Debian's modules, and powers off without a GPU", async () => {
     const folder = putFiles(scratch(), { 'config.yaml': BASE });
     const image = await buildImage(folder, [...flags('debian'), ...command]);
     const policy = parse(readFileSync(image.policy, 'utf8'));
@@ -62,7 +53,11 @@ describeWith([...BUILDER, ...EMULATOR], 'an image with a GPU driver', () => {
     await vm.closed;
     expect(vm.output()).toMatch(inOrder('NVRM: No NVIDIA GPU found', 'No such device', 'this image needs a GPU'));
     expect(vm.output()).not.toMatch(/DHCP|Unknown symbol|panic -/);
+  });
 
+  it('is the same when its kernel and modules are built again from nothing', async () => {
+    const folder = putFiles(scratch(), { 'config.yaml': BASE });
+    await buildImage(folder, [...flags('debian'), ...command]);
     const elsewhere = putFiles(scratch(), { 'config.yaml': BASE });
     const again = [...flags('debian'), '--reproduce', join(folder, 'out/record.json'), ...command];
     const env = { XDG_CACHE_HOME: scratch(), KCFLAGS: '-O1', TZ: 'Asia/Tokyo' };

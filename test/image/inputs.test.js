@@ -92,6 +92,7 @@ it('takes the name of a secret, and wants an owner for an encrypted model and at
   expect(stage(`${OWNED}attestation: { gpus: 2 }`, { nvidia: 'debian', encryptModel: KEY }).gpus).toBe(2);
   expect(() => stage(PORT, { encryptModel: KEY })).toThrow('secrets.owner-public-key: --encrypt-model needs it');
   expect(() => stage(`${PORT}attestation: { gpus: 0 }`, { nvidia: 'debian' })).toThrow('must attest the GPUs');
+  expect(() => stage(`${PORT}collateral: { enabled: false }`, { nvidia: 'debian' })).toThrow('collateral.enabled');
 });
 
 it.each([

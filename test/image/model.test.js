@@ -65,8 +65,9 @@ describeWith([...BUILDER, ...EMULATOR, 'llama-server', 'busybox', 'ldd'], 'an im
       'simulated.yaml': stringify(policy),
     });
     await copyLlama(join(folder, 'llama'));
+    // Batches of 32 would go to a BLAS library, which is not copied.
     const server = `exec ./llama-server --model /model/* --alias tiny --chat-template chatml --host 127.0.0.1 --port 8000 \
-      --offline --threads 1 --ctx-size 4096 --no-cache-prompt`;
+      --offline --threads 1 --ctx-size 4096 --ubatch-size 16 --no-cache-prompt`;
     const image = await buildImage(folder, [
       ...['--workload', 'llama', '--model', 'model', '--encrypt-model', 'model.key', '--show-output'],
       ...['--env', 'LD_LIBRARY_PATH=/workload', '--', 'sh', '-c', server],
@@ -84,7 +85,10 @@ describeWith([...BUILDER, ...EMULATOR, 'llama-server', 'busybox', 'ldd'], 'an im
         cwd: folder,
         input: stringify({ 'model-key': modelKey, billing: token }),
       });
-    expect(await unlock(randomBytes(32).toString('hex'))).toMatchObject({ status: 1, stderr: /model-key/ });
+    expect(await unlock(randomBytes(32).toString('hex'))).toMatchObject({
+      status: 2,
+      stderr: expect.stringContaining('not the key'),
+    });
     expect(vm.output()).not.toMatch(/opening the model|starting the workload/);
     const unlocked = await unlock(key);
     expect(unlocked.status, unlocked.stderr).toBe(0);

@@ -5,7 +5,7 @@ import { closeSync, existsSync, mkdirSync, openSync, readFileSync, readSync, wri
 import { connect } from 'node:net';
 import { dirname, join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { expect, onTestFinished } from 'vitest';
+import { expect, onTestFailed, onTestFinished } from 'vitest';
 import { run, scratch } from '../support/cli.js';
 import { send } from '../support/gate.js';
 import { ROOT } from '../support/needs.js';
@@ -109,7 +109,9 @@ export async function boot(disks, more = [], { forward = '', card = true } = {})
   const [port, workloadPort] = [await freePort(), await freePort()];
   const forwards = `hostfwd=tcp:127.0.0.1:${port}-:8443,hostfwd=tcp:127.0.0.1:${workloadPort}-:8000${forward}`;
   const vm = launch('qemu-system-x86_64', [
-    ...'-machine q35,accel=tcg -cpu qemu64,+rdrand -m 1G -nodefaults -display none -serial stdio -no-reboot'.split(' '),
+    ...'-machine q35,accel=tcg -cpu Westmere,+rdrand -m 1G -nodefaults -display none -serial stdio -no-reboot'.split(
+      ' ',
+    ),
     // The card's option ROM would be measured into PCR 2, and a cloud's card has none.
     ...(card ? ['-netdev', `user,id=n,restrict=on,${forwards}`, '-device', 'virtio-net-pci,netdev=n,romfile='] : []),
     ...['-bios', OVMF],
@@ -117,6 +119,7 @@ export async function boot(disks, more = [], { forward = '', card = true } = {})
     ...(await startTpm()),
     ...['-monitor', `unix:${monitor},server,nowait`, ...more],
   ]);
+  onTestFailed(() => console.error(vm.output()));
   async function printed(pattern) {
     while (vm.running() && !pattern.test(vm.output())) await sleep(200);
     expect(vm.output()).toMatch(pattern);
