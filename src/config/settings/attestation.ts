@@ -70,7 +70,7 @@ export const ATTESTATION = {
       kind: is.rate,
       unset: '`5`',
       about:
-        'The most reports that the gate asks the device for in a second. The default falls to 0.5 on [early kernels](platforms.md#the-device-queue), and is 100 in simulation.',
+        'The most reports that the gate asks the device for in a second. The default is lower on [early kernels](platforms.md#the-device-queue), and is 100 in simulation.',
     },
     timeout: {
       kind: is.duration(),

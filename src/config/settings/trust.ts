@@ -104,7 +104,7 @@ export const TRUST = {
     'dns-resolvers': {
       kind: is.list(is.text, 8),
       default: [],
-      unset: "Node's",
+      unset: "the system's",
       about: 'The resolvers to ask for DNSSEC records, each as `IP` or `IP:PORT`.',
     },
     'dns-anchors': {

@@ -55,8 +55,7 @@ const SERVER = {
     default: {},
     reloads: true,
     guard: true,
-    about:
-      "Headers to set on every forwarded request. They replace the client's headers of the same names, in any case and with any punctuation, such as `x_tenant` for `x-tenant`.",
+    about: "Headers to set on every forwarded request. They replace the client's headers of the same names.",
   },
   'forward-authorization': {
     kind: is.flag,
