@@ -19,7 +19,7 @@ const BUILDING = { CHECKOUT: ROOT, XDG_CACHE_HOME: process.env.XDG_CACHE_HOME ??
 
 cannotRun(page, 'apt-get install', 'it needs root');
 
-const texts = ['new-signer', '--out trial', '-nodefaults', 'curl', '--out release', 'teegate verify', '--reproduce'];
+const texts = ['new-signer', '--out trial', '-nodefaults', 'Bearer', '--out release', 'teegate verify', '--reproduce'];
 
 runs(
   'the example is built, booted, called, pinned and built again to the same bytes',
