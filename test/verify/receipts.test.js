@@ -1,16 +1,19 @@
 /** As of when a saved receipt is judged, and what else its file may hold. */
 import { expect, it, onTestFinished, vi } from 'vitest';
-import { simulateSnp, simulateTdx } from '../../src/testing.ts';
+import { createCollateralSource, verifyOnline } from '../../src/collateral/index.ts';
+import { simulateSnp, simulateTdx, startKds } from '../../src/testing.ts';
 import { verify } from '../../src/verify/index.ts';
 import { accepted } from '../../src/web/accepted.ts';
 import { documentOf, expectOnly, json, namesOf } from '../support/evidence.js';
 import { savedReceiptOf } from '../support/receipts.js';
 
 const THEN = '2026-09-01T00:00:00Z';
-const now = new Date(THEN);
+const [now, LATER] = [new Date(THEN), new Date('2039-12-01')];
 const [snp, tdx] = await Promise.all([simulateSnp({ now }), simulateTdx({ now })]);
 const check = (saved, options) => verify(json(saved), { allowSimulated: true, ...options });
 const BODIES = { request: Buffer.from('asked'), reply: Buffer.from('answered') };
+const [ENDED, REVOKED] = [{ nextUpdate: new Date('2040-01-01') }, { revoked: true }];
+const intelLater = (changes) => tdx.with({ now: LATER, ...changes }).collateral.intel;
 const timeCheck = ({ checks }) => checks.find(({ name }) => name === 'receipt-time');
 
 function travelTo(time) {
@@ -44,9 +47,38 @@ it('firmware floors apply as of now, unless a time is given', async () => {
 
 it('a later revocation counts, whatever time the receipt claims', async () => {
   const saved = await savedReceiptOf(snp, THEN);
-  const { crl } = snp.with({ now: new Date('2039-12-01'), certificates: { ask: { revoked: true } } });
+  const { crl } = snp.with({ now: LATER, certificates: { ask: { revoked: true } } });
   travelTo('2040-01-01');
   await expect(check(saved, { certs: [crl] })).rejects.toThrow('revoked');
+});
+
+it.each([
+  ['AMD', snp, { certs: [snp.with({ now: LATER, crl: ENDED, certificates: { ask: REVOKED } }).crl] }],
+  ['Intel', tdx, { collateral: intelLater({ crls: { pck: ENDED }, certificates: { pck: REVOKED } }) }],
+])('a revocation by %s counts in an outage too, though its list has expired', async (_, platform, revoking) => {
+  const [saved, service] = [await savedReceiptOf(platform, THEN), await startKds([])];
+  onTestFinished(service.close);
+  service.intercept = () => ({ status: 404 });
+  travelTo('2045-01-01');
+  const source = createCollateralSource({ kdsUrl: service.url, pcsUrl: service.url });
+  const online = (options) => verifyOnline(json(saved), { allowSimulated: true, source, ...options });
+  expect((await online()).verified).toBe(true);
+  expect(service.requests).not.toEqual([]);
+  await expect(online(revoking)).rejects.toThrow('revoked');
+});
+
+it("Intel's current rating counts, though something else has expired", async () => {
+  const saved = await savedReceiptOf(tdx.with({ certificates: { pck: { notAfter: new Date('2027-01-01') } } }), THEN);
+  const today = new Date('2028-01-01');
+  const collateral = intelLater({ now: today, advisories: { platform: ['INTEL-SA-00001'] } });
+  travelTo(today);
+  const result = await check(saved, { collateral });
+  expect([result.advisory_ids, timeCheck(result).detail]).toEqual([
+    ['INTEL-SA-00001'],
+    expect.stringContaining('then'),
+  ]);
+  const policy = { 'deny-advisories': ['INTEL-SA-00001'] };
+  await expectOnly(check(saved, { collateral, policy }), 'advisories', 'policy-violation');
 });
 
 it('max-age is the age of the evidence when the request came', async () => {

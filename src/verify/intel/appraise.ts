@@ -2,7 +2,7 @@
 import { ES256, verifySignature } from '../core/crypto.ts';
 import { attempt, fail } from '../core/fail.ts';
 import { asHex } from '../core/json.ts';
-import { isCurrent, requireCurrent } from '../core/time.ts';
+import { requireCurrent } from '../core/time.ts';
 import type { VerifyContext } from '../evidence.ts';
 import type { IntelCollateral } from '../types.ts';
 import { readCommentedPem } from '../x509/bundle.ts';
@@ -40,15 +40,15 @@ function choose(quote: Quote, chain: Chain, { intel, at, outage }: VerifyContext
   return newest ?? (outage ? undefined : (fitting[0] ?? intel[0]));
 }
 
-function crlsOf(collateral: IntelCollateral | undefined, { bundle, intel, at, outage }: VerifyContext): Crl[] {
+function crlsOf(collateral: IntelCollateral | undefined, { bundle, intel }: VerifyContext): Crl[] {
   const chosen = collateral ? [parseHexCrl(collateral.root_ca_crl), parseHexCrl(collateral.pck_crl)] : [];
   const others = intel.flatMap((other) => attempt(() => [other.root_ca_crl, other.pck_crl].map(parseHexCrl)) ?? []);
-  return [...new Set([...chosen, ...others, ...bundle.crls])].filter((crl) => !outage || isCurrent(crl, at));
+  return [...new Set([...chosen, ...others, ...bundle.crls])];
 }
 
-async function requireChainNotRevoked({ members }: Chain, crls: Crl[], at: number): Promise<void> {
+async function requireChainNotRevoked({ members }: Chain, crls: Crl[], context: VerifyContext): Promise<void> {
   for (const [index, issuer] of members.slice(1).entries()) {
-    await requireNotRevoked(members.slice(index, index + 1), issuer, crls, at);
+    await requireNotRevoked(members.slice(index, index + 1), issuer, crls, context);
   }
 }
 
@@ -79,7 +79,7 @@ async function authenticate(
   requireChainCurrent(chain, context.at);
   requireCurrent(statement, context.at, what);
   if (context.skip.includes('revocation')) return;
-  await requireChainNotRevoked(chain, crlsOf(collateral, context), context.at);
+  await requireChainNotRevoked(chain, crlsOf(collateral, context), context);
 }
 
 function requireSame(what: string, found: string, expected: string): void {
@@ -159,13 +159,22 @@ async function appraiseTcb(
   };
 }
 
-export async function appraise(quote: Quote, chain: Chain, context: VerifyContext): Promise<TcbAppraisal | undefined> {
+/** A receipt may be judged as of its host's time, because something else has expired. Current collateral still counts. */
+function preferCurrent(quote: Quote, chain: Chain, context: VerifyContext): VerifyContext {
+  const { at, floorsAt = at } = context;
+  const isUsable = (one: IntelCollateral): boolean =>
+    isFor(one, quote.tee, pckOf(chain.leaf)) && isFresh(one, floorsAt);
+  return floorsAt !== at && context.intel.some(isUsable) ? { ...context, at: floorsAt } : context;
+}
+
+export async function appraise(quote: Quote, chain: Chain, given: VerifyContext): Promise<TcbAppraisal | undefined> {
+  const context = preferCurrent(quote, chain, given);
   const { list, skip, policy } = context;
   const collateral = choose(quote, chain, context);
   if (skip.includes('revocation')) list.skip('revocation', 'skipped on request');
   else {
     await list.check('revocation', async () => {
-      await requireChainNotRevoked(chain, crlsOf(collateral, context), context.at);
+      await requireChainNotRevoked(chain, crlsOf(collateral, context), context);
       return 'on neither the PCK CRL nor the root CRL';
     });
   }

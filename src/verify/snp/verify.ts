@@ -103,8 +103,7 @@ async function verifySnp(unverified: SnpReport, own: Bundle, context: VerifyCont
   if (context.skip.includes('revocation')) list.skip('revocation', 'skipped on request');
   else {
     await list.check('revocation', async () => {
-      const crls = bundle.crls.filter((crl) => !context.outage || isCurrent(crl, at));
-      await requireNotRevoked(chain.members.slice(0, -1), chain.root, crls, at);
+      await requireNotRevoked(chain.members.slice(0, -1), chain.root, bundle.crls, context);
       return `not on the CRL of ${commonName(chain.root.subject)}`;
     });
   }

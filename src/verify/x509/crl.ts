@@ -39,24 +39,26 @@ async function signedCrls(crls: Crl[], issuer: CertifiedKey): Promise<Crl[]> {
   return genuine;
 }
 
-/** Needs a current CRL from the issuer. Any genuine one can revoke, so an older list never hides a newer. */
+/**
+ * Needs a current CRL from the issuer. Any genuine one can revoke, so an older list never hides a newer. During an
+ * `outage`, a stale one that revokes nothing counts as none.
+ */
 export async function requireNotRevoked(
   subjects: CertifiedKey[],
   issuer: CertifiedKey,
   crls: Crl[],
-  at: number,
+  { at, outage }: { at: number; outage?: boolean },
 ): Promise<void> {
   const name = commonName(issuer.subject);
   const genuine = await signedCrls(crls, issuer);
-  const [first] = genuine;
-  if (!first) {
-    if (crls.some((crl) => crl.issuer === issuer.subject)) fail('bad-signature', `the CRL is not signed by ${name}`);
-    fail('collateral-unavailable', `no CRL from ${name}`, { remedy: 'revocation' });
-  }
   for (const { subject, serial } of subjects) {
     if (genuine.some(({ serials }) => serials.has(serial))) {
       fail('revoked', `${commonName(subject)} (serial ${serial}) is revoked by ${name}`);
     }
   }
-  requireCurrent(genuine.find((crl) => isCurrent(crl, at)) ?? first, at, `the CRL from ${name}`);
+  if (genuine.some((crl) => isCurrent(crl, at))) return;
+  if (genuine[0] && !outage) requireCurrent(genuine[0], at, `the CRL from ${name}`);
+  if (crls.some((crl) => crl.issuer === issuer.subject && (!outage || isCurrent(crl, at))))
+    fail('bad-signature', `the CRL is not signed by ${name}`);
+  fail('collateral-unavailable', `no CRL from ${name}`, { remedy: 'revocation' });
 }
