@@ -43,6 +43,10 @@ export function endsWhole(text: string): boolean {
   return endingOf(lastLine(text, text.length).line) === 'done';
 }
 
+export function hasError(lines: string): boolean {
+  return lines.split('\n').some((line) => endingOf(line) === 'error');
+}
+
 /** Passes a stream on as it comes, but for an unfinished line, and for a final event until something follows it. */
 export class FinalEvent {
   waiting = '';

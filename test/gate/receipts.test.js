@@ -138,6 +138,13 @@ it.each([
     ).toHaveLength(text.split('\n').length - 1);
 });
 
+it('a stream that is not counted is not whole either after an error', async () => {
+  const text = `data: {"error":"no"}\n\n${event('a')}${DONE}`;
+  const gate = await openGate(ON, streaming('text/event-stream', text));
+  const { receipt } = await open(gate, await send(gate.port, '/thing', { headers: ASK }));
+  expect(receipt).toMatchObject({ model: null, complete: false });
+});
+
 it.each([
   [2 ** 18, true],
   [2 ** 18 + 1, false],

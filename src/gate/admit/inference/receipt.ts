@@ -15,7 +15,7 @@ import {
   type Receipt,
   SALT_BYTES,
 } from '../../../protocol/receipts.ts';
-import { endsWhole, FinalEvent, formatOf, type StreamFormat } from '../../../protocol/streams.ts';
+import { endsWhole, FinalEvent, formatOf, hasError, type StreamFormat } from '../../../protocol/streams.ts';
 import { EHBP_KEY_HEADER } from '../../../tinfoil/names.ts';
 import { fromHex } from '../../../util/bytes.ts';
 import { messageOf } from '../../../util/errors.ts';
@@ -38,6 +38,7 @@ class Signing implements ReplyEditor {
   #format: StreamFormat | undefined;
   /** For a stream of events. */
   #final: FinalEvent | undefined;
+  #sawError = false;
   /** For a reply that waits, and gets its receipt in a header. */
   #held: { headers: HeaderList; pieces: Uint8Array[] } | undefined;
 
@@ -64,7 +65,13 @@ class Signing implements ReplyEditor {
   chunk(piece: Piece): Piece {
     if (typeof piece === 'string') this.#hash.update(piece, 'latin1');
     else this.#hash.update(piece);
-    if (!this.#held) return this.#final ? this.#final.pass(textOf(piece)) : piece;
+    if (this.#final) {
+      const passed = this.#final.pass(textOf(piece));
+      // What counts a stream finds its errors too.
+      if (!this.#request.prepared?.counter) this.#sawError ||= hasError(passed);
+      return passed;
+    }
+    if (!this.#held) return piece;
     // A copy, since a slice would keep a whole socket read in memory.
     this.#held.pieces.push(new Uint8Array(bytesOf(piece)));
     return '';
@@ -72,7 +79,7 @@ class Signing implements ReplyEditor {
 
   async end(isCut: boolean): Promise<Piece> {
     const last = this.#final?.waiting ?? '';
-    const isWhole = !this.#final || (endsWhole(last) && !this.#request.prepared?.call.sawError);
+    const isWhole = !this.#final || (endsWhole(last) && !this.#sawError && !this.#request.prepared?.call.sawError);
     const jws = await this.#sign(isWhole && !isCut);
     if (!this.#held) return disguise(`${this.#tag} ${jws}\n`, this.#format) + last;
     this.#held.headers.push(RECEIPT_HEADER, jws);
