@@ -101,6 +101,8 @@ function repliesFrom({ gate, onFailure }: ConnectOptions): Replies {
 function checking(exchange: Exchange, ask: Ask, { gate, onFailure }: ConnectOptions): ReplyEditor {
   let check: ReplyCheck | undefined;
   let fault: unknown;
+  const hash = (piece: Uint8Array): unknown => ask.request.update(piece);
+  exchange.body?.on('data', hash);
   return {
     head(status, headers) {
       const [path = ''] = exchange.target.split('?', 1);
@@ -111,6 +113,10 @@ function checking(exchange: Exchange, ask: Ask, { gate, onFailure }: ConnectOpti
       }
       const isHeld = fault !== undefined || check?.isHeaded === true;
       removeHeader(headers, RECEIPT_HEADER);
+      // With a length, the client would not wait for the verdict.
+      if (check && !isHeld) removeHeader(headers, 'content-length');
+      // A hash that has been taken throws at more bytes.
+      exchange.body?.off('data', hash);
       return isHeld;
     },
     chunk(piece) {
@@ -169,7 +175,6 @@ export function createConnectServer(options: ConnectOptions): Server {
     if (ask) {
       exchange.headers[RECEIPT_HEADER] = ask.salt;
       exchange.editor = checking(exchange, ask, options);
-      exchange.body?.on('data', (piece) => ask.request.update(piece));
     }
     relay().send(exchange, rules);
   }

@@ -1,6 +1,7 @@
 /** The three clients with receipts on: before real gates, and before a server that gets its receipts wrong. */
 import { once } from 'node:events';
-import { readdirSync, readFileSync, rmSync } from 'node:fs';
+import { readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { request as httpRequest } from 'node:http';
 import { createServer } from 'node:https';
 import { join } from 'node:path';
 import { beforeEach, describe, expect, it, onTestFinished } from 'vitest';
@@ -9,7 +10,7 @@ import { leafHash } from '../../src/attest/batch.ts';
 import { attestedFetch as browserFetch } from '../../src/client/browser.ts';
 import { attestedFetch } from '../../src/client/index.ts';
 import { verify } from '../../src/verify/index.ts';
-import { scratch } from '../support/cli.js';
+import { scratch, teegate } from '../support/cli.js';
 import { openConnect } from '../support/connect.js';
 import { documentOf, json } from '../support/evidence.js';
 import { bearer, KEYED, openGate } from '../support/gate.js';
@@ -125,6 +126,15 @@ describe.each(Object.entries(CLIENTS))('%s', (name, open) => {
     expect(receipt).toMatchObject({ complete: false, estimated: true });
   });
 
+  it('has the receipt before an error event, at which an SDK stops reading', async () => {
+    const text = `${EVENT}data: {"error":{"message":"no"}}\n\n${DONE}`;
+    const gate = await openGate(ON, (_, res) => res.writeHead(200, { 'content-type': 'text/event-stream' }).end(text));
+    const client = await open(gate.url);
+    const reader = (await client.call(CHAT, POST)).body.getReader();
+    for (let read = ''; !read.includes('"error"'); ) read += Buffer.from((await reader.read()).value);
+    expect(client.saved()).toHaveLength(1);
+  });
+
   it('sends nothing to a gate that signs no receipts', async () => {
     const gate = await openGate();
     const { error, bytes } = await readAll((await open(gate.url)).call(CHAT, POST));
@@ -150,7 +160,7 @@ describe.each(Object.entries(CLIENTS))('%s', (name, open) => {
 });
 
 /** It proves its key as a gate does. `answer` gets what an honest gate would send, and gives what to send. */
-async function openSigning(answer) {
+async function openSigning(answer, serve) {
   const [identity, signer] = [ca.issue('server'), newReceiptSigner()];
   const server = createServer(identity, async (req, res) => {
     const { pathname, searchParams } = new URL(req.url, 'https://localhost');
@@ -160,6 +170,7 @@ async function openSigning(answer) {
       const data = { batch_root: root, tls: { public: identity.fingerprint }, ...signer.data };
       return res.end(json(documentOf(snp, data, { batch: { index: 0, size: 1, path: [] } })));
     }
+    if (serve) return serve(req, res, signer);
     const [salt, request] = [req.headers[HEADER], Buffer.concat(await req.toArray())];
     const sign = (changes, by = signer, header = undefined) => by.sign(salt, request, EVENT + DONE, changes, header);
     const { header = 'tag', body } = await answer({
@@ -212,6 +223,46 @@ describe.each(['in Node', 'connect'])('%s, before a server that errs', (name) =>
     const { error, bytes } = await readAll(client.call(CHAT, POST));
     expect([error, String(bytes), client.saved().length]).toEqual([undefined, EVENT + DONE, 1]);
   });
+});
+
+it('connect fails a reply without its receipt, though all of its declared length has come', async () => {
+  const port = await connect(await openSigning(undefined, (_, res) => res.setHeader(HEADER, 'tag').end('{}')));
+  expect((await readAll(port.call(CHAT, POST))).failed).toBe(true);
+});
+
+it('connect outlives a receipt that comes before the end of the request', async () => {
+  const early = async ({ headers }, res, signer) =>
+    res.setHeader(HEADER, await signer.sign(headers[HEADER], 'half', '')).end();
+  const port = await connect(await openSigning(undefined, early));
+  const upload = httpRequest(port.url + CHAT, { method: 'POST' }).on('error', () => {});
+  upload.write('half');
+  const [reply] = await once(upload, 'response');
+  await new Promise((resolve) => upload.end('more', resolve));
+  await reply.toArray();
+  expect((await port.call('/.well-known/teegate-attestation?nonce=00')).status).toBe(200);
+});
+
+it('connect does not start with a folder that can hold no receipt', async () => {
+  const file = join(scratch(), 'file');
+  writeFileSync(file, 'kept');
+  // Linux allows a path 4096 bytes, so this folder can be made, and a receipt in it cannot.
+  const deep = `${scratch()}${`/${'a'.repeat(49)}`.repeat(90)}`.slice(0, 4070);
+  for (const folder of ['', file, join(file, 'below'), deep]) {
+    const flags = ['--offline', '--allow-any-software', '--receipts', folder];
+    const { status, stderr } = await teegate(['connect', 'https://127.0.0.1:1', ...flags, '--', 'true']);
+    expect([status, stderr]).toEqual([2, expect.stringContaining('--receipts: cannot write')]);
+  }
+  expect(readFileSync(file, 'utf8')).toBe('kept');
+});
+
+it('nothing is sent if the receipt would be too large to verify', async () => {
+  const gate = await openGate(ON);
+  const rim = (at, size) => Buffer.from(`<SoftwareIdentity name="${at}">`.padEnd(size));
+  for (const certs of [Array.from({ length: 257 }, (_, at) => rim(at, 99)), [rim(1, 2e6), rim(2, 2e6)]]) {
+    const client = await CLIENTS['in Node'](gate.url, { certs });
+    await expect(client.call(CHAT, POST)).rejects.toThrow('only the collateral');
+  }
+  expect(gate.upstream.requests).toEqual([]);
 });
 
 it('a reply fails if its receipt cannot be kept', async () => {

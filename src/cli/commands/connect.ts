@@ -1,5 +1,6 @@
+import { randomUUID } from 'node:crypto';
 import { once } from 'node:events';
-import { access, constants, mkdir } from 'node:fs/promises';
+import { mkdir, rm } from 'node:fs/promises';
 import type { AddressInfo } from 'node:net';
 import { join } from 'node:path';
 import type { Command } from 'commander';
@@ -72,9 +73,12 @@ function checkCommand(words: string[]): void {
 
 /** A folder that cannot be written should be heard of now, not after a request has been paid for. */
 async function saveReceiptsIn(folder: string): Promise<OnReceipt> {
+  const trial = join(folder, `.${randomUUID()}.tmp`);
   try {
     await mkdir(folder, { recursive: true, mode: 0o700 });
-    await access(folder, constants.W_OK);
+    // Permissions do not show a full disk, or one without the hard links that this needs.
+    await writeAtomic(trial, '\n', { exclusive: true });
+    await rm(trial);
   } catch (cause) {
     throw new UsageError(`--receipts: cannot write to "${folder}": ${messageOf(cause)}`, { cause });
   }

@@ -8,11 +8,11 @@ import { fail, malformed } from '../core/fail.ts';
 import { asArray, asBase64, asHex, asString } from '../core/json.ts';
 import type { Kept, Supplies } from '../evidence.ts';
 import { readIntelCollateral } from '../intel/collateral.ts';
-import { readJws } from '../receipts/jws.ts';
+import { MAX_JWS_LENGTH, readJws } from '../receipts/jws.ts';
 import type { SavedEvidence, VerifyResult } from '../types.ts';
 import { Members } from './members.ts';
 import { mergeSupplies, readSupply } from './supplies.ts';
-import type { Input } from './types.ts';
+import { type Input, MAX_INPUT_BYTES } from './types.ts';
 
 export const SAVED_RECEIPT = 'teegate-receipt';
 const SAVED_EVIDENCE = 'teegate-evidence';
@@ -21,6 +21,14 @@ const MAX_FILES = 256;
 
 function chainsIn({ chain, others = [], dependencies }: VerifyResult): string[] {
   return [...chain.map(({ sha256 }) => sha256), ...[...others, ...dependencies].flatMap(chainsIn)];
+}
+
+/** Its owner must not learn months later that the file cannot be opened. There must be room for a receipt. */
+function requireReadable(saved: SavedEvidence): SavedEvidence {
+  const size = utf8(JSON.stringify(saved, null, 2)).length + MAX_JWS_LENGTH;
+  if (size <= MAX_INPUT_BYTES && Math.max(saved.certs.length, saved.intel.length) <= MAX_FILES) return saved;
+  const limit = `${MAX_INPUT_BYTES} bytes and ${MAX_FILES} pieces of collateral`;
+  return fail('unsupported', `a saved file holds at most ${limit}; give only the collateral that this server needs`);
 }
 
 /** `bytes` gave `result`. They are kept as text, since a tool that sorts or escapes JSON anew would change their hash. */
@@ -33,7 +41,7 @@ export async function saveWith(
   const [used, hashes] = [chainsIn(result), await Promise.all(bundle.certificates.map(({ der }) => sha256Hex(der)))];
   const certificates = bundle.certificates.filter((_, at) => used.includes(hashes[at] as string));
   const files = [...[...certificates, ...bundle.crls].map(({ der }) => der), ...rims.map(utf8), ...ocsp];
-  return {
+  return requireReadable({
     format: SAVED_EVIDENCE,
     version: VERSION,
     evidence: decodeText(bytes) ?? toBase64(bytes),
@@ -42,7 +50,7 @@ export async function saveWith(
     ...(endorsement && {
       endorsement: { document: toBase64(endorsement.document), bundle: toBase64(endorsement.bundle) },
     }),
-  };
+  });
 }
 
 export function isSaved({ format }: JsonObject): boolean {
