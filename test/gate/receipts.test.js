@@ -219,6 +219,12 @@ it('a short reply that breaks off gives no head and no receipt', async () => {
   await expect(post(gate).response).rejects.toThrow('socket hang up');
 });
 
+it('a caller cannot have its own name for the model signed', async () => {
+  const gate = await openGate(ON);
+  const { receipt } = await open(gate, await ask(gate.port, { model: 'the-best' }, { headers: ASK }));
+  expect(receipt).toMatchObject({ status: 200, model: 'other' });
+});
+
 it('a caller who hangs up is charged as any other', async () => {
   const gate = await openCounting(ON, await startModel({ pauseMs: 50 }));
   const { upload, response, cancel } = begin(gate.port, CHAT, { method: 'POST', headers: { ...bearer(), ...ASK } });

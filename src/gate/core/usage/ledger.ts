@@ -178,10 +178,12 @@ export class Ledger implements Accounts {
     if (reservation) account.reservation = undefined;
 
     const needsRecord = this.#records || hasReceipt;
-    let record: UsageRecord | undefined;
+    let toSign: UsageRecord | undefined;
     const finish = (known: string | undefined): Promise<unknown> | undefined => {
       if (cost) this.#metrics?.add(known ?? OTHER_MODEL, cost, last.pace);
-      if (cost && needsRecord) record = this.#recordOf(account, cost, known);
+      const record = cost && needsRecord ? this.#recordOf(account, cost, known) : undefined;
+      // A record may have the caller's own word for the model, which a receipt must not vouch for.
+      if (record && hasReceipt) toSign = { ...record, model: known ?? OTHER_MODEL };
       return books?.put({ id, record: this.#records ? record : undefined });
     };
     const known = cost && (needsRecord || this.#metrics) ? this.#names.find(account.model) : undefined;
@@ -189,7 +191,7 @@ export class Ledger implements Accounts {
     const keeping = known instanceof Promise ? books?.put(this.#draft(account, cost)) : finish(known);
     const kept = charging || keeping ? this.#await(Promise.all([charging, keeping]).then(() => undefined)) : undefined;
     // Only a reply with a receipt waits while the upstream is asked for its models' names.
-    return hasReceipt ? Promise.all([kept, naming]).then(() => record) : kept;
+    return hasReceipt ? Promise.all([kept, naming]).then(() => toSign) : kept;
   }
 
   #await<T>(work: Promise<T>): Promise<T | undefined> {
