@@ -58,9 +58,6 @@ function unpack(source, tree, recorded) {
   }
   const debian = fetchDebian(DEBIAN, tree, recorded, aptOptionsFor('trixie', `${tree}.apt`));
   const modules = join(tree, 'usr/src', ...readdirSync(join(tree, 'usr/src')));
-  // Linux 6.12's updates gave this function a fourth argument: the BARs that may not be released.
-  const file = join(modules, 'nvidia/nv-pci.c');
-  write(file, readFileSync(file, 'utf8').replace(/(pci_resize_resource\(\w+, \w+, \w+)\)/, '$1, 0)'));
   return { modules, origin: { debian } };
 }
 
@@ -85,6 +82,15 @@ export function fetchDriver(source, gpus, tree, recorded) {
 }
 
 /**
+ * Linux 6.12's updates gave `pci_resize_resource` a fourth argument: the BARs that may not be released.
+ * A driver that knows of it has both forms of the call, and compiles only the right one.
+ * @param {string} file
+ */
+function mendResizeCall(file) {
+  write(file, readFileSync(file, 'utf8').replace(/(pci_resize_resource\(\w+, \w+, \w+)\)/g, '$1, 0)'));
+}
+
+/**
  * Returns a folder with the compiled modules.
  * @param {Driver} driver
  * @param {string} kernel The folder from `buildKernel`, whose name is the hash of its inputs.
@@ -94,6 +100,7 @@ function buildModules({ modules, inputs }, kernel) {
     // Both paths end up in the modules, so the compiler is told to leave out what they have in common.
     run('cp', ['-RT', modules, join(work, 'nvidia')]);
     run('cp', ['-aT', join(kernel, 'headers'), join(work, 'linux')]);
+    mendResizeCall(join(work, 'nvidia/nvidia/nv-pci.c'));
     const variables = [`SYSSRC=${work}/linux`, `KCFLAGS=-ffile-prefix-map=${work}/=`];
     make(join(work, 'nvidia'), [...variables, `NV_KERNEL_MODULES=${MODULES.join(' ')}`, 'modules']);
     for (const name of MODULES) {

@@ -16,6 +16,8 @@ make_node() {
 
 load_driver() {
   local present=0 options=
+  # Azure offers a GPU some time after the kernel has started.
+  for _ in $(seq 15); do [ -n "$(nvidia_devices 0x03)" ] || sleep 1; done
   [ -z "$(nvidia_devices 0x0680)" ] || fail 'this VM has NVSwitches, which the image cannot run: give it one GPU'
   for gpu in $(nvidia_devices 0x03); do
     # A B200 does not start without this. Where the host offers no reset, the file is absent.

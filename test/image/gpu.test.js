@@ -28,7 +28,7 @@ async function standInDriver() {
   for (const path of stdout.match(/.+\.(so\..+|bin)$/gm)) {
     cpSync(path, join(tree, path.endsWith('.bin') ? 'firmware' : '', basename(path)));
   }
-  putFiles(tree, { [`32/libcuda.so.${VERSION}`]: 'for another machine' });
+  putFiles(tree, { [`32/libcuda.so.${VERSION}`]: 'for another machine', 'kernel-open/nvidia/nv-pci.c': '' });
   await run('gcc', ['-o', join(tree, 'nvidia-persistenced'), join(ROOT, 'test/image/driver/daemon.c')]);
   const script = `[ "$1 $2" = '--extract-only --target' ] && cp -R ${tree} "$3"\n`;
   putFiles(folder, { 'driver.run': script });

@@ -100,6 +100,13 @@ export async function openBalancer(pick) {
     }
   });
   const url = `https://127.0.0.1:${await listen(server)}`;
-  const cut = () => Promise.all([...open].map((client) => new Promise((done) => client.on('close', done).end())));
-  return { url, cut };
+  // A balancer does not wait for ever for a client to close its side.
+  const end = (client) =>
+    new Promise((done) =>
+      client
+        .on('close', done)
+        .setTimeout(2000, () => client.destroy())
+        .end(),
+    );
+  return { url, cut: () => Promise.all([...open].map(end)) };
 }
