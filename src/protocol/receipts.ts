@@ -1,5 +1,6 @@
 /** What a receipt states, and how it travels. docs/receipts.md describes both. */
 import type { StreamFormat } from './streams.ts';
+import type { UsageRecord } from './usage.ts';
 
 /** In a request it holds the salt, in hex. In a reply it holds the JWS, or the tag that marks the JWS in the body. */
 export const RECEIPT_HEADER = 'x-teegate-receipt';
@@ -9,22 +10,12 @@ export const RECEIPT_VERSION = 1;
 /** A whole reply of up to this declared length waits for its receipt, which then goes in the header. */
 export const MAX_HEADED_BYTES: number = 2 ** 18;
 
-/** What a gate has signed of one request. Up to `estimated`, the members are those of its usage record. */
-export interface Receipt {
-  id: string;
-  /** When the request came, by the host's clock. */
-  time: string;
-  key_id: string | null;
-  customer: string | null;
+/** What a gate has signed of one request, beside the members of its usage record. */
+export interface Receipt extends Omit<UsageRecord, 'model'> {
   /** Null for a request that runs no model. */
   model: string | null;
   /** As the client sent it, without the query. */
   path: string;
-  status: number;
-  input_tokens: number;
-  output_tokens: number;
-  cached_tokens: number;
-  estimated: boolean;
   version: number;
   method: string;
   /** False for a reply that broke off, and for a stream that had an error or lacks its API's final event. */

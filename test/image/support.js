@@ -1,12 +1,13 @@
 /** Building images, and booting them in an emulated machine that can reach nothing. */
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { closeSync, existsSync, mkdirSync, openSync, readFileSync, readSync, writeFileSync, writeSync } from 'node:fs';
+import { closeSync, mkdirSync, openSync, readFileSync, readSync, writeFileSync, writeSync } from 'node:fs';
 import { connect } from 'node:net';
 import { dirname, join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, onTestFailed, onTestFinished } from 'vitest';
 import { run, scratch } from '../support/cli.js';
+import { startTpm } from '../support/efi.js';
 import { send } from '../support/gate.js';
 import { ROOT } from '../support/needs.js';
 import { freePort } from '../support/servers.js';
@@ -78,31 +79,6 @@ export function launch(program, args, options) {
   return { closed, stop, output: () => output, running: () => child.exitCode === null && !child.signalCode };
 }
 
-async function startTpm() {
-  const folder = scratch();
-  const socket = join(folder, 'socket');
-  const tpm = launch('swtpm', [
-    'socket',
-    '--tpm2',
-    '--tpmstate',
-    `dir=${folder}`,
-    '--ctrl',
-    `type=unixio,path=${socket}`,
-  ]);
-  while (!existsSync(socket)) {
-    if (!tpm.running()) throw new Error(tpm.output());
-    await sleep(20);
-  }
-  return [
-    '-chardev',
-    `socket,id=c,path=${socket}`,
-    '-tpmdev',
-    'emulator,id=t,chardev=c',
-    '-device',
-    'tpm-crb,tpmdev=t',
-  ];
-}
-
 /** `port` leads to the guest's port 8443, and `workloadPort` to its port 8000. `forward` is added to `-netdev`. */
 export async function boot(disks, more = [], { forward = '', card = true } = {}) {
   const monitor = join(scratch(), 'monitor');
@@ -116,7 +92,7 @@ export async function boot(disks, more = [], { forward = '', card = true } = {})
     ...(card ? ['-netdev', `user,id=n,restrict=on,${forwards}`, '-device', 'virtio-net-pci,netdev=n,romfile='] : []),
     ...['-bios', OVMF],
     ...disks.flatMap((disk) => ['-drive', `file=${disk},format=raw,if=virtio,readonly=on`]),
-    ...(await startTpm()),
+    ...(await startTpm(scratch())),
     ...['-monitor', `unix:${monitor},server,nowait`, ...more],
   ]);
   onTestFailed(() => console.error(vm.output()));

@@ -4,12 +4,13 @@ import type { Config } from '../../../config/schema.ts';
 import { CALLER_LEFT, type Cost, costOf } from '../../../inference/cost.ts';
 import type { Demand } from '../../../inference/demand.ts';
 import type { ReplyCounts } from '../../../inference/reply/reader.ts';
+import type { UsageRecord } from '../../../protocol/usage.ts';
 import { messageOf } from '../../../util/errors.ts';
 import type { Log } from '../../../util/log.ts';
 import type { Metric } from '../../metrics/metric.ts';
 import type { Books } from './books.ts';
 import { ModelNames, OTHER_MODEL } from './model-names.ts';
-import type { Entry, UsageRecord, WindowName } from './store.ts';
+import type { Entry, WindowName } from './store.ts';
 import { type Pace, TokenMetrics } from './token-metrics.ts';
 
 const MODEL_NAME = /^[\w.:/+-]{1,128}$/;

@@ -3,12 +3,12 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { authoritiesFor } from '../../../certs/files.ts';
 import type { Config } from '../../../config/schema.ts';
 import { createClient, type HttpClient } from '../../../net/http.ts';
+import type { UsageRecord } from '../../../protocol/usage.ts';
 import { backOff } from '../../../util/deadline.ts';
 import { messageOf } from '../../../util/errors.ts';
 import type { Log } from '../../../util/log.ts';
 import { mayProxy } from '../../../util/url.ts';
 import { type Metric, readAll } from '../../metrics/metric.ts';
-import type { UsageRecord } from './store.ts';
 
 const MAX_QUEUED = 100_000;
 const MAX_BATCH = 1000;

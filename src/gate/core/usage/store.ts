@@ -1,20 +1,7 @@
 /** What the ledger keeps beyond its process, in a folder or in Redis. */
 import type { Budgets, Period } from '../../../access/budgets.ts';
+import type { UsageRecord } from '../../../protocol/usage.ts';
 import { isObject } from '../../../util/object.ts';
-
-export interface UsageRecord {
-  id: string;
-  time: string;
-  key_id: string | null;
-  customer: string | null;
-  model: string;
-  path: string;
-  status: number;
-  input_tokens: number;
-  output_tokens: number;
-  cached_tokens: number;
-  estimated: boolean;
-}
 
 export type WindowName = [key: string, period: Period, endsAt: number];
 
