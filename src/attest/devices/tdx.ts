@@ -13,7 +13,7 @@ const TDX_CMD_GET_REPORT0 = 0xc4405401;
 /** By TPM algorithm id: SHA-1, SHA-256, SHA-384, SHA-512. */
 const DIGEST_SIZES: Record<number, number> = { 4: 20, 11: 32, 12: 48, 13: 64 };
 const NO_QUOTE_ADVICE =
-  "ask the host's operator to set QEMU's quote-generation-socket, or for an address to put in quote-service";
+  "ask the host's operator for a quote service, as QEMU's quote-generation-socket, or set quote-service to its address";
 
 export async function openTdx(options: MachineOptions): Promise<Attester> {
   const hasTsm = options.quoteService === undefined && (await hasTsmProvider(options, 'tdx_guest'));
