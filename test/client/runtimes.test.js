@@ -90,7 +90,7 @@ describeWith(['deno'], 'on Deno', () => {
 
 it("sends nothing from a bundle in which the global fetch has taken undici's place", async () => {
   const shim = `
-    export const { FormData } = globalThis;
+    export const { FormData, Request } = globalThis;
     export const fetch = (url, { dispatcher, ...init }) => globalThis.fetch(url, init);
     export class Agent {}
     export class EnvHttpProxyAgent {}
