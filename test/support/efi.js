@@ -4,6 +4,7 @@ import { once } from 'node:events';
 import { existsSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, onTestFinished } from 'vitest';
+import { scratch } from './cli.js';
 
 /** For `describeWith`. */
 export const EFI_TOOLS = ['gcc', 'ld', 'qemu-system-x86_64', 'swtpm'];
@@ -50,24 +51,27 @@ export async function startTpm(folder) {
   return `-chardev socket,id=c,path=${socket} -tpmdev emulator,id=t,chardev=c -device tpm-crb,tpmdev=t`.split(' ');
 }
 
-/** Runs a machine until it stops, and resolves to what it wrote to its serial port. */
+/**
+ * Runs a machine until it stops, and resolves to what it wrote to its serial port. That goes to a file: the programs
+ * do not wait for the port, so QEMU would drop what a full pipe cannot take.
+ */
 export async function runMachine(args, signal) {
-  const machine =
-    '-machine q35,accel=tcg -cpu qemu64,+rdrand -m 256M -nodefaults -display none -serial stdio -no-reboot';
-  const flags = [...machine.split(' '), '-device', 'isa-debug-exit,iobase=0xf4', ...args];
+  const serial = join(scratch(), 'serial');
+  writeFileSync(serial, '');
+  const machine = '-machine q35,accel=tcg -cpu qemu64,+rdrand -m 256M -nodefaults -display none -no-reboot';
+  const flags = [...machine.split(' '), '-serial', `file:${serial}`, '-device', 'isa-debug-exit,iobase=0xf4', ...args];
   const child = spawn('qemu-system-x86_64', flags, {
-    stdio: ['ignore', 'pipe', 'pipe'],
+    stdio: ['ignore', 'ignore', 'pipe'],
     signal,
     killSignal: 'SIGKILL',
   });
-  let output = '';
-  for (const stream of [child.stdout, child.stderr]) {
-    stream.on('data', (text) => {
-      output += text;
-    });
-  }
-  await once(child, 'close').catch((cause) => {
-    throw new Error(`the machine did not stop:\n${output}`, { cause });
+  let errors = '';
+  child.stderr.on('data', (text) => {
+    errors += text;
   });
-  return output;
+  const output = () => readFileSync(serial, 'utf8') + errors;
+  await once(child, 'close').catch((cause) => {
+    throw new Error(`the machine did not stop:\n${output()}`, { cause });
+  });
+  return output();
 }
