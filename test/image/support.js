@@ -85,9 +85,9 @@ export async function boot(disks, more = [], { forward = '', card = true } = {})
   const [port, workloadPort] = [await freePort(), await freePort()];
   const forwards = `hostfwd=tcp:127.0.0.1:${port}-:8443,hostfwd=tcp:127.0.0.1:${workloadPort}-:8000${forward}`;
   const vm = launch('qemu-system-x86_64', [
-    ...'-machine q35,accel=tcg -cpu Westmere,+rdrand -m 1G -nodefaults -display none -serial stdio -no-reboot'.split(
-      ' ',
-    ),
+    ...'-machine q35,accel=tcg -m 1G -nodefaults -display none -serial stdio -no-reboot'.split(' '),
+    // QEMU 7.2 can leave garbage in the flags after cmpxchg16b, and the kernel's next interrupt then crashes it.
+    ...['-cpu', 'Westmere,+rdrand,-cx16'],
     // The card's option ROM would be measured into PCR 2, and a cloud's card has none.
     ...(card ? ['-netdev', `user,id=n,restrict=on,${forwards}`, '-device', 'virtio-net-pci,netdev=n,romfile='] : []),
     ...['-bios', OVMF],
