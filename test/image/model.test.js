@@ -74,7 +74,7 @@ describeWith([...BUILDER, ...EMULATOR, 'llama-server', 'busybox', 'ldd'], 'an im
     ]);
 
     const forward = `,guestfwd=tcp:${BILLING}:443-cmd:busybox nc 127.0.0.1 ${billing.port}`;
-    const vm = await boot([image.disk], ['-cpu', 'max'], { forward });
+    const vm = await boot([image.disk], ['-cpu', 'max,-cx16'], { forward });
     const url = `https://127.0.0.1:${vm.port}`;
     await vm.printed(/locked/);
     expect((await send(vm.port, '/v1/models')).status).toBe(503);
