@@ -145,8 +145,8 @@ describeWith([...BUILDER, ...EFI_TOOLS, STOCK], 'the firmware', () => {
     expect(await boot(join(built, 'snp'), flagsOf, saying(OWNER), signal)).toContain(REFUSAL);
   });
 
-  it('is the same when it is built again', { timeout: BUILD_MS }, async () => {
-    await build('snp', join(built, 'again'), { XDG_CACHE_HOME: scratch() });
+  it('is the same when it is built again, below a longer path', { timeout: BUILD_MS }, async () => {
+    await build('snp', join(built, 'again'), { XDG_CACHE_HOME: join(scratch(), 'long'.repeat(16)) });
     const [first, second] = ['snp', 'again'].map((name) => sha(256, readFileSync(join(built, name))));
     expect(second).toEqual(first);
   });
